@@ -1,0 +1,1 @@
+"""What drives the library: Prefect flows, the schedule and the command line."""

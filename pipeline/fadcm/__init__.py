@@ -1,0 +1,1 @@
+"""Offline log replay for fatigue-aware recommendation."""

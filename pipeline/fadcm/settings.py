@@ -1,0 +1,165 @@
+"""Every setting of a run, validated once. Flags, TOML keys and keyword arguments share these names."""
+
+from __future__ import annotations
+
+import codecs
+import difflib
+import re
+import tomllib
+from datetime import date
+from pathlib import Path
+from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from fadcm.errors import InputError
+
+FORMAT = 1
+ROLES = ("user", "time", "item", "click", "category", "position", "session")
+MICROSECONDS = {"ms": 1_000, "s": 10**6, "m": 60 * 10**6, "h": 3_600 * 10**6, "d": 86_400 * 10**6}
+_BYTES = {"mb": 10**6, "gb": 10**9, "tb": 10**12, "mib": 2**20, "gib": 2**30, "tib": 2**40}
+_LEAST_MEMORY = 256 * 10**6
+
+
+def duration(text: str) -> int:
+    """Microseconds in `90s`, `30m`, `1h30m` or `7d`. A bare number is seconds."""
+    compact = text.lower().replace(" ", "").replace("min", "m")
+    compact += "s" if re.fullmatch(r"[\d.]+", compact) else ""
+    part = r"(\d+(?:\.\d+)?)(ms|s|m|h|d)"
+    total = sum(float(number) * MICROSECONDS[unit] for number, unit in re.findall(part, compact))
+    if not re.fullmatch(f"(?:{part})+", compact) or not 1 <= total <= 36_500 * MICROSECONDS["d"]:
+        raise InputError(f"{text!r} is not a positive duration; write it like 90s, 30m, 2h or 7d")
+    return round(total)
+
+
+def _size(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([mgt]i?b)", text.strip().lower())
+    if not match:
+        raise InputError(f"{text!r} is not a size; write it like 500MB or 2GB")
+    size = round(float(match[1]) * _BYTES[match[2]])
+    if size < _LEAST_MEMORY:
+        raise InputError(f"{text} is too little; give at least 256MB")
+    return size
+
+
+class Settings(BaseModel):
+    """What to read, how to cut it into sessions, and what to replay. See docs/reference.md."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    items: Path | None = Field(None, description="Table from item to category")
+    columns: dict[str, str] = Field(default_factory=dict, description="Role to column name")
+    timezone: str = Field("UTC", description="Zone of times without an offset, and of the schedule")
+    date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read 01/02/2024")
+    encoding: str | None = Field(None, description="Encoding of text files without a byte-order mark")
+    max_rejects: float = Field(0.001, ge=0, le=1, description="Share of bad rows that stops the run")
+
+    gap: str = Field("30m", description="A longer pause ends a session")
+    log_end: str | None = Field(None, description="When logging stopped; default: the latest time")
+    window: str | None = Field(None, description="Estimate on this much time before the log's end")
+    categories: int = Field(5, ge=1, description="Categories in the catalogue")
+    items_per_category: int = Field(20, ge=1, description="Catalogue items in each category")
+    max_length: int | None = Field(None, ge=1, description="Longest list that a policy may show")
+
+    policies: tuple[str, ...] = Field((), description="NAME[:key=value,...]; default: the standard contest")
+    horizon: int = Field(10_000, ge=1, description="Users in each replay run")
+    runs: int = Field(20, ge=1, description="Replay runs of each policy")
+    seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random number")
+    tune: bool = Field(False, description="Search every policy's parameters on separate seeds")
+    draws: int = Field(20, ge=0, description="Worlds drawn from the estimates' uncertainty")
+
+    out: Path = Field(Path("fadcm-out"), description="The workspace")
+    memory_limit: str = Field("2GB", description="Memory that each process aims to stay under")
+    threads: int | None = Field(None, ge=1, description="Jobs at a time; default: one for each core")
+    keep: int | None = Field(None, ge=1, description="Runs to keep; default: all")
+    stale_after: str | None = Field(None, description="Warn when the newest impression is older")
+    settle: str | None = Field(None, description="Leave files changed this recently for the next run")
+
+    @field_validator("gap", "window", "stale_after", "settle")
+    @classmethod
+    def _is_duration(cls, text: str | None) -> str | None:
+        if text is not None:
+            duration(text)
+        return text
+
+    @field_validator("log_end", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        return value.isoformat() if isinstance(value, date) else value
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _is_size(cls, text: str) -> str:
+        _size(text)
+        return text
+
+    @field_validator("columns")
+    @classmethod
+    def _are_roles(cls, columns: dict[str, str]) -> dict[str, str]:
+        if unknown := sorted(set(columns) - set(ROLES)):
+            raise InputError(f"{unknown[0]!r} is not a role; the roles are {', '.join(ROLES)}")
+        return columns
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"{name!r} is not a time zone; use a name like Asia/Shanghai") from None
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_encoding(cls, name: str | None) -> str | None:
+        try:
+            "".encode(name or "utf-8")
+        except LookupError:
+            raise InputError(f"{name!r} is not a text encoding; use a name like gbk or cp1252") from None
+        return name and codecs.lookup(name).name
+
+    @property
+    def gap_us(self) -> int:
+        return duration(self.gap)
+
+    @property
+    def memory_bytes(self) -> int:
+        return _size(self.memory_limit)
+
+    @classmethod
+    def load(cls, config: Path | str | None = None, **overrides: Any) -> Self:
+        """Settings from a TOML file and keyword arguments, which win. Raises InputError."""
+        stored = _read_config(Path(config)) if config else {}
+        given = {name: value for name, value in overrides.items() if value is not None}
+        if isinstance(stored.get("columns"), dict) and "columns" in given:
+            given["columns"] = stored["columns"] | given["columns"]
+        try:
+            return cls(**stored | given)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            name = str(problem["loc"][0])
+            cause = problem["msg"].removeprefix("Value error, ")
+            if problem["type"] == "extra_forbidden":
+                close = difflib.get_close_matches(name, cls.model_fields, 1)
+                cause = f"no such setting; {f'did you mean {close[0]}?' if close else 'see fadcm run --help'}"
+            flag = "--" + {"columns": "column", "policies": "policy"}.get(name, name).replace("_", "-")
+            raise InputError(f"{flag if name in given else f'{config}: {name}'}: {cause}") from None
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    """A TOML file's settings. Its relative paths start from its own folder."""
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        stored = tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the settings: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    if (found := stored.pop("format", FORMAT)) != FORMAT:
+        raise InputError(f"{path}: settings of format {found!r}; this fadcm reads {FORMAT}. Upgrade fadcm")
+    for name in ("items", "out"):
+        if isinstance(stored.get(name), str):
+            stored[name] = path.parent / Path(stored[name]).expanduser()
+    return stored
