@@ -7,8 +7,7 @@ from pathlib import Path
 
 import duckdb
 
-_PACKAGE = Path(__file__).parent
-SQL_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parents[1] / "sql"
+from fadcm._files import SQL_FOLDER
 
 
 @cache

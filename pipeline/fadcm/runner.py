@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
+
+_LEAST_JOB_MEMORY = 400 * 10**6
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 Progress = Callable[[str, float, float], None]
-"""Called with a stage's label, the work done and the work in all."""
+"""Called with a stage's label, the work done and the work in all (0 if that is unknown)."""
 
 
 def usable_cores() -> int:
@@ -45,18 +47,28 @@ class Runner:
     def _results(
         self, function: Callable[[Job], Result], jobs: Sequence[Job], at_once: int
     ) -> Iterator[Result]:
-        width = min(at_once, self.threads, len(jobs))
-        if width <= 1:
-            yield from map(function, jobs)
-            return
-        pool = ThreadPoolExecutor(width)
-        pending: deque[Future[Result]] = deque()
-        try:
-            for job in jobs:
-                pending.append(pool.submit(function, job))
-                if len(pending) > 2 * width:  # finished results must not pile up
-                    yield pending.popleft().result()
-            while pending:
+        return in_threads(function, jobs, min(at_once, self.threads, len(jobs)))
+
+    def affordable(self, memory: int) -> int:
+        """How many jobs that hold rows may run at once in this much memory."""
+        return 1 if self.remote else max(1, min(self.threads, memory // _LEAST_JOB_MEMORY))
+
+
+def in_threads(
+    function: Callable[[Job], Result], jobs: Iterable[Job], threads: int, ahead: int = 2
+) -> Iterator[Result]:
+    """An ordered map that takes only `ahead` more jobs a thread than it can start, so none pile up."""
+    if threads <= 1:
+        yield from map(function, jobs)
+        return
+    pool = ThreadPoolExecutor(threads)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            pending.append(pool.submit(function, job))
+            if len(pending) > threads * (1 + ahead):
                 yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

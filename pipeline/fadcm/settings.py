@@ -52,6 +52,9 @@ class Settings(BaseModel):
     columns: dict[str, str] = Field(default_factory=dict, description="Role to column name")
     timezone: str = Field("UTC", description="Zone of times without an offset, and of the schedule")
     date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read 01/02/2024")
+    time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = Field(
+        None, description="Unit of numeric times"
+    )
     encoding: str | None = Field(None, description="Encoding of text files without a byte-order mark")
     max_rejects: float = Field(0.001, ge=0, le=1, description="Share of bad rows that stops the run")
 
@@ -126,6 +129,11 @@ class Settings(BaseModel):
     @property
     def memory_bytes(self) -> int:
         return _size(self.memory_limit)
+
+    @property
+    def working_bytes(self) -> int:
+        """The memory left for rows, once Python and the libraries have theirs."""
+        return max(self.memory_bytes - 500 * 10**6, self.memory_bytes // 4)
 
     @classmethod
     def load(cls, config: Path | str | None = None, **overrides: Any) -> Self:

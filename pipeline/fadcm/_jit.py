@@ -1,0 +1,55 @@
+"""Numba decorators, and the random numbers of compiled code."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without Numba's runtime, compiled code can neither allocate nor count references.
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
+
+def _fingerprint() -> str:
+    package = Path(__file__).parent
+    sources = [Path(__file__), *sorted(package.glob("model/*.py")), *sorted(package.glob("policies/*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def inlined(function: Function) -> Function:
+    """Compile into its callers."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """Compile for calls from Python: cached on disk, and free of the GIL.
+
+    Numba notices a change only in the function's own file, so the name under which the code is
+    cached carries a hash of all that may be inlined into it.
+    """
+    function.__qualname__ += "_" + _fingerprint()[:12]
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
+    except RuntimeError:  # no folder for the cache is writable
+        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+
+
+@inlined
+def random_bits(key: np.uint64, counter: int) -> np.uint64:
+    """The counter-th output of the SplitMix64 generator that starts at `key`."""
+    x = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@inlined
+def uniform(key: np.uint64, counter: int) -> float:
+    """The same on [0, 1)."""
+    return float(np.int64(random_bits(key, counter) >> np.uint64(11))) * 2.0**-53

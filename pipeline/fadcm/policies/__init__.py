@@ -1,0 +1,1 @@
+"""Bandit policies, one a file. `interface` is what a policy of your own implements."""

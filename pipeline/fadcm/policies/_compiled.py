@@ -1,0 +1,118 @@
+"""Built-in policies: a state of arrays and two compiled functions, behind the `Policy` interface.
+
+The replay loop calls `propose` and `learn` below. Numba picks a policy's own by the type of the
+state, which keeps the loop single and cacheable.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+
+from fadcm._jit import OPTIONS, entry_point, inlined
+from fadcm.errors import InputError
+from fadcm.model.ranking import Ranker, new_ranker
+from fadcm.model.reward import checked
+from fadcm.policies.interface import Policy, Problem
+
+_STEPS: dict[type, tuple[Callable[..., None], Callable[..., None]]] = {}
+
+
+def register(state: type, propose: Callable[..., None], learn: Callable[..., None]) -> None:
+    """Name the steps of the policy whose state is of this type."""
+    _STEPS[state] = propose, learn
+
+
+def propose(state: Any, served: int, sequence: np.ndarray) -> None:
+    """Write an order of all N items into `sequence`, after `served` users."""
+    _propose(state, served, sequence)
+
+
+def learn(state: Any, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+    """Take in one user's feedback. depth[k] is the h at which shown[k] was seen."""
+    _learn(state, shown, depth, clicked)
+
+
+@overload(propose, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+def _choose_propose(state: Any, served: Any, sequence: Any) -> Callable[..., None]:
+    return _STEPS[state.instance_class][0]
+
+
+@overload(learn, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+def _choose_learn(state: Any, shown: Any, depth: Any, clicked: Any) -> Callable[..., None]:
+    return _STEPS[state.instance_class][1]
+
+
+@entry_point
+def _propose(state: Any, served: int, sequence: np.ndarray) -> None:
+    propose(state, served, sequence)
+
+
+@entry_point
+def _learn(state: Any, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+    learn(state, shown, depth, clicked)
+
+
+@inlined
+def find_depths(category: np.ndarray, shown: np.ndarray, counters: np.ndarray, depth: np.ndarray) -> None:
+    """depth[k] = earlier items of shown[k]'s category."""
+    counters[:] = 0
+    for place in range(len(shown)):
+        depth[place] = counters[category[shown[place]]]
+        counters[category[shown[place]]] += 1
+
+
+@entry_point
+def _find_depths(category: np.ndarray, shown: np.ndarray, counters: np.ndarray, depth: np.ndarray) -> None:
+    find_depths(category, shown, counters, depth)
+
+
+def at_least(name: str, value: Any, least: float = 0) -> float:
+    """A parameter as a float."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value < math.inf:
+        raise InputError(f"{name} must be a number of at least {least}, not {value!r}")
+    return float(value)
+
+
+def ranker_for(problem: Problem, category: np.ndarray | None = None) -> Ranker:
+    """A ranker whose ties go by an order drawn once for the run."""
+    return new_ranker(
+        problem.category if category is None else category, problem.rng.permutation(problem.n_items)
+    )
+
+
+def random_key(problem: Problem) -> np.ndarray:
+    """The start of a compiled random stream, boxed so that Python keeps it unsigned."""
+    return problem.rng.integers(2**64, size=1, dtype=np.uint64)
+
+
+def largest_category(problem: Problem) -> int:
+    return int(np.bincount(problem.category).max())
+
+
+class CompiledPolicy(Policy):
+    """A policy that the engine can replay without returning to Python."""
+
+    def __init__(self, problem: Problem, state: Any) -> None:
+        super().__init__(problem)
+        self._state = state
+        self._served = 0
+
+    def propose(self) -> np.ndarray:
+        sequence = np.zeros(self.problem.n_items, np.uint32)
+        propose(self._state, self._served, sequence)
+        return sequence[: self.problem.max_length].astype(np.int64)
+
+    def learn(self, shown: np.ndarray, clicked: np.ndarray) -> None:
+        items = self.problem.n_items
+        shown, clicked = checked(shown, items, items), np.array(clicked, dtype=np.bool_)
+        if clicked.shape != shown.shape:
+            raise InputError(f"{len(shown)} items were shown, but there are {clicked.size} click flags")
+        depth = np.zeros_like(shown)
+        _find_depths(self.problem.category, shown, np.zeros(items, np.uint32), depth)
+        learn(self._state, shown, depth, clicked)
+        self._served += 1

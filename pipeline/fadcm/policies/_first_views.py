@@ -1,0 +1,123 @@
+"""Equation 3: bounds on u from views that were first in their category, and on f from the others.
+
+With L = radius² log t, C_ij the clicks on item j at depth i, and w_j = sqrt(L / T_0j):
+
+    u_j^UCB = û_j + sqrt(2) w_j
+    f_i^UCB = (1 / T_i) Σ_j C_ij [1/û_j + 1(û_j ≥ w_j) (1 - w_j/û_j) w_j/û_j²] + sqrt(L / T_i)
+
+The bracket is a_j + b_j sqrt(L) - c_j L, where a, b and c change only when û_j does or when the
+indicator flips. So three running sums for each depth stand in for the sum over items.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fadcm._jit import inlined
+from fadcm.policies._compiled import at_least, largest_category
+from fadcm.policies.interface import Problem
+
+
+class FirstViews(NamedTuple):
+    views: np.ndarray  # (N,) T_0j
+    clicks: np.ndarray  # (N, M + 1) C_ij
+    deepest_click: np.ndarray  # (N,) the largest i with C_ij > 0
+    mean: np.ndarray  # (N,) û_j, and 1 while unseen
+    width: np.ndarray  # (N,) 1 / sqrt(T_0j)
+    terms: np.ndarray  # (3, N) a_j, b_j, c_j
+    expires: np.ndarray  # (N,) the indicator holds while L ≤ û_j² T_0j; infinite once it is off
+    next_expiry: np.ndarray  # (1,) at most the least of these
+    depth_views: np.ndarray  # (M + 1,) T_i
+    sums: np.ndarray  # (3, M + 1) Σ_j C_ij a_j, and the same of b and c
+    relevance_bound: np.ndarray  # (N,)
+    discount_bound: np.ndarray  # (largest category,)
+
+
+def new_first_views(problem: Problem, m: int | None) -> FirstViews:
+    """`m` is the paper's M: f is taken as constant from that depth on."""
+    items, largest = problem.n_items, largest_category(problem)
+    depths = largest if m is None else min(int(at_least("m", m)) + 1, largest)
+    return FirstViews(
+        views=np.zeros(items),
+        clicks=np.zeros((items, depths)),
+        deepest_click=np.zeros(items, np.int64),
+        mean=np.ones(items),
+        width=np.zeros(items),
+        terms=np.zeros((3, items)),
+        expires=np.full(items, np.inf),
+        next_expiry=np.full(1, np.inf),
+        depth_views=np.zeros(depths),
+        sums=np.zeros((3, depths)),
+        relevance_bound=np.ones(items),
+        discount_bound=np.ones(largest),
+    )
+
+
+@inlined
+def _set_terms(seen: FirstViews, item: int, a: float, b: float, c: float) -> None:
+    change_a, change_b, change_c = a - seen.terms[0, item], b - seen.terms[1, item], c - seen.terms[2, item]
+    seen.terms[0, item], seen.terms[1, item], seen.terms[2, item] = a, b, c
+    for depth in range(1, seen.deepest_click[item] + 1):
+        seen.sums[0, depth] += change_a * seen.clicks[item, depth]
+        seen.sums[1, depth] += change_b * seen.clicks[item, depth]
+        seen.sums[2, depth] += change_c * seen.clicks[item, depth]
+
+
+@inlined
+def _observe_first(seen: FirstViews, item: int, click: bool) -> None:
+    seen.views[item] += 1
+    seen.clicks[item, 0] += click
+    mean = seen.mean[item] = seen.clicks[item, 0] / seen.views[item]
+    width = seen.width[item] = 1 / math.sqrt(seen.views[item])
+    if mean > 0:  # an item with û = 0 adds nothing to f
+        a = 1 / mean
+        _set_terms(seen, item, a, a * a * width, a * a * a * width * width)
+        seen.expires[item] = mean * seen.clicks[item, 0]
+        seen.next_expiry[0] = min(seen.next_expiry[0], seen.expires[item])
+
+
+@inlined
+def observe(seen: FirstViews, shown: np.ndarray, depths: np.ndarray, clicked: np.ndarray) -> None:
+    for place in range(len(shown)):
+        item, depth = shown[place], min(np.int64(depths[place]), len(seen.depth_views) - 1)
+        if depth == 0:
+            _observe_first(seen, item, clicked[place])
+            continue
+        seen.depth_views[depth] += 1
+        if clicked[place]:
+            seen.clicks[item, depth] += 1
+            seen.deepest_click[item] = max(seen.deepest_click[item], depth)
+            for term in range(3):
+                seen.sums[term, depth] += seen.terms[term, item]
+
+
+@inlined
+def _expire(seen: FirstViews, level: float) -> None:
+    """Switch off the indicator of every item with û_j < w_j."""
+    next_expiry = np.inf
+    for item in range(len(seen.expires)):
+        if seen.expires[item] < level:
+            _set_terms(seen, item, seen.terms[0, item], 0.0, 0.0)
+            seen.expires[item] = np.inf
+        next_expiry = min(next_expiry, seen.expires[item])
+    seen.next_expiry[0] = next_expiry
+
+
+@inlined
+def update_bounds(seen: FirstViews, level: float) -> None:
+    """Equation 3 at L = level, clipped to 1, with f made non-increasing. Level 0 gives û and f̂."""
+    if seen.next_expiry[0] < level:
+        _expire(seen, level)
+    root, scale = math.sqrt(level), math.sqrt(2 * level)
+    for item in range(len(seen.mean)):
+        seen.relevance_bound[item] = min(1.0, seen.mean[item] + scale * seen.width[item])
+    bound = 1.0
+    for depth in range(1, len(seen.discount_bound)):
+        if depth < len(seen.depth_views) and seen.depth_views[depth] > 0:
+            views = seen.depth_views[depth]
+            total = seen.sums[0, depth] + seen.sums[1, depth] * root - seen.sums[2, depth] * level
+            bound = min(bound, total / views + math.sqrt(level / views))
+        seen.discount_bound[depth] = bound

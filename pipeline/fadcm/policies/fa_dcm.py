@@ -1,0 +1,94 @@
+"""FA-DCM (Algorithm 3): upper confidence bounds on both relevance and f, with forced exploration."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from fadcm._jit import inlined
+from fadcm.errors import InputError
+from fadcm.model.ranking import Ranker, rank
+from fadcm.policies._compiled import CompiledPolicy, at_least, ranker_for, register
+from fadcm.policies._first_views import FirstViews, new_first_views, observe, update_bounds
+from fadcm.policies.interface import Problem
+
+
+class _State(NamedTuple):
+    radius: float
+    alpha: float
+    anytime: bool
+    quota: float  # α T^(2/3)
+    fewest_views: np.ndarray  # (1,) at most min T_0j
+    seen: FirstViews
+    ranker: Ranker
+
+
+@inlined
+def _least_seen(state: _State) -> int:
+    views, priority = state.seen.views, state.ranker.priority
+    least = 0
+    for item in range(1, len(views)):
+        if views[item] < views[least] or (views[item] == views[least] and priority[item] < priority[least]):
+            least = item
+    return least
+
+
+@inlined
+def _move_to_front(sequence: np.ndarray, item: int) -> None:
+    carried = np.uint32(item)
+    for place in range(len(sequence)):
+        sequence[place], carried = carried, sequence[place]
+        if carried == item:
+            break
+
+
+def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
+    update_bounds(state.seen, state.radius**2 * math.log(max(served, 1)))
+    rank(state.ranker, state.seen.relevance_bound, state.seen.discount_bound, sequence)
+    quota = state.alpha * (served + 1) ** (2 / 3) if state.anytime else state.quota
+    if state.fewest_views[0] < quota:
+        item = _least_seen(state)
+        state.fewest_views[0] = state.seen.views[item]
+        if state.fewest_views[0] < quota:
+            _move_to_front(sequence, item)
+
+
+def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+    observe(state.seen, shown, depth, clicked)
+
+
+register(_State, _propose, _learn)
+
+
+class FaDcm(CompiledPolicy):
+    """The paper's policy for an unknown f.
+
+    `radius` multiplies every confidence radius; 1 is the formulas as printed. The least-seen item
+    moves to the front until each has been first in its category `alpha` T^(2/3) times, or
+    `alpha` t^(2/3) times with `anytime`, as in the paper's proof. f is constant from depth `m` on.
+    """
+
+    search: ClassVar = {"radius": (0.02, 1.0), "alpha": (0.005, 0.5)}
+
+    def __init__(
+        self,
+        problem: Problem,
+        radius: float = 1.0,
+        alpha: float = 0.3,
+        anytime: bool = False,
+        m: int | None = None,
+    ) -> None:
+        if anytime not in (True, False):
+            raise InputError(f"anytime must be true or false, not {anytime!r}")
+        state = _State(
+            radius=at_least("radius", radius),
+            alpha=at_least("alpha", alpha),
+            anytime=bool(anytime),
+            quota=alpha * problem.horizon ** (2 / 3),
+            fewest_views=np.zeros(1),
+            seen=new_first_views(problem, m),
+            ranker=ranker_for(problem),
+        )
+        super().__init__(problem, state)

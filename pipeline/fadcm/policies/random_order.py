@@ -1,0 +1,43 @@
+"""Random order: the yardstick that learns nothing."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fadcm._jit import inlined, random_bits, uniform
+from fadcm.policies._compiled import CompiledPolicy, random_key, register
+from fadcm.policies.interface import Problem
+
+
+class _State(NamedTuple):
+    key: np.ndarray
+
+
+@inlined
+def shuffle(key: np.ndarray, served: int, sequence: np.ndarray) -> None:
+    """Write a uniformly random order of the items (Fisher-Yates, inside out)."""
+    stream = random_bits(key[0], served)
+    for item in range(len(sequence)):
+        place = int(uniform(stream, item) * (item + 1))
+        sequence[item] = sequence[place]
+        sequence[place] = item
+
+
+def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
+    shuffle(state.key, served, sequence)
+
+
+def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+    """Feedback changes nothing."""
+
+
+register(_State, _propose, _learn)
+
+
+class RandomOrder(CompiledPolicy):
+    """A new random order for every user."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, _State(random_key(problem)))

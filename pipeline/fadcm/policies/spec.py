@@ -1,0 +1,180 @@
+"""From `NAME[:key=value,...]` or `file.py:Class[:key=value,...]` to a policy."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import inspect
+import json
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fadcm.errors import InputError
+from fadcm.policies.dcm_kl_ucb import DcmKlUcb
+from fadcm.policies.explore_then_exploit import ExploreThenExploit
+from fadcm.policies.fa_dcm import FaDcm
+from fadcm.policies.fa_dcm_p import FaDcmP
+from fadcm.policies.interface import Policy, Problem
+from fadcm.policies.random_order import RandomOrder
+from fadcm.policies.thompson import Thompson
+
+BUILT_IN: dict[str, type[Policy]] = {
+    "fa-dcm-p": FaDcmP,
+    "fa-dcm": FaDcm,
+    "explore-then-exploit": ExploreThenExploit,
+    "thompson": Thompson,
+    "dcm-kl-ucb": DcmKlUcb,
+    "random": RandomOrder,
+}
+TUNED = "tuned"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A policy class and its parameters, in a form that can go to another process."""
+
+    typed: str
+    source: type[Policy] | tuple[Path, str]
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def policy_class(self) -> type[Policy]:
+        return _load(*self.source) if isinstance(self.source, tuple) else self.source
+
+    @property
+    def built_in(self) -> bool:
+        return self.source in BUILT_IN.values()
+
+    @property
+    def knows_discount(self) -> bool:
+        return getattr(self.policy_class, "knows_discount", False)
+
+    @property
+    def search(self) -> dict[str, tuple[float, float]]:
+        return dict(getattr(self.policy_class, "search", {}))
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        _, *keywords = inspect.signature(self.policy_class).parameters.values()
+        return {word.name: word.default for word in keywords if word.default is not word.empty}
+
+    def with_parameters(self, parameters: dict[str, Any]) -> Spec:
+        return replace(self, parameters=self.parameters | parameters)
+
+    def build(self, problem: Problem) -> Policy:
+        with blame(f"policy {self.typed}"):
+            return self.policy_class(problem, **self.parameters)
+
+
+@contextmanager
+def blame(who: str) -> Iterator[None]:
+    """Turn an error in a user's code into one message with its file and line."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{who}: {error}") from error
+    except Exception as error:
+        package = str(Path(__file__).parents[1])
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if not frame.filename.startswith(("<", package, sys.prefix, sys.base_prefix))
+        ]
+        where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+        raise InputError(f"{who}: {type(error).__name__}: {error}{where}") from error
+
+
+def parse(policy: str | type[Policy]) -> Spec:
+    """Raises InputError for an unknown policy or parameter, or a built-in's bad value."""
+    if not isinstance(policy, str):
+        spec = Spec(policy.__name__, policy)
+    elif own := re.fullmatch(r"(.+\.py):(\w+)(?::(.*))?", policy):
+        spec = Spec(policy, (Path(own[1]).expanduser().resolve(), own[2]), _parameters(policy, own[3] or ""))
+    else:
+        name, _, parameters = policy.partition(":")
+        if name not in BUILT_IN:
+            raise InputError(f"no policy {name!r}; choose from {', '.join(BUILT_IN)}, or give file.py:Class")
+        spec = Spec(policy, BUILT_IN[name], _parameters(policy, parameters))
+    _check(spec)
+    return spec
+
+
+def make_policy(policy: str, problem: Problem) -> Policy:
+    """A policy by its name, as `--policy` takes it, to drive by hand or to wrap in your own."""
+    return parse(policy).build(problem)
+
+
+def _parameters(policy: str, text: str) -> dict[str, Any]:
+    parameters = {}
+    for pair in filter(None, text.split(",")):
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        if not equals or key in parameters:
+            raise InputError(f"policy {policy}: write each parameter once, as key=value; found {pair!r}")
+        parameters[key] = _value(value)
+    return parameters
+
+
+def _value(text: str) -> Any:
+    for read in (int, float, lambda word: json.loads(word.lower())):
+        try:
+            return read(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _check(spec: Spec) -> None:
+    who = f"policy {spec.typed}"
+    for method in ("propose", "learn"):
+        found = getattr(spec.policy_class, method, None)
+        if not callable(found) or getattr(found, "__isabstractmethod__", False):
+            raise InputError(f"{who}: the class has no {method}() method; see docs/policies.md")
+    try:
+        inspect.signature(spec.policy_class).bind(None, **spec.parameters)
+    except TypeError as error:
+        known = spec.defaults if inspect.signature(spec.policy_class).parameters else {}
+        raise InputError(
+            f"{who}: {error}; __init__ takes the problem, then {', '.join(known) or 'no parameter'}"
+        ) from None
+    tuned = [name for name, value in spec.parameters.items() if value == TUNED]
+    if unsearchable := [name for name in tuned if name not in spec.search]:
+        raise InputError(f"{who}: {unsearchable[0]} has no search range, so it cannot be tuned")
+    for name, (low, high) in spec.search.items():
+        if not 0 < low <= high:
+            raise InputError(f"{who}: the search range of {name} must be positive, from low to high")
+    if spec.built_in:
+        trial = spec.with_parameters({name: spec.search[name][0] for name in tuned})
+        trial.build(Problem(np.zeros(1, np.uint32), 1, 1, np.random.default_rng(0), np.ones(1)))
+
+
+def _load(path: Path, name: str) -> type[Policy]:
+    """Import a class from a file, anew whenever the file has changed."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the policy: {error.strerror}") from None
+    module_name = "_fadcm_policy_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
+    if module_name not in sys.modules:
+        module_spec = importlib.util.spec_from_file_location(module_name, path)
+        assert module_spec is not None
+        module = sys.modules[module_name] = importlib.util.module_from_spec(module_spec)
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # the file may import its neighbours
+        try:
+            with blame(str(path)):
+                exec(compile(source, path, "exec"), module.__dict__)
+        except InputError:
+            del sys.modules[module_name]
+            raise
+    found = getattr(sys.modules[module_name], name, None)
+    if not inspect.isclass(found):
+        raise InputError(f"{path} defines no class {name}")
+    return found

@@ -1,0 +1,17 @@
+"""Figures published in the paper (Cao, Sun, Shen and Ettl, AAAI 2020) and about the Taobao data set."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+G, Q = 0.843, 0.823
+FATIGUE_RATE = 0.1
+HORIZON = 10_000
+EXPERIMENT_IV = {"fa-dcm": 1553.41, "explore-then-exploit": 1677.37}
+TAOBAO_COUNTS = {"impressions": 26_557_961, "clicks": 1_366_056, "users": 1_141_729}
+
+
+def is_full_taobao(counts: Mapping[str, Any]) -> bool:
+    """Copies of the data set differ in checksum, so it is known by its counts."""
+    return all(counts[name] == count for name, count in TAOBAO_COUNTS.items())

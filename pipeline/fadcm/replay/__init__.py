@@ -1,0 +1,1 @@
+"""The replay engine, regret statistics, and the paper's experiments."""

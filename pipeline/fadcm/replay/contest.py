@@ -1,0 +1,141 @@
+"""Policies side by side on one world, meeting the same users."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from fadcm.model.world import World
+from fadcm.policies.interface import Policy
+from fadcm.policies.spec import Spec
+from fadcm.replay import tuning
+from fadcm.replay.engine import Purpose, checkpoints, make_runs, optimal_reward, play_all
+from fadcm.replay.lineup import line_up
+from fadcm.replay.statistics import curve_table, mean_interval, paired_differences
+from fadcm.runner import Runner
+from fadcm.settings import Settings
+
+RUNS_PER_DRAW = 3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Regret is in expected clicks over the horizon. `low` and `high` bound 95% intervals over runs."""
+
+    optimal_reward: float
+    """Expected clicks of one user under the best order."""
+    verdict: str
+    regret: pl.DataFrame
+    """One row per policy, best first: mean, low, high, and share of the optimal clicks."""
+    differences: pl.DataFrame
+    """One row per pair: the regret of `policy` less that of `against`, paired by run."""
+    curves: pl.DataFrame
+    runs: pl.DataFrame
+    """The final regret of each policy in each run."""
+    tuning: pl.DataFrame
+    _specs: list[Spec] = field(repr=False)
+
+
+def compare(
+    world: World,
+    policies: Sequence[str | type[Policy]] = (),
+    *,
+    horizon: int = 10_000,
+    runs: int = 20,
+    seed: int = 0,
+    tune: bool = False,
+    threads: int | None = None,
+) -> Comparison:
+    """Replay policies, given by name or as classes, and write nothing. None means the standard contest."""
+    settings = Settings.load(horizon=horizon, runs=runs, seed=seed, tune=tune, threads=threads)
+    return contest(world, [policies] if isinstance(policies, str) else policies, settings, Runner(threads))
+
+
+def contest(
+    world: World, policies: Sequence[str | type[Policy]], settings: Settings, runner: Runner
+) -> Comparison:
+    specs, labels = line_up(policies, settings.tune)
+    truths = [world._truth()] * settings.runs
+    specs, trials = tuning.tune(specs, truths, settings.horizon, settings.seed, runner)
+    curves = play_all(specs, make_runs(truths, settings.seed, Purpose.REPORT), settings.horizon, runner)
+    names, finals, best = [spec.typed for spec in specs], curves[:, :, -1], optimal_reward(truths[0])
+    regret = (
+        pl.DataFrame({"policy": names, "label": labels, "parameters": [_in_use(spec) for spec in specs]})
+        .hstack(mean_interval(finals.T))
+        .with_columns(share=pl.col("mean") / (best * settings.horizon) if best else pl.lit(None, pl.Float64))
+        .sort("mean", maintain_order=True)
+    )
+    differences = paired_differences(names, finals)
+    by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
+    return Comparison(
+        optimal_reward=best,
+        verdict=_verdict(regret, differences),
+        regret=regret,
+        differences=differences,
+        curves=curve_table(names, curves, checkpoints(settings.horizon)),
+        runs=pl.DataFrame(by_run | {"regret": finals.ravel()}),
+        tuning=trials,
+        _specs=specs,
+    )
+
+
+def _in_use(spec: Spec) -> str:
+    values = spec.defaults | spec.parameters
+    shown = {name: value for name, value in values.items() if value is not None and value is not False}
+    return ", ".join(
+        f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in shown.items()
+    )
+
+
+def _verdict(regret: pl.DataFrame, differences: pl.DataFrame) -> str:
+    best = regret.row(0, named=True)
+    if len(regret) == 1:
+        return f"{best['label']} has a regret of {best['mean']:,.0f}; there is no other policy to compare it with."
+    rivals = (
+        differences.filter(pl.col("against") == best["policy"])
+        .join(regret.select("policy", "label"), on="policy")
+        .sort("mean", "policy")
+    )
+    unclear = rivals.filter(pl.col("low").is_null() | (pl.col("low") <= 0))
+    rival = (unclear if len(unclear) else rivals).row(0, named=True)
+    interval = (
+        "one run gives no interval"
+        if rival["low"] is None
+        else f"95% interval {rival['low']:,.0f} to {rival['high']:,.0f}"
+    )
+    if len(unclear):
+        return (
+            f"There is no clear difference between “{best['label']}” and “{rival['label']}”: "
+            f"their regrets differ by {rival['mean']:,.0f} clicks ({interval})."
+        )
+    return (
+        f"“{best['label']}” has the least regret, {best['mean']:,.0f} clicks, which is {rival['mean']:,.0f} "
+        f"fewer than the next best, “{rival['label']}” ({interval})."
+    )
+
+
+def win_shares(
+    comparison: Comparison, worlds: Sequence[World], settings: Settings, runner: Runner
+) -> pl.DataFrame:
+    """Each policy's share of these worlds in which it has the least regret, at the comparison's settings."""
+    specs, repeats = comparison._specs, min(RUNS_PER_DRAW, settings.runs)
+    truths = [world._truth() for world in worlds for _ in range(repeats)]
+    runs = make_runs(truths, settings.seed, Purpose.UNCERTAINTY)
+    finals = play_all(specs, runs, settings.horizon, runner, "Replaying drawn worlds")[:, :, -1]
+    regret = finals.reshape(len(specs), len(worlds), repeats).mean(2)
+    wins = regret == regret.min(0)
+    shares = pl.DataFrame(
+        {
+            "policy": [spec.typed for spec in specs],
+            "win_share": (wins / wins.sum(0)).mean(1),
+            "mean": regret.mean(1),
+            "least": regret.min(1),
+            "most": regret.max(1),
+        }
+    )
+    labelled = comparison.regret.select("policy", "label").join(shares, on="policy")
+    return labelled.sort(-pl.col("win_share"), "mean", "policy")

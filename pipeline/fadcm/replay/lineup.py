@@ -1,0 +1,58 @@
+"""Which policies take part, and what they are called."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from fadcm.policies.interface import Policy
+from fadcm.policies.spec import TUNED, Spec, parse
+
+# Fitted to the paper's Experiments I to III by benchmarks/fit_paper.py. The paper states none of them.
+FITTED_FA_DCM_P = "fa-dcm-p:radius=0.25"
+FITTED_FA_DCM = "fa-dcm:radius=0.25,alpha=0.1"
+FITTED_BENCHMARK = "explore-then-exploit:beta=13"
+TUNED_BENCHMARK = "explore-then-exploit:beta=tuned"
+
+STANDARD = {
+    "fa-dcm": "FA-DCM as printed",
+    FITTED_FA_DCM: "FA-DCM, fitted to the paper",
+    FITTED_BENCHMARK: "Benchmark, fitted to the paper",
+    TUNED_BENCHMARK: "Benchmark, tuned",
+    "dcm-kl-ucb": "DCM-KL-UCB, fatigue-blind",
+    "thompson": "Thompson sampling",
+    "random": "Random order",
+}
+_ALSO_WHEN_TUNING = {
+    "fa-dcm:radius=tuned,alpha=tuned": "FA-DCM, tuned",
+    "dcm-kl-ucb:radius=tuned": "DCM-KL-UCB, tuned",
+    "thompson:spread=tuned": "Thompson sampling, tuned",
+}
+
+
+def line_up(policies: Sequence[str | type[Policy]], tune: bool) -> tuple[list[Spec], list[str]]:
+    """Specs and labels. With `tune`, every parameter that is not typed is searched.
+
+    With no policies it is the standard contest, whose fixed rows stay beside the tuned ones.
+    """
+    if not policies:
+        labels = STANDARD | (_ALSO_WHEN_TUNING if tune else {})
+        return [parse(name) for name in labels], list(labels.values())
+    specs = list({spec.typed: spec for spec in map(parse, policies)}.values())
+    if tune:
+        specs = [spec.with_parameters(dict.fromkeys(spec.search, TUNED) | spec.parameters) for spec in specs]
+    return specs, [_label(spec) for spec in specs]
+
+
+def _label(spec: Spec) -> str:
+    name = (
+        spec.typed.rpartition("/")[2]
+        if isinstance(spec.source, tuple) and "=" not in spec.typed
+        else spec.typed
+    )
+    notes = {
+        "tuned": TUNED in spec.parameters.values() and TUNED not in name,
+        "fitted to the paper": name in (FITTED_FA_DCM_P, FITTED_FA_DCM, FITTED_BENCHMARK),
+        "given f": spec.knows_discount,
+    }
+    said = [note for note, holds in notes.items() if holds]
+    return f"{name} ({', '.join(said)})" if said else name

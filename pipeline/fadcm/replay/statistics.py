@@ -1,0 +1,35 @@
+"""Means over runs, with 95% intervals."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from fadcm.estimation.intervals import t_quantile
+
+
+def mean_interval(samples: np.ndarray) -> pl.DataFrame:
+    """mean, low and high for each column of a (runs, n) array. One run gives no interval."""
+    runs, mean = len(samples), samples.mean(0)
+    if runs < 2:
+        return pl.DataFrame({"mean": mean}).with_columns(
+            low=pl.lit(None, pl.Float64), high=pl.lit(None, pl.Float64)
+        )
+    margin = t_quantile(runs) * samples.std(0, ddof=1) / np.sqrt(runs)
+    return pl.DataFrame({"mean": mean, "low": mean - margin, "high": mean + margin})
+
+
+def curve_table(names: list[str], curves: np.ndarray, users: np.ndarray) -> pl.DataFrame:
+    """One row per policy and checkpoint, from curves of shape (policies, runs, checkpoints)."""
+    return pl.concat(
+        pl.DataFrame({"policy": name, "users": users}).hstack(mean_interval(curve))
+        for name, curve in zip(names, curves, strict=True)
+    )
+
+
+def paired_differences(names: list[str], finals: np.ndarray) -> pl.DataFrame:
+    """Regret of `policy` less that of `against`, run by run, for every pair."""
+    return pl.concat(
+        pl.DataFrame({"policy": names, "against": name}).hstack(mean_interval((finals - own).T))
+        for name, own in zip(names, finals, strict=True)
+    ).filter(pl.col("policy") != pl.col("against"))
