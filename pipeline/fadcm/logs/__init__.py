@@ -1,0 +1,1 @@
+"""Find, unpack, validate and store log files, and write synthetic ones."""

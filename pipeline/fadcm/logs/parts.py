@@ -1,0 +1,78 @@
+"""The store's Parquet parts. Each row group holds the users whose hash starts with the same bits.
+
+So a bucket of users is read from every part without touching the other users' rows, and the number
+of buckets can be chosen when the size of the whole log is known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
+
+_LEAST_GROUP_ROWS = 12_000
+_MOST_GROUP_BITS = 8
+
+
+class Part(NamedTuple):
+    path: Path
+    bits: int  # it has 2^bits row groups
+
+
+class Bucket(NamedTuple):
+    """The users whose hash starts with the `bits` bits of `number`."""
+
+    bits: int
+    number: int
+
+
+def user_hash(users: np.ndarray) -> np.ndarray:
+    """Well-mixed 64 bits for each user key, the same on every machine."""
+    mixed = users.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed ^= mixed >> np.uint64(32)
+    mixed *= np.uint64(0xBF58476D1CE4E5B9)
+    mixed ^= mixed >> np.uint64(29)
+    return mixed
+
+
+def _leading_bits(users: np.ndarray, bits: int) -> np.ndarray:
+    return user_hash(users) >> np.uint64(64 - bits) if bits else np.zeros(len(users), np.uint64)
+
+
+def write_part(rows: pl.DataFrame, path: Path) -> Part:
+    bits = min(_MOST_GROUP_BITS, max(0, (len(rows) // _LEAST_GROUP_ROWS).bit_length() - 1))
+    group = _leading_bits(rows["user"].to_numpy(), bits).astype(np.uint8)
+    table = rows.rechunk().to_arrow().take(np.argsort(group, kind="stable"))
+    options = {
+        "use_dictionary": False,
+        "write_statistics": False,
+        "compression": "lz4",
+        "store_schema": False,
+    }
+    with path.open("wb") as file, pyarrow.parquet.ParquetWriter(file, table.schema, **options) as writer:
+        start = 0
+        for count in np.bincount(group, minlength=2**bits).tolist():
+            writer.write_table(table.slice(start, count), row_group_size=max(count, 1))
+            start += count
+    return Part(path, bits)
+
+
+def read_bucket(parts: Sequence[Part], bucket: Bucket) -> pl.DataFrame:
+    tables = []
+    for part in parts:
+        with pyarrow.parquet.ParquetFile(pa.OSFile(str(part.path)), pre_buffer=False) as file:
+            finer = part.bits - bucket.bits
+            if finer >= 0:
+                groups = range(bucket.number << finer, (bucket.number + 1) << finer)
+                tables.append(file.read_row_groups(groups, use_threads=False))
+            else:
+                table = file.read_row_group(bucket.number >> -finer, use_threads=False)
+                tables.append(
+                    table.filter(_leading_bits(table["user"].to_numpy(), bucket.bits) == bucket.number)
+                )
+    return pl.DataFrame(pa.concat_tables(tables).combine_chunks())

@@ -1,0 +1,171 @@
+"""From a stream of text in any encoding to blocks of whole UTF-8 lines."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from fadcm.errors import InputError
+
+MAX_LINE = 4 * 2**20
+MIXED = "utf-8 with stray Windows-1252 bytes"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("fadcm-windows-1252", _as_windows_1252)
+
+
+class NotUtf8Error(Exception):
+    """The file must be read again, as `encoding`."""
+
+    def __init__(self, encoding: str) -> None:
+        self.encoding = encoding
+
+
+class Block(NamedTuple):
+    data: bytes
+    first_line: int
+    lines: int
+
+
+def _guess_encoding(data: bytes, bad: int, first_line: int) -> str:
+    """Tell GBK, whose bytes above 127 come in pairs, from Windows-1252, where they stand alone."""
+    sample = data[max(0, bad - 2**19) : bad + 2**19].split(b"\n")
+    lines = [
+        line for line in sample[bad > 2**19 : len(sample) - (len(data) > bad + 2**19)] if not line.isascii()
+    ]
+    broken = [line for line in lines if "\ufffd" in line.decode(errors="replace")]
+    if 2 * len(broken) <= len(lines):
+        return MIXED
+    high = re.findall(rb"[\x80-\xff]+", b"\n".join(lines))
+    paired = sum(len(run) for run in high if re.fullmatch(rb"(?:[\xa1-\xf7][\xa1-\xfe])+", run))
+    if paired > 0.7 * sum(map(len, high)):
+        return "gb18030"
+    if sum(map(len, high)) <= 1.5 * len(high):
+        return "cp1252"
+    line = first_line + data.count(b"\n", 0, bad)
+    raise InputError(f"line {line} is not UTF-8, GBK or Windows-1252. Name the encoding with --encoding")
+
+
+def require_utf8(data: bytes, first_line: int = 1) -> None:
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            raise NotUtf8Error(_guess_encoding(data, error.start, first_line)) from None
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    start = head[:200]
+    for encoding, zeros, letters in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if start[zeros::2].count(0) > len(start) / 4 and 0 not in start[letters::2]:
+            return encoding
+    return None
+
+
+class Text:
+    """A stream read as UTF-8, without a byte-order mark, in lines that end with a line feed."""
+
+    def __init__(self, stream: IO[bytes], head: bytes, encoding: str | None) -> None:
+        self.encoding = _marked_encoding(head) or (
+            None if head.startswith(codecs.BOM_UTF8) and encoding != MIXED else encoding
+        )
+        self._stream = stream
+        self._decoded: io.TextIOWrapper | None = None
+        if self.encoding or b"\n" not in head:  # the latter may have old Mac line ends
+            name = "utf-8" if self.encoding in (None, MIXED) else self.encoding
+            errors = {None: "surrogateescape", MIXED: "fadcm-windows-1252"}.get(self.encoding, "strict")
+            self._decoded = io.TextIOWrapper(stream, name, errors)  # type: ignore[arg-type,unused-ignore]
+        self._line = 1
+        self.head = self._read_lines(2**18).removeprefix(codecs.BOM_UTF8)
+        """The first lines, which `blocks` will give too."""
+
+    def _read_lines(self, size: int) -> bytes:
+        try:
+            if self._decoded:
+                text = self._decoded.read(size) + self._decoded.readline(MAX_LINE + 1)
+                return text.encode(errors="surrogateescape")
+            return self._stream.read(size) + self._stream.readline(MAX_LINE + 1)
+        except UnicodeError:
+            raise InputError(
+                f"is not valid {self.encoding} (from line {self._line} on). Name the encoding with --encoding"
+            ) from None
+
+    def skip(self, lines: int) -> None:
+        """Leave out the first lines of the head."""
+        self.head = b"".join(self.head.splitlines(keepends=True)[lines:])
+        self._line += lines
+
+    def rest(self, limit: int) -> bytes:
+        return self.head + self._read_lines(limit)
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        carried = self.head
+        while True:
+            fresh = self._read_lines(size)
+            data, carried = carried + fresh, b""
+            if not data:
+                return
+            _check_line_lengths(data, self._line)
+            if len(fresh) >= size:
+                cut = _outside_quotes(data)
+                data, carried = data[:cut], data[cut:]
+            for block in _counted(data if data.endswith(b"\n") else data + b"\n", self._line, size // 16):
+                self._line += block.lines
+                yield block
+
+
+def _check_line_lengths(data: bytes, first_line: int) -> None:
+    start = 0
+    while len(data) - start > MAX_LINE:
+        end = data.rfind(b"\n", start, start + MAX_LINE + 1)
+        if end < 0:
+            line = first_line + data.count(b"\n", 0, start)
+            raise InputError(f"line {line} is longer than {MAX_LINE // 2**20} MiB, which is the limit")
+        start = end + 1
+
+
+def _outside_quotes(data: bytes) -> int:
+    """Where to end a block so that a quoted value with line breaks stays whole."""
+    if b'"' not in data or data.count(b'"') % 2 == 0:
+        return len(data)
+    cut, quotes = len(data), 0
+    for _ in range(1000):
+        start = data.rfind(b"\n", 0, cut - 1) + 1
+        quotes += data.count(b'"', start, cut)
+        cut = start
+        if cut == 0:
+            break
+        if quotes % 2:
+            return cut
+    return len(data)
+
+
+def _counted(data: bytes, first_line: int, most_lines: int) -> Iterator[Block]:
+    """Halve a block of very short lines, since memory follows lines, not bytes."""
+    view = np.frombuffer(data, np.uint8)
+    lines = sum(int(np.count_nonzero(view[at : at + 2**19] == 10)) for at in range(0, len(view), 2**19))
+    if lines <= max(most_lines, 2**16):
+        yield Block(data, first_line, lines)
+        return
+    cut = _outside_quotes(data[: data.rfind(b"\n", 0, len(data) // 2) + 1 or data.find(b"\n") + 1])
+    yield from _counted(data[:cut], first_line, most_lines)
+    yield from _counted(data[cut:], first_line + data.count(b"\n", 0, cut), most_lines)
