@@ -1,0 +1,117 @@
+"""g and q, with intervals clustered by user, and continuation from page to page."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fadcm._duck import connect, query
+from fadcm.estimation.gaps import EXIT_UNIT
+from fadcm.estimation.intervals import Estimate, effective_size, proportion, symmetric
+
+
+class Exits(NamedTuple):
+    """A row of continuation.sql."""
+
+    clicks: int
+    skips: int
+    click_exits: float
+    skip_exits: float
+    g: float | None
+    q: float | None
+
+
+@dataclass(frozen=True)
+class Continuation:
+    exits: Exits
+    g: Estimate
+    q: Estimate
+    difference: Estimate
+    click_rate: Estimate  # over the same pages
+    covariance: np.ndarray  # (2, 2) of g and q
+    page_table: pl.DataFrame
+
+
+def count_exits(outcomes: pl.DataFrame) -> Exits:
+    with connect() as database:
+        database.register("outcomes", outcomes.to_arrow())
+        return Exits(*database.sql(query("continuation")).fetchall()[0])
+
+
+def _covariance(exits: Exits, moments: Mapping[str, int]) -> np.ndarray:
+    """The sandwich for two ratios. User i adds (x_i - (1 - g) c_i) / clicks to the error of 1 - g."""
+    unit = Fraction(1, EXIT_UNIT)
+    errors = [
+        {exited: unit / seen, count: -Fraction(left) / seen / seen} if seen else {}
+        for exited, count, left, seen in (
+            ("x", "c", exits.click_exits, exits.clicks),
+            ("y", "s", exits.skip_exits, exits.skips),
+        )
+    ]
+    users = [moments["clicking_users"], moments["skipping_users"]]
+    small_sample = np.sqrt([count / max(count - 1, 1) for count in users])
+    products = [
+        [
+            float(sum(one[a] * other[b] * moments["".join(sorted(a + b))] for a in one for b in other))
+            for other in errors
+        ]
+        for one in errors
+    ]
+    return np.array(products) * np.outer(small_sample, small_sample)
+
+
+def _share(value: float | None, variance: float, users: int) -> Estimate:
+    return Estimate() if value is None else proportion(value, effective_size(value, variance, users), users)
+
+
+def estimate_continuation(outcomes: pl.DataFrame, moments: Mapping[str, int]) -> Continuation:
+    exits = count_exits(outcomes)
+    covariance = _covariance(exits, moments)
+    users = moments["clicking_users"], moments["skipping_users"]
+    difference = Estimate()
+    if exits.g is not None and exits.q is not None:
+        variance = float(covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1])
+        value, low, high = symmetric(exits.g - exits.q, variance, min(users) if variance > 1e-18 else 0)
+        difference = Estimate(value, low and max(low, -1.0), high and min(high, 1.0))
+    g, q = _share(exits.g, covariance[0, 0], users[0]), _share(exits.q, covariance[1, 1], users[1])
+    return Continuation(
+        exits, g, q, difference, _click_rate(exits, moments), covariance, _by_page(outcomes, exits)
+    )
+
+
+def _click_rate(exits: Exits, moments: Mapping[str, int]) -> Estimate:
+    clicks, skips, users = (
+        exits.clicks,
+        exits.skips,
+        max(moments["clicking_users"], moments["skipping_users"]),
+    )
+    if not clicks + skips:
+        return Estimate()
+    squares = skips**2 * moments["cc"] - 2 * clicks * skips * moments["cs"] + clicks**2 * moments["ss"]
+    return _share(
+        clicks / (clicks + skips), squares / (clicks + skips) ** 4 * users / max(users - 1, 1), users
+    )
+
+
+def _by_page(outcomes: pl.DataFrame, exits: Exits) -> pl.DataFrame:
+    """Beside g and q: what they would be if nobody ever turned a page, and how often people do."""
+    known = outcomes.filter(~pl.col("is_censored"))
+    floor = count_exits(known.with_columns(is_exit=True))
+    rows = []
+    for after, value, least, clicked in (
+        ("click", exits.g, floor.g, True),
+        ("skip", exits.q, floor.q, False),
+    ):
+        pages = known.filter((pl.col("clicks") > 0) == clicked)
+        count, onward = int(pages["pages"].sum()), int(pages.filter(~pl.col("is_exit"))["pages"].sum())
+        share = least / value if value and least is not None else None
+        rows.append((after, value, least, share, count, onward / count if count else None))
+    shares = dict.fromkeys(["per_impression", "page_structure_alone", "share_from_pages"], pl.Float64)
+    return pl.DataFrame(
+        rows, {"after": pl.String, **shares, "pages": pl.Int64, "per_page": pl.Float64}, orient="row"
+    )

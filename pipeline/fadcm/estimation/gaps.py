@@ -1,0 +1,100 @@
+"""Pauses between pages, and what g, q and the number of sessions would be at other gaps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import polars as pl
+
+EXIT_UNIT = math.lcm(*range(1, 21))
+"""Exits are summed as whole multiples of its inverse: exact for pages of up to 20, to 5e-9 beyond."""
+
+_SECONDS = [1, 2, 3, 5, 7, 10, 15, 20, 30, 45]
+_MINUTES = [1, 1.5, 2, 3, 5, 7, 10, 15, 20, 30, 45]
+_HOURS = [1, 1.5, 2, 3, 4, 6, 8, 12, 18, 24, 48, 96, 168]
+_USUAL = [*_SECONDS, *(60 * minutes for minutes in _MINUTES), *(3600 * hours for hours in _HOURS)]
+
+
+def _edges(gap: int) -> list[int]:
+    return sorted({0, gap, *(round(seconds * 10**6) for seconds in _USUAL)})
+
+
+def edges_macro(gap: int) -> str:
+    """SQL for edges_below(x), as a binary search."""
+    edges = _edges(gap)
+
+    def search(low: int, high: int) -> str:
+        middle = (low + high) // 2
+        if low == high:
+            return str(low)
+        return f"if(x > {edges[middle]}, {search(middle + 1, high)}, {search(low, middle)})"
+
+    return f"create macro edges_below(x) as {search(0, len(edges))}"
+
+
+def spoken(seconds: float) -> str:
+    """A duration as --gap takes it."""
+    for unit, size in (("d", 86_400), ("h", 3600), ("m", 60)):
+        if seconds >= size and seconds % size == 0:
+            return f"{seconds / size:g}{unit}"
+    return f"{seconds:g}s"
+
+
+def sweep(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
+    """One row per gap up to a day. At gap 0 every page is a session: that is page structure alone."""
+    rows = []
+    for index, edge in enumerate(_edges(gap)):
+        if edge > max(gap, 86_400 * 10**6):
+            break
+        ends = pl.col("is_final") | (pl.col("pause_bin") > index)
+        known = pauses.filter(pl.col("age_bin") > index)
+        exits = known.filter(ends)
+        clicks, click_exits = known["clicks"].sum(), sum(exits["click_share"].to_list()) / EXIT_UNIT
+        skips, skip_exits = known["impressions"].sum() - clicks, exits["pages"].sum() - click_exits  # type: ignore[operator]
+        g = 1 - click_exits / clicks if clicks else None
+        q = max(0.0, 1 - skip_exits / skips) if skips else None
+        rows.append((spoken(edge / 1e6), edge / 1e6, pauses.filter(ends)["pages"].sum(), g, q))
+    schema = {"gap": pl.String, "seconds": pl.Float64, "sessions": pl.Int64, "g": pl.Float64, "q": pl.Float64}
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def histogram(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
+    """Pauses in (above, up_to] seconds. `density` is their share for each tenfold step in length."""
+    upper = np.array([*_edges(gap)[1:], np.inf]) / 1e6
+    between = pauses.filter(~pl.col("is_final"))
+    counts = np.bincount(
+        (between["pause_bin"].to_numpy() - 1).clip(0), between["pages"].to_numpy(), len(upper)
+    )
+    usual = np.array(_USUAL, dtype=float)
+    counts = np.bincount(np.searchsorted(usual, upper), counts, len(usual) + 1).astype(np.int64)
+    table = pl.DataFrame(
+        {"above": [0.0, *usual.tolist()], "up_to": [*usual.tolist(), None], "pauses": counts}
+    )
+    share = pl.col("pauses") / max(1, counts.sum())
+    return table.with_columns(
+        density=pl.when(pl.col("above") > 0).then(share / (pl.col("up_to") / pl.col("above")).log10())
+    )
+
+
+def suggest(pauses: pl.DataFrame) -> str | None:
+    """The bottom of a valley in the histogram, between a minute and six hours, if there is a clear one.
+
+    Clear means at most 0.6 times as high as a hill on either side, each of at least 100 pauses.
+    """
+    bins = pauses.drop_nulls("density")
+    density = bins["density"].to_numpy()
+    hills = np.where(bins["pauses"].to_numpy() >= 100, density, 0)
+    rim = np.minimum(np.maximum.accumulate(hills), np.maximum.accumulate(hills[::-1])[::-1])
+    valleys = bins.filter(pl.Series(density < 0.6 * rim), pl.col("up_to").is_between(60, 6 * 3600))
+    if valleys.is_empty():
+        return None
+    floor = valleys.filter(pl.col("density") == pl.col("density").min())
+    return spoken(floor["up_to"][(len(floor) - 1) // 2])
+
+
+def closest(gaps: pl.DataFrame, g: float, q: float) -> dict[str, object] | None:
+    """The row of the sweep whose g and q are nearest to these."""
+    distance = (pl.col("g") - g) ** 2 + (pl.col("q") - q) ** 2
+    ranked = gaps.filter(pl.col("seconds") > 0).drop_nulls().sort(distance, "seconds")
+    return ranked.row(0, named=True) if len(ranked) else None

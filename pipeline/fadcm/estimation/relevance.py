@@ -1,0 +1,59 @@
+"""Relevance corrected for fatigue and shrunk by empirical Bayes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fadcm.estimation._poisson import depth_weights
+from fadcm.estimation.depths import Sample
+
+
+class Prior(NamedTuple):
+    """A Beta distribution of relevance across items."""
+
+    mean: float
+    strength: float  # its worth in impressions
+
+    def posterior(self, clicks: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters of each item's Beta posterior."""
+        return self.strength * self.mean + clicks, self.strength * (1 - self.mean) + (exposure - clicks).clip(
+            0
+        )
+
+    def shrink(self, clicks: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        hits, misses = self.posterior(clicks, exposure)
+        return hits / (hits + misses)
+
+
+def mean_discount(before: np.ndarray, alike: np.ndarray, discount: np.ndarray) -> np.ndarray:
+    """Each impression's exposure: f averaged over the depths that it may have had."""
+    weights, shape = depth_weights(before, alike)
+    return (weights @ discount)[shape]
+
+
+def totals(sample: Sample, discount: np.ndarray, items: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each item's clicks and exposure."""
+    exposure = mean_discount(sample.before, sample.alike, discount)
+    return np.bincount(sample.item, sample.click, items), np.bincount(sample.item, exposure, items)
+
+
+def fit_prior(clicks: np.ndarray, exposure: np.ndarray) -> Prior:
+    """By moments: the spread of the rates, less what chance explains.
+
+    Give it items chosen without regard to their clicks. Then the posterior also undoes the luck of
+    those that were chosen for theirs.
+    """
+    clicks, exposure = clicks[exposure > 0], exposure[exposure > 0]
+    mean = float(np.clip((clicks.sum() + 0.5) / (exposure.sum() + 1), 1e-6, 0.99))
+    if len(clicks) < 5:
+        return Prior(mean, 1.0)
+    rate, spread = clicks / exposure, mean * mean * (1 - mean) / 4
+    for _ in range(30):
+        noise = mean * (1 - mean) / exposure
+        weight = 1 / (spread + noise)
+        mean = float(np.clip(np.average(rate, weights=weight), 1e-6, 0.99))
+        excess = (rate - mean) ** 2 * len(rate) / (len(rate) - 1) - noise
+        spread = max(float(np.average(excess, weights=weight**2)), float((weight**2).sum() ** -0.5))
+    return Prior(mean, max(mean * (1 - mean) / spread - 1, 1.0))

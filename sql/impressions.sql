@@ -1,0 +1,11 @@
+-- One row per impression, for logs with positions or sessions of their own.
+-- Copies are one impression: clicked if any copy is, at the first position, in the first session.
+select
+    "user",
+    min(session) as session,
+    time,
+    min(position) as position,
+    item,
+    bool_or(click) as click
+from log_rows
+group by "user", time, item

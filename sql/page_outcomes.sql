@@ -1,0 +1,14 @@
+-- One row per kind of page. Whole counts, so that buckets add up exactly in any order.
+-- last_size and last_clicks count the impressions that may have come last on the page.
+select
+    size,
+    clicks,
+    last_size,
+    last_clicks,
+    is_exit,
+    is_censored,
+    is_held_out,
+    time > $last_day as is_last_day,
+    count(*) as pages
+from sessions
+group by all
