@@ -8,7 +8,7 @@ from fadcm.replay.engine import Purpose, make_runs, play_all
 from fadcm.replay.experiments import CASES
 from fadcm.runner import Runner
 
-RUNS = 200
+RUNS = 400
 
 
 def ratios(policy, cases):
@@ -21,13 +21,15 @@ def ratios(policy, cases):
     return np.array(found)
 
 
-def best(policies, cases):
-    """The policy whose worst miss is least."""
-    return min(policies, key=lambda policy: np.abs(np.log(ratios(policy, cases))).max())
+def worst_miss(found):
+    return np.abs(np.log(found)).max()
 
 
-known = best([f"fa-dcm-p:radius={radius}" for radius in (0.2, 0.225, 0.25, 0.275, 0.3)], CASES[:3])
-radius = known.partition(":")[2]
-unknown = best([f"fa-dcm:{radius},alpha={alpha}" for alpha in (0.02, 0.05, 0.1, 0.15, 0.2)], CASES[3:6])
-benchmark = best([f"explore-then-exploit:beta={beta}" for beta in (9, 10, 11, 12, 13, 15)], CASES[6:])
-print("fitted:", known, unknown, benchmark)
+misses = {}
+for radius in (0.2, 0.25, 0.3):  # one radius must serve all six cases
+    known = worst_miss(ratios(f"fa-dcm-p:radius={radius}", CASES[:3]))
+    for alpha in (0.05, 0.1, 0.15, 0.2):
+        unknown = worst_miss(ratios(f"fa-dcm:radius={radius},alpha={alpha}", CASES[3:6]))
+        misses[radius, alpha] = max(known, unknown)
+beta = min(range(9, 16), key=lambda beta: worst_miss(ratios(f"explore-then-exploit:beta={beta}", CASES[6:])))
+print("fitted radius and alpha:", min(misses, key=misses.get), "beta:", beta)

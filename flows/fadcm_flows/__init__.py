@@ -1,1 +1,10 @@
-"""What drives the library: Prefect flows, the schedule and the command line."""
+"""What drives the library: Prefect flows, the schedule and the command line.
+
+The `fadcm` command and the flows in `fadcm_flows.flows` are public; all else here is private.
+"""
+
+import os
+
+# Prefect reads these when it is imported. Without them its server and its client call home.
+os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
+os.environ["DO_NOT_TRACK"] = "1"

@@ -1,1 +1,59 @@
-"""Offline log replay for fatigue-aware recommendation."""
+"""Offline log replay for fatigue-aware recommendation.
+
+The names in `__all__` are the public interface. The modules behind them are private, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fadcm._version import __version__
+
+if TYPE_CHECKING:
+    from fadcm.errors import InputError
+    from fadcm.logs.synth import synthesize
+    from fadcm.model.world import Item, World
+    from fadcm.policies.interface import Policy, Problem
+    from fadcm.policies.spec import make_policy
+    from fadcm.replay.contest import Comparison, compare
+    from fadcm.workflow.api import estimate, reproduce, run
+    from fadcm.workflow.result import Result
+
+__all__ = [
+    "Comparison",
+    "InputError",
+    "Item",
+    "Policy",
+    "Problem",
+    "Result",
+    "World",
+    "__version__",
+    "compare",
+    "estimate",
+    "make_policy",
+    "reproduce",
+    "run",
+    "synthesize",
+]
+
+_HOMES = {
+    "errors": ["InputError"],
+    "logs.synth": ["synthesize"],
+    "model.world": ["Item", "World"],
+    "policies.interface": ["Policy", "Problem"],
+    "policies.spec": ["make_policy"],
+    "replay.contest": ["Comparison", "compare"],
+    "workflow.api": ["estimate", "reproduce", "run"],
+    "workflow.result": ["Result"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a command loads only the libraries that it needs."""
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"fadcm.{module}"), name)
+    raise AttributeError(f"module 'fadcm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

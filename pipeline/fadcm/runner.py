@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,6 +49,12 @@ class Runner:
         self, function: Callable[[Job], Result], jobs: Sequence[Job], at_once: int
     ) -> Iterator[Result]:
         return in_threads(function, jobs, min(at_once, self.threads, len(jobs)))
+
+    def about(self, subject: str) -> Runner:
+        """The same runner, with the subject added to its labels."""
+        labelled = copy.copy(self)
+        labelled.progress = lambda label, done, total: self.progress(f"{label}: {subject}", done, total)
+        return labelled
 
     def affordable(self, memory: int) -> int:
         """How many jobs that hold rows may run at once in this much memory."""

@@ -49,7 +49,9 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
     items: Path | None = Field(None, description="Table from item to category")
-    columns: dict[str, str] = Field(default_factory=dict, description="Role to column name")
+    columns: dict[str, str] = Field(
+        default_factory=dict, description=f"The column for a role: {', '.join(ROLES)}"
+    )
     timezone: str = Field("UTC", description="Zone of times without an offset, and of the schedule")
     date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read 01/02/2024")
     time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = Field(
@@ -65,7 +67,9 @@ class Settings(BaseModel):
     items_per_category: int = Field(20, ge=1, description="Catalogue items in each category")
     max_length: int | None = Field(None, ge=1, description="Longest list that a policy may show")
 
-    policies: tuple[str, ...] = Field((), description="NAME[:key=value,...]; default: the standard contest")
+    policies: tuple[str, ...] = Field(
+        (), description="NAME[:key=value,...] or file.py:Class; default: the standard contest"
+    )
     horizon: int = Field(10_000, ge=1, description="Users in each replay run")
     runs: int = Field(20, ge=1, description="Replay runs of each policy")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random number")
@@ -77,7 +81,7 @@ class Settings(BaseModel):
     threads: int | None = Field(None, ge=1, description="Jobs at a time; default: one for each core")
     keep: int | None = Field(None, ge=1, description="Runs to keep; default: all")
     stale_after: str | None = Field(None, description="Warn when the newest impression is older")
-    settle: str | None = Field(None, description="Leave files changed this recently for the next run")
+    settle: str | None = Field(None, description="How long a file in a folder must be unchanged")
 
     @field_validator("gap", "window", "stale_after", "settle")
     @classmethod
@@ -135,6 +139,11 @@ class Settings(BaseModel):
         """The memory left for rows, once Python and the libraries have theirs."""
         return max(self.memory_bytes - 500 * 10**6, self.memory_bytes // 4)
 
+    @staticmethod
+    def flag(name: str) -> str:
+        """A setting's name on the command line."""
+        return "--" + {"columns": "column", "policies": "policy"}.get(name, name).replace("_", "-")
+
     @classmethod
     def load(cls, config: Path | str | None = None, **overrides: Any) -> Self:
         """Settings from a TOML file and keyword arguments, which win. Raises InputError."""
@@ -151,8 +160,7 @@ class Settings(BaseModel):
             if problem["type"] == "extra_forbidden":
                 close = difflib.get_close_matches(name, cls.model_fields, 1)
                 cause = f"no such setting; {f'did you mean {close[0]}?' if close else 'see fadcm run --help'}"
-            flag = "--" + {"columns": "column", "policies": "policy"}.get(name, name).replace("_", "-")
-            raise InputError(f"{flag if name in given else f'{config}: {name}'}: {cause}") from None
+            raise InputError(f"{cls.flag(name) if name in given else f'{config}: {name}'}: {cause}") from None
 
 
 def _read_config(path: Path) -> dict[str, Any]:

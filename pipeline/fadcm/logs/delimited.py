@@ -68,7 +68,7 @@ class Delimited:
             data = quoted.sub(rb"\1", data)
         rows, misfits = self._read(data, columns)
         rejects = []
-        if b'"' in data and len(rows) + len(misfits) != len(data.splitlines()) or _unclosed(data):
+        if (b'"' in data and len(rows) + len(misfits) != len(data.splitlines())) or _unclosed(data):
             data, unclosed, joined = self._one_line_a_row(data)
             rows, misfits = self._read(data, columns)
             rows = rows.with_columns(pl.all().str.replace_all(_LINE_BREAK, "\n", literal=True))

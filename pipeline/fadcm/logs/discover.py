@@ -9,12 +9,24 @@ import stat
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from fadcm.errors import InputError
 
 WORKSPACE_MARKER = "workspace.json"
+WORKSPACE_NAMES = {
+    WORKSPACE_MARKER,
+    "runs",
+    "store",
+    "synthetic",
+    "prefect",
+    "latest",
+    "latest.html",
+    "index.html",
+    "rejects.csv",
+}
 _PACKED = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz", ".tar", ".tgz", ".zip"}
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".log", ".jsonl", ".ndjson", ".json", ".parquet", ".pq"}
 _UNFINISHED = {".tmp", ".part", ".partial", ".crdownload", ".download", ".filepart"}
@@ -58,11 +70,16 @@ def is_bystander(name: str) -> bool:
     )
 
 
+def _is_own(path: Path) -> bool:
+    """A workspace may lie among the logs, and its tables must not be taken for them."""
+    return path.name in WORKSPACE_NAMES and (path.parent / WORKSPACE_MARKER).exists()
+
+
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    if folder.resolve() in seen or (folder / WORKSPACE_MARKER).exists():
+    if folder.resolve() in seen:
         return
     seen.add(folder.resolve())
-    for path in sorted(folder.iterdir()):
+    for path in sorted(path for path in folder.iterdir() if not _is_own(path)):
         if not path.is_dir():
             yield path
         elif not path.name.startswith((".", "_")):
@@ -76,7 +93,10 @@ def _expand(argument: Path) -> Iterator[Found]:
     matches = [argument] if argument.is_dir() else map(Path, glob.glob(str(argument), recursive=True))  # noqa: PTH207
     if not (matches := sorted(matches)):
         raise InputError(f"{argument}: no such file or folder, and no file matches it as a pattern")
+    base = Path(*takewhile(lambda part: not glob.has_magic(part), argument.parts))
     for match in matches:
+        if any(_is_own(path) for path in (match, *match.parents) if base in path.parents):
+            continue
         for path in _walk(match, set()) if match.is_dir() else [match]:
             yield Found(path, named=False)
 

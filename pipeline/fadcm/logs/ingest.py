@@ -47,6 +47,7 @@ class StoredLog:
     end: int  # microseconds, as all times
     start: int | None  # of the window, exclusive
     warnings: tuple[str, ...]
+    folders: frozenset[str]  # of the store, in use
 
     def of_kind(self, kind: str) -> list[LogFile]:
         return [file for file in self.files if file.table.kind == kind]
@@ -116,7 +117,9 @@ def ingest(logs: Sequence[Path | str], settings: Settings, runner: Runner) -> St
         raise InputError(f"--log-end: {iso(end)} is before the log's first impression, at {iso(span.first)}")
     start = end - duration(settings.window) if settings.window else None
     warnings += _check_times(files, span, end, settings)
-    return StoredLog(tuple(files), span, end, start, tuple(warnings))
+    return StoredLog(
+        tuple(files), span, end, start, tuple(warnings), frozenset(source.folder.name for source in sources)
+    )
 
 
 def _require_a_log(files: list[LogFile], settings: Settings, waiting: list[Path]) -> None:

@@ -1,4 +1,4 @@
-"""The two kinds of synthetic traffic. `draw` gives rows of (user, time, item, click, exit)."""
+"""The two kinds of synthetic traffic. `draw` gives rows of (user, time, item, click, session)."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class _Traffic:
             time=_START + start.gather(session) + pl.col("offset"),
             item="item",
             click="click",
-            exit=(pl.col("session").diff(-1) != 0).fill_null(True),
+            session="session",
         ).filter(pl.col("time") < _START + _SECONDS)
 
 

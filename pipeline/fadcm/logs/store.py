@@ -193,7 +193,7 @@ def _run(jobs: list[_Job], settings: Settings, runner: Runner) -> list[tuple[Sou
     return results
 
 
-def prune(store: Path, keep: set[str]) -> None:
+def prune(store: Path, keep: frozenset[str]) -> None:
     """Remove what no file of the log needs any more."""
     for folder in store.iterdir():
         if folder.is_dir() and folder.name not in keep:

@@ -67,10 +67,7 @@ def synthesize(
         chunk.select(pl.col("user") * chunks + number + 1, "time", "item", "click").write_parquet(
             scratch / f"{number}.parquet"
         )
-        clicks, exits = chunk["click"], chunk["exit"]
-        return Counter(
-            clicks=int(clicks.sum()), exits=int(exits.sum()), click_exits=int((clicks & exits).sum())
-        )
+        return Counter(clicks=int(chunk["click"].sum()), sessions=chunk.n_unique(["user", "session"]))
 
     try:
         chunks = -(-rows // _CHUNK_ROWS)
@@ -86,7 +83,7 @@ def synthesize(
             "seed": seed,
             "rows": rows,
             "clicks": counts["clicks"],
-            "sessions": counts["exits"],
+            "sessions": counts["sessions"],
             "g": g,
             "q": q,
             "fatigue_rate": fatigue_rate,

@@ -9,8 +9,8 @@ from fadcm.policies.spec import TUNED, Spec, parse
 
 # Fitted to the paper's Experiments I to III by benchmarks/fit_paper.py. The paper states none of them.
 FITTED_FA_DCM_P = "fa-dcm-p:radius=0.25"
-FITTED_FA_DCM = "fa-dcm:radius=0.25,alpha=0.1"
-FITTED_BENCHMARK = "explore-then-exploit:beta=13"
+FITTED_FA_DCM = "fa-dcm:radius=0.25,alpha=0.15"
+FITTED_BENCHMARK = "explore-then-exploit:beta=12"
 TUNED_BENCHMARK = "explore-then-exploit:beta=tuned"
 
 STANDARD = {

@@ -1,0 +1,210 @@
+"""The `fadcm` command."""
+
+import contextlib
+import errno
+import json
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fadcm import __version__, published
+from fadcm.errors import InputError
+from fadcm.runner import Runner
+from fadcm.settings import Settings
+from fadcm_flows import terminal
+from fadcm_flows.options import (
+    ESTIMATING,
+    READING,
+    REPLAYING,
+    RUNNING,
+    AsJson,
+    Dask,
+    NoPrefect,
+    with_settings,
+)
+from fadcm_flows.server import ServerError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+_LOGS = typer.Argument(metavar="LOG...", help="Files, folders or patterns", show_default=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fadcm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _fadcm(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Offline log replay for fatigue-aware recommendation."""
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Keep standard output for the result, whatever a library, a worker or a user's policy prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _execute(
+    command: str, paths: list[str], settings: Settings, as_json: bool, no_prefect: bool, dask: str | None
+) -> None:
+    from fadcm_flows.launch import launch
+
+    with _stdout_to_stderr():
+        summary = launch(command, paths, settings, not no_prefect, dask)
+    terminal.show_warnings(summary)
+    if as_json:
+        print(json.dumps(summary, indent=2))
+    else:
+        terminal.show(summary)
+
+
+@app.command()
+@with_settings(READING, ESTIMATING, REPLAYING, RUNNING)
+def run(
+    settings: Settings,
+    logs: Annotated[list[str] | None, _LOGS] = None,
+    as_json: AsJson = False,
+    no_prefect: NoPrefect = False,
+    dask: Dask = None,
+) -> None:
+    """Everything, from logs to the regret report. With no LOG it uses a synthetic stand-in."""
+    _execute("run", logs or [], settings, as_json, no_prefect, dask)
+
+
+@app.command()
+@with_settings(READING, ESTIMATING, RUNNING)
+def estimate(
+    settings: Settings,
+    logs: Annotated[list[str], _LOGS],
+    as_json: AsJson = False,
+    no_prefect: NoPrefect = False,
+    dask: Dask = None,
+) -> None:
+    """Estimates, worlds and a report, without the replay."""
+    _execute("estimate", logs, settings, as_json, no_prefect, dask)
+
+
+@app.command()
+@with_settings("policies", "horizon", "runs", "tune", "max_length", RUNNING)
+def replay(
+    settings: Settings,
+    worlds: Annotated[
+        list[str], typer.Argument(metavar="WORLD.json...", help="World files", show_default=False)
+    ],
+    as_json: AsJson = False,
+    no_prefect: NoPrefect = False,
+    dask: Dask = None,
+) -> None:
+    """Replay policies on stored or typed worlds."""
+    _execute("replay", worlds, settings, as_json, no_prefect, dask)
+
+
+@app.command()
+@with_settings("horizon", "runs", "tune", RUNNING)
+def reproduce(
+    settings: Settings, as_json: AsJson = False, no_prefect: NoPrefect = False, dask: Dask = None
+) -> None:
+    """The paper's Experiments I to III beside its published figures."""
+    _execute("reproduce", [], settings, as_json, no_prefect, dask)
+
+
+@app.command()
+def synth(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write", show_default=False)],
+    rows: Annotated[int, typer.Option(help="Impressions; Taobao has 26557961")] = 2_000_000,
+    kind: Annotated[
+        str, typer.Option(metavar="taobao|sequential", help="Taobao's shape, or an exact DCM")
+    ] = "taobao",
+    g: Annotated[float, typer.Option("--g", help="Chance of going on after a click")] = published.G,
+    q: Annotated[float, typer.Option("--q", help="Chance of going on after a skip")] = published.Q,
+    fatigue_rate: Annotated[float, typer.Option(help="λ of f(h) = exp(-λh)")] = published.FATIGUE_RATE,
+    seed: Annotated[int, typer.Option(help="Seed of every random number")] = 0,
+    as_json: AsJson = False,
+    no_prefect: Annotated[bool, typer.Option("--no-prefect", hidden=True)] = False,  # it never uses Prefect
+) -> None:
+    """Write a synthetic log in Taobao's format, and its true parameters."""
+    from fadcm.logs.synth import synthesize
+
+    with terminal.Bars() as bars:
+        truth = synthesize(
+            folder, rows, kind, seed, g=g, q=q, fatigue_rate=fatigue_rate, runner=Runner(progress=bars)
+        )
+    told = f"Wrote {rows:,} synthetic rows to {folder}; truth.json has their parameters.\n{truth['notice']}"
+    print(json.dumps(truth, indent=2) if as_json else told)
+
+
+@app.command()
+@with_settings(READING, ESTIMATING, REPLAYING, RUNNING)
+def serve(
+    settings: Settings,
+    logs: Annotated[list[str], _LOGS],
+    cron: Annotated[
+        str | None, typer.Option(metavar="EXPRESSION", help='Such as "0 6 * * *", in --timezone')
+    ] = None,
+    every: Annotated[str | None, typer.Option(metavar="DURATION", help="Such as 1h, starting now")] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Of the local Prefect server; 0 takes a free one")
+    ] = 0,
+    dask: Dask = None,
+) -> None:
+    """Run on a schedule until stopped, reading only what is new."""
+    from fadcm_flows.schedule import Plan, serve
+
+    try:
+        serve(Plan(logs=logs, settings=settings, dask=dask, cron=cron, every=every), port)
+    except (KeyboardInterrupt, _Terminated):
+        terminal.say("Stopped.")
+
+
+class _Terminated(BaseException):
+    """SIGTERM, raised so that children and scratch files are cleared away as after Ctrl-C."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
+def _is_full_disk(error: Exception) -> bool:
+    """Polars and DuckDB pass the system's message on, but not its number."""
+    return any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    signal.signal(signal.SIGTERM, _terminate)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in a background job
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app()
+    except InputError as error:
+        terminal.say(f"Error: {error}", "red")
+        sys.exit(2)
+    except _Terminated:
+        sys.exit(128 + signal.SIGTERM)
+    except Exception as error:
+        if not (_is_full_disk(error) or isinstance(error, ServerError)):
+            raise
+        remedy = ". The last good report is whole; free some space and run again" * _is_full_disk(error)
+        terminal.say(f"Error: {error}{remedy}", "red")
+        sys.exit(1)

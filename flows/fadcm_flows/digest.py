@@ -1,0 +1,73 @@
+"""A run's summary in brief, for the terminal and for Prefect's UI."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from fadcm.report.numbers import ESTIMATES, interval, number, percent
+
+
+class Brief(NamedTuple):
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def briefs(summary: Mapping[str, Any]) -> Iterator[Brief]:
+    tag = " (synthetic)" if summary["synthetic"] else ""
+    if log := summary["log"]:
+        names = [
+            "rows_read",
+            "rows_rejected",
+            "duplicates_dropped",
+            "impressions",
+            "clicks",
+            "users",
+            "sessions",
+        ]
+        headings = ["Rows", "Rejected", "Duplicates", "Impressions", "Clicks", "Users", "Sessions"]
+        yield Brief("Log" + tag, headings, [[number(log[name]) for name in names]])
+        rows = [
+            [ESTIMATES[name], number(found["value"], 4), interval(found, 4)]
+            for name, found in summary["estimates"].items()
+        ]
+        yield Brief("Estimates" + tag, ["Estimate", "Value", "95% interval"], rows)
+    for name, world in summary["worlds"].items():
+        if rows := [
+            [row["label"], number(row["mean"]), interval(row), percent(row["share"])]
+            for row in world["regret"].values()
+        ]:
+            yield Brief(
+                f"Regret in the {name} world{tag}", ["Policy", "Regret", "95% interval", "Of optimal"], rows
+            )
+    if "cases" in summary:
+        rows = [
+            [
+                row["case"],
+                row["form"],
+                number(row["published"]),
+                number(row["mean"]),
+                interval(row),
+                number(row["ratio"], 2),
+            ]
+            for row in summary["cases"]
+        ]
+        yield Brief(
+            "Experiments I to III" + tag,
+            ["Case", "Settings", "Published", "Here", "95% interval", "Ratio"],
+            rows,
+        )
+
+
+def as_markdown(summary: Mapping[str, Any]) -> str:
+    def plain(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|!&#~])", r"\\\1", " ".join(text.split()))
+
+    lines = [f"- {plain(finding)}" for finding in summary["findings"]]
+    lines += [f"- **Warning:** {plain(warning)}" for warning in summary["warnings"]]
+    for title, headings, rows in briefs(summary):
+        lines += ["", f"### {plain(title)}", ""]
+        lines += [f"| {' | '.join(map(plain, row))} |" for row in (headings, ["---"] * len(headings), *rows)]
+    return "\n".join([*lines, "", f"Report: {plain(summary['report'])}"])

@@ -1,0 +1,86 @@
+"""Progress and messages on standard error; the result on standard output."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, Self
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from fadcm_flows.digest import briefs
+
+
+def _console(stderr: bool) -> Console:
+    """Users' text is never markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def _tame(text: str) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def say(message: str, style: str | None = None) -> None:
+    _console(stderr=True).print(_tame(message), style=style, soft_wrap=True)
+
+
+class Bars:
+    """A bar for each stage on a terminal, and a line for each elsewhere."""
+
+    def __init__(self) -> None:
+        self._console = _console(stderr=True)
+        self._tasks: dict[str, TaskID] = {}
+        self._bars = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=self._console,
+            disable=not self._console.is_terminal,
+            refresh_per_second=4,
+            redirect_stdout=False,
+        )
+
+    def __enter__(self) -> Self:
+        self._bars.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._console.is_terminal:
+            self._bars.stop()
+
+    def __call__(self, label: str, done: float, total: float) -> None:
+        if label not in self._tasks:
+            self._tasks[label] = self._bars.add_task(label, total=None)
+            if not self._console.is_terminal:
+                self.say(f"{label} ...")
+        self._bars.update(self._tasks[label], completed=done, total=total or None)
+
+    def say(self, message: str) -> None:
+        self._console.print(_tame(message), soft_wrap=True)
+
+
+def show_warnings(summary: Mapping[str, Any]) -> None:
+    for warning in summary["warnings"]:
+        say(f"Warning: {warning}", "yellow")
+
+
+def show(summary: Mapping[str, Any]) -> None:
+    console = _console(stderr=False)
+    for title, headings, rows in briefs(summary):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+        for index, heading in enumerate(headings):
+            table.add_column(heading, justify="right" if index else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*map(_tame, row))
+        console.print(f"\n{_tame(title)}", style="bold")
+        console.print(table)
+    console.print()
+    for finding in summary["findings"]:
+        console.print(f"- {_tame(finding)}")
+    if summary["synthetic"]:
+        console.print(f"- {summary['warnings'][0]}", soft_wrap=True)
+    console.print(f"\nReport: {summary['report']}", soft_wrap=True)

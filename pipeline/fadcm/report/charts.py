@@ -1,0 +1,169 @@
+"""Each figure, from the table behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+
+from fadcm import published
+from fadcm.report.canvas import COLOURS, GREY, Chart, line_with_band, style
+
+_DURATIONS = {1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 h", 86_400: "1 day"}
+
+
+def _regret_axes(axes: Axes) -> None:
+    axes.set(xlabel="Users", ylabel="Regret (clicks)", xlim=(0, None), ylim=(0, None))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+
+
+def regret_curves(curves: pl.DataFrame, regret: pl.DataFrame, axes: Axes) -> None:
+    """A policy keeps its look in every world. The legend runs from the top curve down."""
+    looks = curves["policy"].unique(maintain_order=True).to_list()
+    for policy, label in regret.select("policy", "label").reverse().rows():
+        rows = curves.filter(pl.col("policy") == policy)
+        line_with_band(axes, rows["users"], rows, "mean", label, **style(looks.index(policy)))
+    _regret_axes(axes)
+
+
+def case_curves(curves: pl.DataFrame, cases: pl.DataFrame, axes: Axes) -> None:
+    for index, (case, figure) in enumerate(
+        cases.select("case", "published").unique(maintain_order=True).rows()
+    ):
+        for form, dashes in (("printed", "--"), ("fitted", "-")):
+            rows = curves.filter(pl.col("case") == case, pl.col("form") == form)
+            if len(rows):
+                line_with_band(
+                    axes,
+                    rows["users"],
+                    rows,
+                    "mean",
+                    f"{case}, {form}",
+                    color=COLOURS[index],
+                    linestyle=dashes,
+                )
+        axes.plot(
+            published.HORIZON,
+            figure,
+            "D",
+            color=COLOURS[index],
+            markeredgecolor="white",
+            clip_on=False,
+            zorder=5,
+        )
+    axes.plot([], [], "D", color=GREY, label="Published")
+    _regret_axes(axes)
+
+
+def _time_axis(axes: Axes, label: str, gap: float) -> None:
+    axes.axvline(gap, color=GREY, linestyle=":", label="The gap in use")
+    axes.set(xscale="log", xlabel=label)
+    axes.set_xticks(list(_DURATIONS), list(_DURATIONS.values()))
+    axes.set_xticks([], minor=True)
+
+
+def _pauses(pauses: pl.DataFrame, gap: float, axes: Axes) -> None:
+    bins = pauses.drop_nulls("density")
+    axes.stairs(bins["density"], [bins["above"][0], *bins["up_to"]], fill=True, color=COLOURS[0])
+    axes.set_ylabel("Share of pauses per tenfold step")
+    _time_axis(axes, "Pause before the user's next page", gap)
+
+
+def _by_gap(gaps: pl.DataFrame, gap: float, axes: Axes) -> None:
+    for index, name in enumerate("gq"):
+        axes.plot(
+            gaps["seconds"],
+            gaps[name].to_numpy(),
+            label=f"{name}, after a {('click', 'skip')[index]}",
+            **style(index),
+        )
+    axes.set_ylabel("Chance of going on")
+    _time_axis(axes, "Gap", gap)
+
+
+def _fatigue(curve: pl.DataFrame, axes: Axes) -> None:
+    depth = curve["depth"].to_numpy()
+    line_with_band(axes, depth, curve, "discount", "Free f", marker="o", markersize=4, **style(0))
+    axes.plot(depth, curve["exponential"], label="Fitted exp(−λh)", **style(1))
+    axes.plot(depth, np.exp(-published.FATIGUE_RATE * depth), label="The paper's", **style(2))
+    axes.set(xlabel="Depth h: earlier items of the category", ylabel="Discount f(h)", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _reliability(bins: pl.DataFrame, axes: Axes) -> None:
+    for index, (model, rows) in enumerate(bins.group_by("model", maintain_order=True)):
+        axes.plot(
+            rows["predicted"],
+            rows["observed"],
+            marker="so"[index],
+            markersize=5,
+            label=model[0],
+            **style(1 - index),
+        )
+    axes.axline((bins["predicted"][0],) * 2, slope=1, color=GREY, linewidth=1, label="perfect")
+    axes.set(xlabel="Predicted click chance", ylabel="Observed click rate")
+
+
+def _sessions(shares: pl.DataFrame, label: str, axes: Axes) -> None:
+    edges = np.append(shares["value"], shares["value"][-1] + 1) - 0.5
+    axes.stairs(shares["observed"], edges, fill=True, color=COLOURS[5], label="Observed")
+    axes.plot(
+        shares["value"],
+        shares["simulated"],
+        "o-",
+        markersize=3,
+        color=COLOURS[6],
+        linewidth=1,
+        label="Simulated",
+    )
+    axes.set(
+        xlabel=f"{label} ({shares['value'][-1]} stands for that many or more)", ylabel="Share of sessions"
+    )
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+
+
+def _catalogue(catalogue: pl.DataFrame, axes: Axes) -> None:
+    rows = catalogue.sort("click_rate", descending=True, maintain_order=True)
+    rank = np.arange(len(rows)) + 1
+    line_with_band(axes, rank, rows, "click_rate", "Plain click rate", **style(0))
+    axes.plot(rank, rows["fitted_relevance"], "o", markersize=3, color=COLOURS[1], label="Fitted relevance")
+    axes.set(xlabel="Catalogue items, by click rate", ylabel="Chance of a click", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def estimate_charts(tables: Mapping[str, pl.DataFrame], gap: float) -> Iterator[Chart]:
+    """Those that the log has data for."""
+    if tables["pauses"]["density"].sum():
+        yield Chart("pauses", "Pauses between pages", partial(_pauses, tables["pauses"], gap))
+    gaps = tables["gaps"].filter(pl.col("seconds") > 0)
+    if gaps["q"].count() + gaps["g"].count() > 2:
+        yield Chart("gaps", "g and q at other gaps", partial(_by_gap, gaps, gap))
+    if len(tables["fatigue"]):
+        yield Chart("fatigue", "Fatigue, with its 95% band", partial(_fatigue, tables["fatigue"]))
+    if len(bins := tables["check_reliability"]):
+        split = bins["split"][0]
+        yield Chart("reliability", f"Reliability: {split}", partial(_reliability, bins.filter(split=split)))
+    for measure, title, label in (
+        ("length", "Session lengths", "Impressions"),
+        ("clicks", "Clicks per session", "Clicks"),
+    ):
+        if len(shares := tables["check_sessions"].filter(measure=measure)):
+            yield Chart(f"session_{measure}", title, partial(_sessions, shares, label))
+    if len(tables["catalogue"]):
+        yield Chart("catalogue", "Click rates, with 95% intervals", partial(_catalogue, tables["catalogue"]))
+
+
+def over_runs(series: pl.DataFrame, label: str, axes: Axes) -> None:
+    """`series` has the columns name, run, value, low and high."""
+    for index, (name, rows) in enumerate(series.group_by("name", maintain_order=True)):
+        line_with_band(
+            axes, rows["run"], rows, "value", name[0] or None, marker="o", markersize=4, **style(index)
+        )
+    axes.set(xlabel="Run", ylabel=label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,0 +1,61 @@
+"""The few sentences that a report opens with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+from fadcm.report.numbers import interval, number, percent
+from fadcm.settings import Settings
+
+
+def findings(summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings) -> list[str]:
+    found = list(_about_policies(summary["worlds"], tables, settings))
+    if summary["estimates"]:
+        found += [
+            _about_staying(summary, tables, settings),
+            _about_fatigue(summary["estimates"]["fatigue_rate"]),
+        ]
+        check = summary["check"]
+        topics = dict.fromkeys(misfit.split(":")[0].split(" (")[0].lower() for misfit in check["misfits"])
+        found.append(f"{check['verdict'][:-1]}: {', '.join(topics)}." if topics else check["verdict"])
+    return found
+
+
+def _about_policies(
+    worlds: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings
+) -> Iterator[str]:
+    for name, world in sorted(worlds.items(), key=lambda named: named[0] != "fitted"):
+        if "verdict" in world:
+            yield f"In the {name} world: {world['verdict']}"
+    if "win_shares" in tables:
+        label, share = tables["win_shares"].select("label", "win_share").row(0)
+        yield f"“{label}” wins in {percent(share, 0)} of {settings.draws} worlds drawn from the estimates' uncertainty."
+
+
+def _about_staying(summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings) -> str:
+    g, q, difference = (summary["estimates"][name] for name in ("g", "q", "g_minus_q"))
+    if difference["value"] is None:
+        log = summary["log"]
+        return f"The log has {log['impressions']:,} impressions and {log['clicks']:,} clicks, but cannot give both g and q."
+    if difference["low"] is None or difference["low"] <= 0 <= difference["high"]:
+        verdict = "there is no clear difference"
+    else:
+        verdict = f"they stay {'more' if difference['value'] > 0 else 'less'} often after a click"
+    text = f"Users go on after {percent(g['value'])} of clicks (g) and {percent(q['value'])} of skips (q): {verdict}."
+    share = tables["continuation"]["share_from_pages"][1]
+    if share is not None and share > 0.1:
+        text += f" Page structure alone accounts for {percent(share, 0)} of q."
+    return text
+
+
+def _about_fatigue(rate: Mapping[str, Any]) -> str:
+    if rate["low"] is None:
+        return "The log cannot tell fatigue from none."
+    figures = f"λ = {number(rate['value'], 3)}, 95% interval {interval(rate, 3)}; the paper assumes 0.1"
+    if rate["low"] > 0:
+        return f"Each earlier item of a category lowers the chance of a click by {percent(1 - math.exp(-rate['value']))} ({figures})."
+    return f"{'Click rates rise with depth' if rate['high'] < 0 else 'The log cannot tell fatigue from none'} ({figures})."

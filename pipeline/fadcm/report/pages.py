@@ -1,0 +1,116 @@
+"""The HTML pages. Each is one file that loads nothing and runs no script."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import polars as pl
+
+from fadcm._files import write_text
+from fadcm.report import charts, numbers
+from fadcm.report.canvas import Chart, render
+from fadcm.settings import Settings
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("fadcm.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters |= {"number": numbers.number, "percent": numbers.percent, "interval": numbers.interval}
+_TEMPLATES.globals["estimate_names"] = numbers.ESTIMATES
+
+
+def _drawn(wanted: Iterable[Chart], synthetic: bool, folder: Path | None = None) -> dict[str, dict[str, str]]:
+    figures = {}
+    for chart in wanted:
+        svg = render(chart, synthetic)
+        if folder:
+            (folder / f"{chart.name}.svg").write_text(svg, encoding="utf-8")
+        figures[chart.name] = {"title": chart.title, "data": base64.b64encode(svg.encode()).decode()}
+    return figures
+
+
+def _run_charts(
+    summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings
+) -> Iterator[Chart]:
+    if summary["command"] == "reproduce":
+        for experiment, policy in (("I", "FA-DCM-P"), ("II", "FA-DCM")):
+            parts = (tables[name].filter(experiment=experiment) for name in ("case_curves", "cases"))
+            yield Chart(
+                f"experiment_{experiment}",
+                f"Experiment {experiment}: {policy}",
+                partial(charts.case_curves, *parts),
+            )
+        yield Chart(
+            "experiment_III",
+            "Experiment III",
+            partial(charts.regret_curves, tables["regret_curves"], tables["regret"]),
+        )
+    for name, world in summary["worlds"].items():
+        if world["regret"]:
+            parts = (tables[table].filter(world=name) for table in ("regret_curves", "regret"))
+            yield Chart(
+                f"regret_{name}", f"Regret in the {name} world", partial(charts.regret_curves, *parts)
+            )
+    if summary["estimates"]:
+        yield from charts.estimate_charts(tables, settings.gap_us / 1e6)
+
+
+def write_report(
+    summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings, folder: Path
+) -> None:
+    figures = _drawn(_run_charts(summary, tables, settings), summary["synthetic"], folder / "figures")
+    rows = {name: table.to_dicts() for name, table in tables.items()}
+    template = _TEMPLATES.get_template(
+        "reproduce.html" if summary["command"] == "reproduce" else "report.html"
+    )
+    write_text(
+        folder / "report.html",
+        template.render(summary=summary, tables=rows, figures=figures, settings=settings),
+    )
+
+
+def _history_charts(summaries: Mapping[int, Mapping[str, Any]]) -> Iterator[Chart]:
+    schema = {"name": pl.String, "run": pl.Int64} | dict.fromkeys(("value", "low", "high"), pl.Float64)
+    estimated = {run: summary for run, summary in summaries.items() if summary["estimates"]}
+
+    def estimates(*names: str) -> list[tuple[Any, ...]]:
+        return [
+            (name * (len(names) > 1), run, *summary["estimates"][name].values())
+            for name in names
+            for run, summary in estimated.items()
+        ]
+
+    regrets = [
+        (row["label"], run, row["mean"], row["low"], row["high"])
+        for run, summary in estimated.items()
+        for row in summary["worlds"].get("fitted", {}).get("regret", {}).values()
+    ]
+    for title, label, rows in (
+        ("g and q", "Chance of going on", estimates("g", "q")),
+        ("Click rate", "Clicks per impression", estimates("click_rate")),
+        ("Fatigue rate", "λ", estimates("fatigue_rate")),
+        ("Regret in the fitted world", "Regret (clicks)", regrets),
+    ):
+        series = pl.DataFrame(rows, schema, orient="row").drop_nulls("value")
+        if series["run"].n_unique() > 1:
+            yield Chart(title, title, partial(charts.over_runs, series, label))
+
+
+def history_page(summaries: Mapping[str, Mapping[str, Any]], state: str) -> str:
+    """`summaries` are by the name of the run's folder, oldest first."""
+    numbered = {int(name.partition("-")[0]): summary for name, summary in summaries.items()}
+    synthetic = any(summary["synthetic"] and summary["estimates"] for summary in summaries.values())
+    runs = [
+        {"number": number, "folder": folder, **summary}
+        for (number, summary), folder in zip(numbered.items(), summaries, strict=True)
+    ]
+    figures = _drawn(_history_charts(numbered), synthetic)
+    return _TEMPLATES.get_template("history.html").render(runs=runs[::-1], figures=figures, state=state)

@@ -1,0 +1,138 @@
+"""What one run owes to those before it: reuse, word of a change, and the index page."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ValidationError
+
+from fadcm._files import code_digest, digest, write_text
+from fadcm.errors import InputError
+from fadcm.logs.ingest import StoredLog
+from fadcm.logs.times import DAY
+from fadcm.settings import Settings, duration
+from fadcm.workflow.result import Result
+from fadcm.workflow.workspace import Workspace
+
+_SURE = 3.3  # standard errors: with four estimates, about one false alarm in 250 runs
+_WATCHED = {"g": "g", "q": "q", "click_rate": "The click rate", "fatigue_rate": "The fatigue rate"}
+_NO_EFFECT_ON_RESULTS = {"out", "memory_limit", "threads", "keep", "settle", "stale_after"}
+
+
+class Provenance(BaseModel):
+    """What a run was computed from."""
+
+    format: Literal[1] = 1
+    inputs: str  # equal for two runs that must give the same result
+    definitions: str  # equal for two runs whose estimates mean the same
+    rows: dict[str, int]  # by file content and day
+
+    def save(self, folder: Path) -> None:
+        write_text(folder / "provenance.json", self.model_dump_json())
+
+
+def provenance(command: str, log: StoredLog, settings: Settings) -> Provenance:
+    values = settings.model_dump(mode="json", exclude=_NO_EFFECT_ON_RESULTS)
+    # A user's policy may import anything, so a run that has one is never taken as a repeat.
+    unknowable = (
+        datetime.now(UTC).isoformat() if any(".py:" in policy for policy in settings.policies) else ""
+    )
+    rows: Counter[str] = Counter()
+    for file in log.of_kind("log"):
+        for first, last, count in (day for chunk in file.table.chunks for day in chunk.days):
+            inside = (
+                1.0
+                if log.start is None
+                else (min(last, log.end) - max(first, log.start) + 1) / (last - first + 1)
+            )
+            rows[f"{file.folder.name}/{file.table.member}/{first // DAY}"] += round(count * max(inside, 0))
+    return Provenance(
+        inputs=digest(
+            [command, log.fingerprint, values, code_digest(), unknowable, stale_warnings(log, settings)]
+        ),
+        definitions=digest([settings.gap_us, log.has("session"), log.has("position")]),
+        rows=dict(+rows),
+    )
+
+
+def _provenance_of(run: Path) -> Provenance | None:
+    try:
+        return Provenance.model_validate_json((run / "provenance.json").read_bytes())
+    except (FileNotFoundError, ValidationError):
+        return None
+
+
+def repeat_of(workspace: Workspace, current: Provenance) -> Path | None:
+    """The newest run, if nothing has changed since."""
+    for run in workspace.runs()[-1:]:
+        earlier = _provenance_of(run)
+        if earlier and earlier.inputs == current.inputs and (run / "report.html").exists():
+            return run
+    return None
+
+
+def stale_warnings(log: StoredLog, settings: Settings) -> list[str]:
+    if settings.stale_after is None:
+        return []
+    newest = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=log.span.last)
+    if datetime.now(UTC) - newest <= timedelta(microseconds=duration(settings.stale_after)):
+        return []
+    return [
+        f"The data is stale: the newest impression, of {newest:%F %R} UTC, is over {settings.stale_after} old."
+    ]
+
+
+def changes(workspace: Workspace, current: Provenance, estimates: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The estimates that differ from the last comparable run's by more than sampling noise.
+
+    Two runs that share rows differ less by chance than two that do not: their errors correlate by
+    shared / sqrt(n m). Fatigue is fitted on items that are chosen anew, so it gets no such credit.
+    """
+    for run in reversed(workspace.runs()):
+        earlier = _provenance_of(run)
+        if earlier and earlier.definitions == current.definitions:
+            break
+    else:
+        return
+    shared = (Counter(earlier.rows) & Counter(current.rows)).total()
+    overlap = min(0.95, shared / math.sqrt(max(1, sum(earlier.rows.values()) * sum(current.rows.values()))))
+    previous = Result(run).summary["estimates"]
+    for name in _WATCHED:
+        before, after = previous[name], estimates[name]
+        if before["low"] is None or after["low"] is None:
+            continue
+        one, other = ((estimate["high"] - estimate["low"]) / 3.92 for estimate in (before, after))
+        noise = math.sqrt(one**2 + other**2 - 2 * overlap * one * other * (name != "fatigue_rate"))
+        if abs(after["value"] - before["value"]) > _SURE * noise:
+            yield {"estimate": name, "before": before["value"], "after": after["value"], "since": run.name}
+
+
+def change_warning(change: dict[str, Any]) -> str:
+    return (
+        f"{_WATCHED[change['estimate']]} has changed from {change['before']:.4f} to {change['after']:.4f} since "
+        f"run {int(change['since'].partition('-')[0])}: a shift beyond sampling noise."
+    )
+
+
+def refresh(workspace: Workspace, keep: int | None) -> None:
+    """Bring the stable paths and the index page up to the runs. It also completes a killed run's last steps."""
+    workspace.point_to(workspace.runs()[-1])
+    workspace.keep_newest(keep)
+    runs, index = workspace.runs(), workspace.root / "index.html"
+    state = digest([run.name for run in runs])
+    if index.exists() and state.encode() in index.read_bytes():
+        return
+    from fadcm.report.pages import history_page
+
+    summaries = {}
+    for run in runs:
+        try:
+            summaries[run.name] = Result(run).summary
+        except InputError:
+            continue  # one damaged folder must not hide the others
+    write_text(index, history_page(summaries, state))

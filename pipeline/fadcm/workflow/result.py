@@ -1,0 +1,64 @@
+"""A finished run, read from its folder."""
+
+from __future__ import annotations
+
+import copy
+import json
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from fadcm.errors import InputError
+from fadcm.model.world import World
+
+FORMAT = 1
+
+
+class Result:
+    """Open a run's folder, such as `fadcm-out/latest`."""
+
+    def __init__(self, folder: Path | str) -> None:
+        self.folder = Path(folder).resolve()
+        try:
+            self._stored: dict[str, Any] = json.loads((self.folder / "summary.json").read_bytes())
+        except (OSError, ValueError):
+            raise InputError(
+                f"{folder} is not the folder of a run: it has no readable summary.json"
+            ) from None
+        if self._stored.get("format") != FORMAT:
+            raise InputError(f"{folder} holds a run of format {self._stored.get('format')!r}. Upgrade fadcm")
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.folder)!r})"
+
+    @property
+    def report(self) -> Path:
+        return self.folder / "report.html"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints. Paths are stored relative to the folder, so a workspace can move."""
+        summary = copy.deepcopy(self._stored)
+        summary["report"] = str(self.report)
+        for world in summary["worlds"].values():
+            world["file"] = str(self.folder / world["file"])
+        return summary
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._stored["warnings"])
+
+    @property
+    def worlds(self) -> dict[str, World]:
+        return {name: World.load(world["file"]) for name, world in self.summary["worlds"].items()}
+
+    @property
+    def tables(self) -> list[str]:
+        """The names that `table` takes."""
+        return sorted(path.stem for path in (self.folder / "tables").glob("*.parquet"))
+
+    def table(self, name: str) -> pl.DataFrame:
+        if name not in self.tables:
+            raise InputError(f"this run has no table {name!r}; it has {', '.join(self.tables)}")
+        return pl.read_parquet((self.folder / "tables" / f"{name}.parquet").read_bytes())

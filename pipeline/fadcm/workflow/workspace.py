@@ -1,0 +1,127 @@
+"""The workspace: one run at a time, and each run's folder appears whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import socket
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from fadcm._files import scratch_name, write_json, write_text
+from fadcm.errors import InputError
+from fadcm.logs.discover import WORKSPACE_MARKER, WORKSPACE_NAMES
+
+FORMAT = 1
+_RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
+
+
+class Workspace:
+    """Making one only checks the folder. Nothing is written before `prepare` or `locked`."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.expanduser().absolute()
+        self._check()
+
+    def _check(self) -> None:
+        marker = self.root / WORKSPACE_MARKER
+        if self.root.exists() and not self.root.is_dir():
+            raise InputError(f"--out: {self.root} is a file; give a folder")
+        taken = [name for name in sorted(WORKSPACE_NAMES - {marker.name}) if (self.root / name).exists()]
+        if not marker.exists():
+            if taken:
+                raise InputError(f"--out: {self.root} is no workspace, and its {taken[0]!r} is in the way")
+            return
+        try:
+            found = json.loads(marker.read_bytes())["format"]
+        except (ValueError, TypeError, KeyError):
+            raise InputError(f"{marker} is damaged or not fadcm's. Choose another --out") from None
+        if found != FORMAT:
+            raise InputError(
+                f"{self.root} is a workspace of format {found!r}, newer than this fadcm's {FORMAT}. "
+                "It was left untouched. Upgrade fadcm, or choose another --out"
+            )
+
+    def prepare(self) -> None:
+        try:
+            self.root.mkdir(parents=True, exist_ok=True)
+            if not (self.root / WORKSPACE_MARKER).exists():
+                write_json(self.root / WORKSPACE_MARKER, {"format": FORMAT})
+        except FileNotFoundError:  # the run that holds the lock swept the scratch file away
+            self._check()
+        except (PermissionError, NotADirectoryError) as error:
+            raise InputError(f"--out: cannot write to {self.root}: {error.strerror}") from None
+
+    @contextlib.contextmanager
+    def locked(self, say: Callable[[str], None]) -> Iterator[None]:
+        """Wait for any other run, saying who it is. The system frees the lock of a run that is killed."""
+        self.prepare()
+        holder = self.root / ".holder"
+        lock = FileLock(self.root / ".lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            who = holder.read_text() if holder.exists() else "another run"
+            say(f"Waiting for {self.root}, which is held by {who}")
+            lock.acquire()
+        try:
+            self._check()
+            for folder in (self.root, self.root / "runs", self.root / "store", self.root / "synthetic"):
+                for leftover in folder.glob(".tmp-" + "[0-9a-f]" * 32):
+                    _remove(leftover)
+            write_text(
+                holder,
+                f"process {os.getpid()} on {socket.gethostname()}, since {datetime.now(UTC):%F %T} UTC",
+            )
+            yield
+        finally:
+            lock.release()
+
+    def runs(self) -> list[Path]:
+        """The finished runs, oldest first."""
+        folders = (self.root / "runs").glob("*/summary.json")
+        return sorted(summary.parent for summary in folders if _RUN_NAME.fullmatch(summary.parent.name))
+
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator[Path]:
+        folder = scratch_name(self.root / "scratch")
+        folder.mkdir()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def publish(self, draft: Path) -> Path:
+        """Make a finished folder the newest run."""
+        for path in draft.rglob("*"):
+            if path.is_file():
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+        number = max((int(run.name.partition("-")[0]) for run in self.runs()), default=0) + 1
+        (self.root / "runs").mkdir(exist_ok=True)
+        return draft.rename(self.root / "runs" / f"{number:06}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}")
+
+    def point_to(self, run: Path) -> None:
+        """`latest.html` is a copy of the run's report, and `latest` a link to its folder where links work."""
+        write_text(self.root / "latest.html", (run / "report.html").read_text(encoding="utf-8"))
+        link = scratch_name(self.root / "latest")
+        with contextlib.suppress(OSError):
+            link.symlink_to(run.relative_to(self.root), target_is_directory=True)
+            link.replace(self.root / "latest")
+
+    def keep_newest(self, count: int | None) -> None:
+        for run in self.runs()[:-count] if count else []:
+            _remove(run.rename(scratch_name(run)))
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
