@@ -1,5 +1,5 @@
 -- A sort key for identifiers: digits by their value, then all others as text.
-create macro id_order(id) as {
+create temp macro id_order(id) as {
     'digits': case when regexp_full_match(id, '[0-9]+') then length(ltrim(id, '0')) else 2147483647 end,
     'value': case when regexp_full_match(id, '[0-9]+') then ltrim(id, '0') else '' end,
     'text': id

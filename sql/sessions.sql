@@ -1,8 +1,9 @@
 -- One row per page. It ends its session if the user's next page is more than the gap away.
+-- `pages` comes sorted by user and time, one row for each pair, so the next page is the next row.
 with pauses as (
     select
         *,
-        lead(time) over (partition by "user" order by time) - time as pause
+        case when lead("user") over () = "user" then lead(time) over () - time end as pause
     from pages
 )
 

@@ -6,15 +6,19 @@ import contextlib
 import gc
 import http.client
 import os
+import shutil
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from importlib.metadata import version
 from pathlib import Path
 
 from filelock import FileLock
 
+from fadcm._files import scratch_name
 from fadcm_flows.children import child, die_with_parent
 
 _START_LIMIT = 300  # seconds; Prefect's own 20 are too few for a first start on a small machine
@@ -54,6 +58,19 @@ def require_answer(url: str | None) -> None:
             )
 
 
+def _blank_database() -> Path:
+    """Migrating a new database is half of a first start, so an empty one is cached beside the bytecode."""
+    return Path(__file__).with_name("__pycache__") / f"prefect-{version('prefect')}.db"
+
+
+def _keep_blank(database: Path) -> None:
+    scratch = scratch_name(_blank_database())
+    with contextlib.suppress(OSError, sqlite3.Error):  # the installation may be read-only
+        with contextlib.closing(sqlite3.connect(f"{database.as_uri()}?mode=ro", uri=True)) as source:
+            source.execute("vacuum into ?", [str(scratch)])
+        scratch.replace(_blank_database())
+
+
 def _is_healthy(port: int) -> bool:
     with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=1)) as connection:
         try:
@@ -79,6 +96,8 @@ def local_server(
         if not ready.exists():  # a first start was killed, and may have left half a database
             for stale in [*home.glob("prefect.db*"), *home.glob("memo_store.toml")]:
                 stale.unlink()
+            if _blank_database().exists():
+                shutil.copyfile(_blank_database(), home / "prefect.db")
         listener = stack.enter_context(socket.create_server(("127.0.0.1", port)))
         port = listener.getsockname()[1]
         address = f"http://127.0.0.1:{port}"
@@ -115,6 +134,8 @@ def local_server(
                     raise ServerError(
                         f"Prefect's server did not start; see {log.name}. --no-prefect runs without it"
                     )
+            if not ready.exists() and not _blank_database().exists():
+                _keep_blank(home / "prefect.db")
             ready.touch()
             starting.release()
             return server

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from functools import cache
 from pathlib import Path
 
 import duckdb
 
 from fadcm._files import SQL_FOLDER
+
+_OPENING = threading.Lock()
 
 
 @cache
@@ -16,8 +20,8 @@ def query(name: str) -> str:
     return (SQL_FOLDER / f"{name}.sql").read_text(encoding="utf-8")
 
 
-def connect(
-    threads: int = 1, memory: int | None = None, spill: Path | None = None
+def open_database(
+    threads: int, memory: int | None = None, spill: Path | None = None
 ) -> duckdb.DuckDBPyConnection:
     """An in-memory database that loads no extension and spills past `memory` bytes into `spill`."""
     config: dict[str, str | bool | int | float | list[str]] = {
@@ -30,5 +34,21 @@ def connect(
     if memory:
         config["memory_limit"] = f"{memory}B"
     connection = duckdb.connect(config=config)
+    connection.execute("set enable_progress_bar = false")
+    return connection
+
+
+@cache
+def _shared(process: int) -> duckdb.DuckDBPyConnection:
+    return open_database(threads=1)
+
+
+def connect() -> duckdb.DuckDBPyConnection:
+    """A connection whose queries run on the calling thread, and whose temporary objects are its own.
+
+    Opening a database takes longer than a small query, so these connections share one.
+    """
+    with _OPENING:
+        connection = _shared(os.getpid()).cursor()
     connection.execute("set enable_progress_bar = false")
     return connection

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -16,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
+@cache
 def _fingerprint() -> str:
     package = Path(__file__).parent
     sources = [Path(__file__), *sorted(package.glob("model/*.py")), *sorted(package.glob("policies/*.py"))]

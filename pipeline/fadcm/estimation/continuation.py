@@ -32,7 +32,7 @@ class Continuation:
     g: Estimate
     q: Estimate
     difference: Estimate
-    click_rate: Estimate  # over the same pages
+    click_rate: Estimate  # of all impressions, censored or not
     covariance: np.ndarray  # (2, 2) of g and q
     page_table: pl.DataFrame
 
@@ -79,23 +79,13 @@ def estimate_continuation(outcomes: pl.DataFrame, moments: Mapping[str, int]) ->
         value, low, high = symmetric(exits.g - exits.q, variance, min(users) if variance > 1e-18 else 0)
         difference = Estimate(value, low and max(low, -1.0), high and min(high, 1.0))
     g, q = _share(exits.g, covariance[0, 0], users[0]), _share(exits.q, covariance[1, 1], users[1])
-    return Continuation(
-        exits, g, q, difference, _click_rate(exits, moments), covariance, _by_page(outcomes, exits)
-    )
+    return Continuation(exits, g, q, difference, _click_rate(moments), covariance, _by_page(outcomes, exits))
 
 
-def _click_rate(exits: Exits, moments: Mapping[str, int]) -> Estimate:
-    clicks, skips, users = (
-        exits.clicks,
-        exits.skips,
-        max(moments["clicking_users"], moments["skipping_users"]),
-    )
-    if not clicks + skips:
-        return Estimate()
-    squares = skips**2 * moments["cc"] - 2 * clicks * skips * moments["cs"] + clicks**2 * moments["ss"]
-    return _share(
-        clicks / (clicks + skips), squares / (clicks + skips) ** 4 * users / max(users - 1, 1), users
-    )
+def _click_rate(moments: Mapping[str, int]) -> Estimate:
+    n, k, users = moments["n"], moments["k"], moments["users"]
+    squares = n * n * moments["kk"] - 2 * n * k * moments["nk"] + k * k * moments["nn"]
+    return _share(k / n, squares / n**4 * users / max(users - 1, 1), users)
 
 
 def _by_page(outcomes: pl.DataFrame, exits: Exits) -> pl.DataFrame:

@@ -76,15 +76,14 @@ class Fatigue:
         return np.exp(-_LINEAR[:, 0] * max(0.0, rng.normal(value, (high - low) / 4)))
 
     def curve_table(self) -> pl.DataFrame:
-        """Pointwise intervals from the unconstrained fit, tightened by the fact that f never rises."""
+        """Pointwise intervals from the unconstrained fit, capped at 1 and widened to hold the estimate."""
         names = ["discount", "low", "high", "exponential"]
         if self.curve is None:
             return pl.DataFrame(schema={"depth": pl.Int64} | dict.fromkeys(names, pl.Float64))
         fit, basis = self.curve.fit, self.curve.basis[: self.curve.last_knot + 1]
         margin = t_quantile(fit.folds) * np.sqrt(((basis @ fit.covariance) * basis).sum(1).clip(0))
         value, drop = self.curve.discount()[: len(basis)], basis @ fit.unconstrained
-        low = np.maximum.accumulate(np.exp(-drop - margin)[::-1])[::-1]
-        high = np.minimum.accumulate(np.exp((margin - drop).clip(max=0)))
+        low, high = np.exp((-drop - margin).clip(max=0)), np.exp((margin - drop).clip(max=0))
         columns = [
             value,
             np.minimum(low, value),

@@ -30,7 +30,7 @@ def edges_macro(gap: int) -> str:
             return str(low)
         return f"if(x > {edges[middle]}, {search(middle + 1, high)}, {search(low, middle)})"
 
-    return f"create macro edges_below(x) as {search(0, len(edges))}"
+    return f"create temp macro edges_below(x) as {search(0, len(edges))}"
 
 
 def spoken(seconds: float) -> str:

@@ -36,7 +36,7 @@ def proportion(share: float, size: float, clusters: int) -> Estimate:
     """Wilson's interval at an effective sample size. It stays within [0, 1]."""
     if clusters < 2:
         return Estimate(share)
-    weight = t_quantile(clusters) ** 2 / size
+    weight = t_quantile(clusters) ** 2 / float(size)
     centre = (share + weight / 2) / (1 + weight)
     margin = math.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
     return Estimate(share, max(0.0, min(share, centre - margin)), min(1.0, max(share, centre + margin)))

@@ -11,7 +11,7 @@ import duckdb
 import numpy as np
 import polars as pl
 
-from fadcm._duck import connect, query
+from fadcm._duck import connect, open_database, query
 from fadcm.logs.ingest import StoredLog
 from fadcm.logs.values import NAMES
 from fadcm.settings import Settings
@@ -66,7 +66,7 @@ def estimate_items(
     log: StoredLog, scratch: Path, rates_file: Path, settings: Settings, threads: int
 ) -> Items:
     """Add up the buckets' item counts. Saves every item's rate, and a lookup for the second pass."""
-    with connect(threads, max(settings.working_bytes // 2, 200 * 10**6), scratch / "spill") as database:
+    with open_database(threads, max(settings.working_bytes // 2, 200 * 10**6), scratch / "spill") as database:
         database.execute(query("id_order"))
         _view(database, "listed_categories", log.paths("categories", "items"), _CATEGORIES)
         _view(database, "logged_categories", log.paths("categories", "log"), _CATEGORIES)

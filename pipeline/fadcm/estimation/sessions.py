@@ -142,7 +142,9 @@ def cut_bucket(job: BucketJob) -> Sums | None:
         seen = _ordered(rows, database)
         del rows
         database.register("pages", _pages(seen))
-        database.execute(f"create table sessions as {definition}", {"gap": job.gap, "log_end": job.log_end})
+        database.execute(
+            f"create temp table sessions as {definition}", {"gap": job.gap, "log_end": job.log_end}
+        )
         database.execute(edges_macro(job.gap))
         outcomes = database.sql(query("page_outcomes"), params={"last_day": last_day}).pl()
         pauses = database.sql(query("pause_bins"), params={"log_end": job.log_end, "unit": EXIT_UNIT}).pl()
@@ -168,7 +170,6 @@ def cut_bucket(job: BucketJob) -> Sums | None:
     with replacing(job.scratch / f"marked-{job.bucket.number}.npy") as file:
         for array in (seen.item, marks, seen.user[new_user]):
             np.save(file, array)
-    counts.update(users=int(new_user.sum()))
     return Sums(counts, outcomes, pauses, _session_shapes(seen, new_session, job))
 
 

@@ -16,12 +16,13 @@ import pyarrow.csv
 
 from fadcm.errors import InputError
 from fadcm.logs import columns as roles
-from fadcm.logs.table import EXCERPT, REJECTS, Batch
+from fadcm.logs.table import EXCERPT, REJECTS, Batch, no_rejects
 from fadcm.logs.text import MAX_LINE, Block, Text, require_utf8
 
 _SEPARATORS = ",\t;|"
 _MAX_TITLE_LINES = 100
 _MAX_VALUE_LINES = 1000
+_WORTH_COMPILING = 4 * 2**20  # a smaller block is read before Numba is even imported
 _LINE_BREAK = "\x1e"  # stands in for a line break within quotes while a block is parsed
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
@@ -61,8 +62,14 @@ class Delimited:
             yield partial(self._parse, block, columns)
 
     def _parse(self, block: Block, columns: Mapping[str, int]) -> Batch:
-        data = block.data
-        require_utf8(data, block.first_line)
+        require_utf8(block.data, block.first_line)
+        if len(block.data) >= _WORTH_COMPILING:
+            from fadcm.logs.plain_integers import read_plain_integers
+
+            clean = read_plain_integers(block, self._separator, len(self.names), columns)
+            if clean is not None:
+                return Batch(clean, no_rejects())
+        data = bytes(block.data)
         if self._spaced:
             quoted = re.compile(rb'("(?:[^"]|"")*")|(?<=%b) +(?=")' % re.escape(self._separator.encode()))
             data = quoted.sub(rb"\1", data)

@@ -33,7 +33,7 @@ class Bucket(NamedTuple):
 
 def user_hash(users: np.ndarray) -> np.ndarray:
     """Well-mixed 64 bits for each user key, the same on every machine."""
-    mixed = users.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = users.astype(np.int64, copy=False).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed ^= mixed >> np.uint64(32)
     mixed *= np.uint64(0xBF58476D1CE4E5B9)
     mixed ^= mixed >> np.uint64(29)
@@ -44,14 +44,23 @@ def _leading_bits(users: np.ndarray, bits: int) -> np.ndarray:
     return user_hash(users) >> np.uint64(64 - bits) if bits else np.zeros(len(users), np.uint64)
 
 
+def _narrowed(column: pl.Series) -> pl.Series:
+    fits = column.dtype == pl.Int64 and column.min() >= 0 and column.max() < 2**31  # type: ignore[operator]
+    return column.cast(pl.Int32) if fits else column
+
+
 def write_part(rows: pl.DataFrame, path: Path) -> Part:
+    """Narrow integers save nearly as much as compression would, at a third of the time."""
     bits = min(_MOST_GROUP_BITS, max(0, (len(rows) // _LEAST_GROUP_ROWS).bit_length() - 1))
     group = _leading_bits(rows["user"].to_numpy(), bits).astype(np.uint8)
-    table = rows.rechunk().to_arrow().take(np.argsort(group, kind="stable"))
+    order = np.argsort(group, kind="stable")
+    table = pl.DataFrame(
+        {column.name: _narrowed(column).to_numpy().take(order) for column in rows}
+    ).to_arrow()
     options = {
         "use_dictionary": False,
         "write_statistics": False,
-        "compression": "lz4",
+        "compression": "none",
         "store_schema": False,
     }
     with path.open("wb") as file, pyarrow.parquet.ParquetWriter(file, table.schema, **options) as writer:
@@ -62,17 +71,20 @@ def write_part(rows: pl.DataFrame, path: Path) -> Part:
     return Part(path, bits)
 
 
+def _read_part(part: Part, bucket: Bucket) -> pl.DataFrame:
+    finer = part.bits - bucket.bits
+    first = bucket.number << finer if finer >= 0 else bucket.number >> -finer
+    with pa.OSFile(str(part.path)) as source:
+        file = pyarrow.parquet.ParquetFile(source, pre_buffer=False)
+        table = file.read_row_groups(range(first, first + 2 ** max(finer, 0)), use_threads=False)
+    rows = pl.DataFrame(table)
+    return (
+        rows
+        if finer >= 0
+        else rows.filter(_leading_bits(rows["user"].to_numpy(), bucket.bits) == bucket.number)
+    )
+
+
 def read_bucket(parts: Sequence[Part], bucket: Bucket) -> pl.DataFrame:
-    tables = []
-    for part in parts:
-        with pyarrow.parquet.ParquetFile(pa.OSFile(str(part.path)), pre_buffer=False) as file:
-            finer = part.bits - bucket.bits
-            if finer >= 0:
-                groups = range(bucket.number << finer, (bucket.number + 1) << finer)
-                tables.append(file.read_row_groups(groups, use_threads=False))
-            else:
-                table = file.read_row_group(bucket.number >> -finer, use_threads=False)
-                tables.append(
-                    table.filter(_leading_bits(table["user"].to_numpy(), bucket.bits) == bucket.number)
-                )
-    return pl.DataFrame(pa.concat_tables(tables).combine_chunks())
+    rows = pl.concat([_read_part(part, bucket) for part in parts], how="vertical_relaxed")
+    return rows.cast({pl.Int32: pl.Int64}).rechunk()

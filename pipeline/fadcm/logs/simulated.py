@@ -165,15 +165,20 @@ class TaobaoShaped(_Traffic):
         return pl.concat(steps).sort("session", "page", maintain_order=True)
 
     def _ad(self, quantile: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self._cumulative, quantile).clip(max=len(self._cumulative) - 1)
+        order, ad = np.argsort(quantile), np.empty(len(quantile), np.int64)
+        ad[order] = np.searchsorted(self._cumulative, quantile[order])  # far quicker in order
+        return ad.clip(max=len(self._cumulative) - 1)
 
     def _ads(self, session: np.ndarray, theme: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each ad is of its session's theme with chance 0.4. No page shows an ad twice."""
         low, high = self._category_edges[theme], self._category_edges[theme + 1]
         quantile = rng.random(len(session))
         item = self._ad(np.where(rng.random(len(session)) < 0.4, low + quantile * (high - low), quantile))
-        while (
-            repeated := ~pl.Series(session * len(self._cumulative) + item).is_first_distinct().to_numpy()
-        ).any():
-            item[repeated] = self._ad(rng.random(int(repeated.sum())))
+        rows = np.arange(len(item))  # of the pages that may still repeat an ad
+        while len(rows):
+            repeated = rows[
+                ~pl.Series(session[rows] * len(self._cumulative) + item[rows]).is_first_distinct().to_numpy()
+            ]
+            item[repeated] = self._ad(rng.random(len(repeated)))
+            rows = rows[np.isin(session[rows], session[repeated])]
         return item

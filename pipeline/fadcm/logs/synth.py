@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from fadcm import published
-from fadcm._duck import connect, query
+from fadcm._duck import open_database, query
 from fadcm._files import scratch_name, write_json
 from fadcm.errors import InputError
 from fadcm.logs.simulated import Sequential, TaobaoShaped
@@ -120,7 +120,7 @@ def _write_files(
         true_relevance=model.relevance,
     ).write_csv(scratch / "ad_feature.csv", null_value="NULL")
     signature = next(text for text, named in SIGNATURES.items() if named == kind)
-    with connect(threads, 10**9, scratch / "spill") as database:
+    with open_database(threads, 10**9, scratch / "spill") as database:
         files = [str(scratch / f"{number}.parquet") for number in range(chunks)]
         log = database.sql(query("synthetic_log"), params={"files": files, "pid": signature})
         with (scratch / "raw_sample.csv").open("wb") as file:

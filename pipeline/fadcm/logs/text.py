@@ -13,6 +13,9 @@ import numpy as np
 from fadcm.errors import InputError
 
 MAX_LINE = 4 * 2**20
+_ROOM = 2**14  # for the rest of the last line
+_SMALL = 2**17
+Bytes = bytes | bytearray
 MIXED = "utf-8 with stray Windows-1252 bytes"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,12 +41,12 @@ class NotUtf8Error(Exception):
 
 
 class Block(NamedTuple):
-    data: bytes
+    data: Bytes
     first_line: int
     lines: int
 
 
-def _guess_encoding(data: bytes, bad: int, first_line: int) -> str:
+def _guess_encoding(data: Bytes, bad: int, first_line: int) -> str:
     """Tell GBK, whose bytes above 127 come in pairs, from Windows-1252, where they stand alone."""
     sample = data[max(0, bad - 2**19) : bad + 2**19].split(b"\n")
     lines = [
@@ -62,7 +65,7 @@ def _guess_encoding(data: bytes, bad: int, first_line: int) -> str:
     raise InputError(f"line {line} is not UTF-8, GBK or Windows-1252. Name the encoding with --encoding")
 
 
-def require_utf8(data: bytes, first_line: int = 1) -> None:
+def require_utf8(data: Bytes, first_line: int = 1) -> None:
     if not data.isascii():
         try:
             data.decode()
@@ -95,15 +98,20 @@ class Text:
             errors = {None: "surrogateescape", MIXED: "fadcm-windows-1252"}.get(self.encoding, "strict")
             self._decoded = io.TextIOWrapper(stream, name, errors)  # type: ignore[arg-type,unused-ignore]
         self._line = 1
-        self.head = self._read_lines(2**18).removeprefix(codecs.BOM_UTF8)
+        self.head = bytes(self._read_lines(2**18)).removeprefix(codecs.BOM_UTF8)
         """The first lines, which `blocks` will give too."""
 
-    def _read_lines(self, size: int) -> bytes:
+    def _read_lines(self, size: int, before: Bytes = b"") -> bytearray:
+        """`before`, then about `size` bytes more, up to the end of a line. Plain UTF-8 is never copied."""
         try:
             if self._decoded:
                 text = self._decoded.read(size) + self._decoded.readline(MAX_LINE + 1)
-                return text.encode(errors="surrogateescape")
-            return self._stream.read(size) + self._stream.readline(MAX_LINE + 1)
+                return bytearray(before) + text.encode(errors="surrogateescape")
+            data = bytearray(len(before) + size + _ROOM)
+            data[: len(before)] = before
+            read = self._stream.readinto(memoryview(data)[len(before) : -_ROOM])  # type: ignore[attr-defined]
+            data[len(before) + read :] = self._stream.readline(MAX_LINE + 1)
+            return data
         except UnicodeError:
             raise InputError(
                 f"is not valid {self.encoding} (from line {self._line} on). Name the encoding with --encoding"
@@ -115,25 +123,22 @@ class Text:
         self._line += lines
 
     def rest(self, limit: int) -> bytes:
-        return self.head + self._read_lines(limit)
+        return bytes(self._read_lines(limit, self.head))
 
     def blocks(self, size: int) -> Iterator[Block]:
-        carried = self.head
-        while True:
-            fresh = self._read_lines(size)
-            data, carried = carried + fresh, b""
-            if not data:
-                return
+        carried: Bytes = self.head
+        is_short = len(carried) < _SMALL  # then a small buffer will most likely do
+        while data := self._read_lines(_SMALL if is_short else size, carried):
             _check_line_lengths(data, self._line)
-            if len(fresh) >= size:
-                cut = _outside_quotes(data)
-                data, carried = data[:cut], data[cut:]
+            cut = len(data) if len(data) == len(carried) else _outside_quotes(data)
+            carried, is_short = data[cut:], len(data) < _SMALL
+            del data[cut:]
             for block in _counted(data if data.endswith(b"\n") else data + b"\n", self._line, size // 16):
                 self._line += block.lines
                 yield block
 
 
-def _check_line_lengths(data: bytes, first_line: int) -> None:
+def _check_line_lengths(data: Bytes, first_line: int) -> None:
     start = 0
     while len(data) - start > MAX_LINE:
         end = data.rfind(b"\n", start, start + MAX_LINE + 1)
@@ -143,7 +148,7 @@ def _check_line_lengths(data: bytes, first_line: int) -> None:
         start = end + 1
 
 
-def _outside_quotes(data: bytes) -> int:
+def _outside_quotes(data: Bytes) -> int:
     """Where to end a block so that a quoted value with line breaks stays whole."""
     if b'"' not in data or data.count(b'"') % 2 == 0:
         return len(data)
@@ -159,7 +164,7 @@ def _outside_quotes(data: bytes) -> int:
     return len(data)
 
 
-def _counted(data: bytes, first_line: int, most_lines: int) -> Iterator[Block]:
+def _counted(data: Bytes, first_line: int, most_lines: int) -> Iterator[Block]:
     """Halve a block of very short lines, since memory follows lines, not bytes."""
     view = np.frombuffer(data, np.uint8)
     lines = sum(int(np.count_nonzero(view[at : at + 2**19] == 10)) for at in range(0, len(view), 2**19))

@@ -27,6 +27,8 @@ class Comparison:
 
     optimal_reward: float
     """Expected clicks of one user under the best order."""
+    blind_loss: float | None
+    """The share of those clicks lost by knowing relevance exactly, and ordering by it alone."""
     verdict: str
     regret: pl.DataFrame
     """One row per policy, best first: mean, low, high, and share of the optimal clicks."""
@@ -70,8 +72,12 @@ def contest(
     )
     differences = paired_differences(names, finals)
     by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
+    by_relevance = np.argsort(-truths[0].relevance, kind="stable").tolist()
     return Comparison(
         optimal_reward=best,
+        blind_loss=max(0.0, 1 - world.expected_reward(by_relevance[: truths[0].length]) / best)
+        if best
+        else None,
         verdict=_verdict(regret, differences),
         regret=regret,
         differences=differences,

@@ -115,6 +115,7 @@ class Draft:
         regret = comparison.regret.rows_by_key("policy", named=True, unique=True)
         self.summary["worlds"][name] |= {
             "optimal_reward": comparison.optimal_reward,
+            "blind_loss": comparison.blind_loss,
             "regret": regret,
             "verdict": comparison.verdict,
         }
