@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.planted import exponential, planted_log
+
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -11,3 +13,11 @@ def real_data():
     if not REAL_DATA.is_dir():
         pytest.skip("the real logs (KuaiRand, a Taobao sample) are not in ../shared/data")
     return REAL_DATA
+
+
+@pytest.fixture(scope="session")
+def small_log(tmp_path_factory):
+    """About 20,000 rows with planted fatigue, in one CSV file."""
+    path = tmp_path_factory.mktemp("small") / "log.csv"
+    planted_log(4500, seed=1, discount=exponential(0.3)).write_csv(path)
+    return path

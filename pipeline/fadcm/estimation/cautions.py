@@ -8,6 +8,7 @@ import polars as pl
 
 from fadcm.estimation.continuation import Continuation
 from fadcm.estimation.fatigue import Fatigue
+from fadcm.estimation.intervals import Estimate
 from fadcm.estimation.items import Items
 from fadcm.estimation.sessions import Sums
 from fadcm.logs.columns import plain
@@ -97,15 +98,12 @@ def about_fatigue(fatigue: Fatigue) -> Iterator[str]:
         )
     elif low <= 0:
         yield f"The log cannot tell fatigue from none (rate {interval}). The fitted world has no fatigue."
-    other = (fatigue.by_control or {}).get("session")
-    if (
-        other
-        and other.low is not None
-        and other.high is not None
-        and (other.low > high + 0.02 or other.high < low - 0.02)
-    ):
+    other, least, most = (fatigue.by_control or {}).get("session", Estimate())
+    if other is None or least is None or most is None:
+        return
+    if abs(other - value) > max(0.02, 0.75 * (most - least)):  # three of its standard errors
         yield (
-            f"The fatigue rate is {value:.3f}, but {other.value:.3f} within sessions of like make-up. Who is "
+            f"The fatigue rate is {value:.3f}, but {other:.3f} within sessions of like make-up. Who is "
             "shown much of one category seems to matter, so do not read the rate as cause and effect."
         )
 

@@ -61,9 +61,9 @@ class JsonLines:
         keys = [self.names[index] for index in columns.values()]
         with connect() as database:
             database.register("lines", filled.to_arrow())
-            parsed = database.execute(
+            parsed = database.sql(
                 query("json_values"),
-                {
+                params={
                     "scalars": [_pointer(key) for key in keys],
                     "lists": [_pointer(key) for key in keys if key in self._lists],
                 },

@@ -53,12 +53,12 @@ def _guess_encoding(data: Bytes, bad: int, first_line: int) -> str:
         line for line in sample[bad > 2**19 : len(sample) - (len(data) > bad + 2**19)] if not line.isascii()
     ]
     broken = [line for line in lines if "\ufffd" in line.decode(errors="replace")]
+    high = re.findall(rb"[\x80-\xff]+", b"\n".join(broken))
+    paired = sum(len(run) for run in high if re.fullmatch(rb"(?:[\xa1-\xf7][\xa1-\xfe])+", run))
+    if paired > 0.7 * sum(map(len, high)):  # asked first, since some GBK words are valid UTF-8 by chance
+        return "gb18030"
     if 2 * len(broken) <= len(lines):
         return MIXED
-    high = re.findall(rb"[\x80-\xff]+", b"\n".join(lines))
-    paired = sum(len(run) for run in high if re.fullmatch(rb"(?:[\xa1-\xf7][\xa1-\xfe])+", run))
-    if paired > 0.7 * sum(map(len, high)):
-        return "gb18030"
     if sum(map(len, high)) <= 1.5 * len(high):
         return "cp1252"
     line = first_line + data.count(b"\n", 0, bad)

@@ -66,7 +66,7 @@ def keys(column: pl.Series) -> tuple[pl.Series, pl.DataFrame]:
         database.register(
             "names", text.filter(numbers.is_null()).drop_nulls().unique().to_frame("name").to_arrow()
         )
-        names = database.execute(query("text_keys")).pl().cast(NAMES)
+        names = database.sql(query("text_keys")).pl().cast(NAMES)
     hashed = text.to_frame("name").join(names, on="name", how="left", maintain_order="left")["key"]
     return numbers.fill_null(hashed).alias(column.name), names
 

@@ -1,0 +1,1 @@
+"""Independent truths and helpers for the tests and the benchmarks."""

@@ -1,0 +1,106 @@
+"""Short ways to write logs and run stages or commands on them."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import polars as pl
+
+from fadcm.estimation.estimate import calibrate, cut_sessions
+from fadcm.logs.ingest import ingest
+from fadcm.logs.parts import Bucket, read_bucket
+from fadcm.runner import Runner
+from fadcm.settings import Settings
+
+KUAIRAND_COLUMNS = {
+    "user": "user_id",
+    "time": "time_ms",
+    "item": "video_id",
+    "click": "is_click",
+    "category": "tag",
+}
+QUICK_REPLAY = ["--policy", "random", "--policy", "fa-dcm", "--horizon", "300", "--runs", "3", "--draws", "2"]
+
+
+def write_rows(path, rows):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    return path
+
+
+def _settings(folder, settings):
+    loaded = Settings.load(**{"out": tempfile.mkdtemp(prefix=".", dir=folder), "settle": "1ms"} | settings)
+    loaded.out.mkdir(exist_ok=True)
+    return loaded
+
+
+def ingested(folder, *logs, **settings):
+    return ingest(logs, _settings(folder, settings), Runner())
+
+
+def stored_rows(log):
+    """What the store holds, in a fixed order."""
+    rows = read_bucket([part for part, _ in log.parts], Bucket(0, 0))
+    return rows.sort(rows.columns).rows()
+
+
+def estimated(folder, *logs, **settings):
+    """The estimation stages, without the report. A log may be a frame."""
+    if isinstance(logs[0], pl.DataFrame):
+        logs[0].write_parquet(folder / "log.parquet")
+        logs = [folder / "log.parquet"]
+    loaded = _settings(folder, settings)
+    runner, scratch = Runner(loaded.threads), Path(tempfile.mkdtemp(dir=loaded.out))
+    log = ingest(logs, loaded, runner)
+    return calibrate(log, cut_sessions(log, loaded, runner, scratch, scratch), loaded, runner, scratch)
+
+
+def essence(estimates):
+    """All that was estimated, in a form that compares exactly."""
+    tables = {name: table.rows() for name, table in estimates.tables.items()}
+    continuation = estimates.calibration.continuation
+    return (
+        estimates.counts,
+        continuation.g,
+        continuation.q,
+        continuation.difference,
+        tables,
+        estimates.calibration.worlds(),
+    )
+
+
+def outcome(summary):
+    """A summary without what differs between two runs on the same data: times, paths and history."""
+    worlds = {name: world | {"file": None} for name, world in summary["worlds"].items()}
+    return summary["log"], summary["estimates"], summary["check"], worlds
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "fadcm_flows", *map(str, arguments)]
+
+
+def own_environment(home):
+    """Without the Prefect server or the profiles of whoever runs the tests."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("PREFECT")} | {
+        "HOME": str(home)
+    }
+
+
+def fadcm(folder, *arguments, env=None):
+    environment = own_environment(folder) | (env or {})
+    return subprocess.run(
+        command_line(*arguments), cwd=folder, env=environment, capture_output=True, text=True, timeout=400
+    )
+
+
+def fadcm_json(folder, *arguments, env=None):
+    done = fadcm(folder, *arguments, "--json", env=env)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
