@@ -9,7 +9,17 @@ from tests.support import reference
 from tests.support.planted import exponential, planted_log
 from tests.support.running import KUAIRAND_COLUMNS, essence, estimated, write_rows
 
-WORKED = [(1, 0, "a", 1), (1, 0, "b", 0), (1, 0, "c", 0), (1, 1800, "d", 1), (1, 1800, "a", 0), (1, 3601, "b", 0), (2, 100, "a", 1), (2, 100, "a", 0), (2, 9000, "c", 1)]  # fmt: skip
+WORKED = [
+    (1, 0, "a", 1),
+    (1, 0, "b", 0),
+    (1, 0, "c", 0),
+    (1, 1800, "d", 1),
+    (1, 1800, "a", 0),
+    (1, 3601, "b", 0),
+    (2, 100, "a", 1),
+    (2, 100, "a", 0),
+    (2, 9000, "c", 1),
+]
 
 
 def frame(rows, *more):

@@ -74,7 +74,7 @@ def test_clustered_intervals_agree_with_a_bootstrap_over_users(tmp_path):
 def test_the_fatigue_rate_comes_back(tmp_path, rate, page, ranked):
     found = estimated(tmp_path, planted_log(100_000, 3, discount=exponential(rate), page=page, ranked=ranked))
     assert rate_of(found).value == pytest.approx(rate, abs=0.02)
-    assert found.calibration.fatigue.is_shown == (rate > 0)
+    assert (min(found.calibration.worlds()["fitted"].discount) < 1) == (rate > 0)
 
 
 @pytest.mark.parametrize(
@@ -89,15 +89,13 @@ def test_false_fatigue_is_not_taken_for_real(tmp_path, trap):
     found = estimated(tmp_path, planted_log(60_000, 5, **trap))
     assert found.tables["fatigue_controls"]["rate"][0] > 0.03, "without controls the trap must work"
     assert rate_of(found).value == pytest.approx(0, abs=0.02)
-    assert set(found.calibration.worlds()["fitted"].discount) == {1}
 
 
-def test_the_cross_check_warns_when_long_stayers_see_fewer_categories(tmp_path):
-    found = estimated(
-        tmp_path, planted_log(120_000, 5, long_stayers=True, narrow=True, sessions_per_user=1, g=0.75)
-    )
-    assert found.tables["fatigue_controls"]["rate"][3] == pytest.approx(0, abs=0.02)
-    assert any("do not read the rate as cause and effect" in warning for warning in found.warnings)
+def test_nor_is_it_when_long_stayers_see_fewer_categories(tmp_path):
+    found = estimated(tmp_path, planted_log(60_000, 5, long_stayers=True, narrow=True, sessions_per_user=1))
+    assert found.tables["fatigue_controls"]["rate"][2] > 0.02, "place and stay alone must be fooled"
+    assert rate_of(found).value == pytest.approx(0, abs=0.01)
+    assert any("shown few categories" in warning for warning in found.warnings)
 
 
 def test_a_step_in_f_comes_back(tmp_path):

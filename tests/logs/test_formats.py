@@ -88,16 +88,26 @@ SAME = {
     "concatenated": "\n".join([HEADER, *LINES[:9], "\ufeff" + HEADER, *LINES[9:]]),
     "all quoted": FRAME.write_csv(quote_style="always"),
     "spaces after commas": each_line(lambda line, number: line.replace(",", ", ") + ', "a, b"'),
-    "line breaks in a note": each_line(lambda line, number: line + (',"one\n\n""two"", three"' if number % 7 == 1 else ',5" disk')),
+    "line breaks in a note": each_line(
+        lambda line, number: line + (',"one\n\n""two"", three"' if number % 7 == 1 else ',5" disk')
+    ),
     "json lines": FRAME.write_ndjson(),
     "json lines of text": FRAME.cast(pl.String).write_ndjson().replace("\n", "\r\n\r\n").encode("utf-16"),
     "json array": json.dumps(FRAME.to_dicts(), indent=1),
     "parquet": parquet(FRAME),
-    "parquet, other types": parquet(FRAME.cast({"user": pl.Float64, "item": pl.String, "click": pl.Boolean}).with_columns(pl.from_epoch("time").dt.cast_time_unit("ns").dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Tokyo"), pl.col("item").cast(pl.Categorical))),
+    "parquet, other types": parquet(
+        FRAME.cast({"user": pl.Float64, "item": pl.String, "click": pl.Boolean}).with_columns(
+            pl.from_epoch("time")
+            .dt.cast_time_unit("ns")
+            .dt.replace_time_zone("UTC")
+            .dt.convert_time_zone("Asia/Tokyo"),
+            pl.col("item").cast(pl.Categorical),
+        )
+    ),
     "pages in parquet": parquet(PAGES),
     "pages in json lines": PAGES.write_ndjson(),
     "pages with flags": FLAGGED.write_ndjson(),
-}  # fmt: skip
+}
 
 
 def read(folder, content, name="log.csv", **settings):

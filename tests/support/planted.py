@@ -8,9 +8,22 @@ START = 1_600_000_000
 
 
 def planted_log(
-    sessions, seed, *, g=0.85, q=0.75, discount=lambda depth: np.ones(len(depth)), by_place=lambda place: 1.0,
-    long_stayers=False, narrow=False, varied=False, sessions_per_user=3, page=1, ranked=False, relevance=RELEVANCE, days=4,
-):  # fmt: skip
+    sessions,
+    seed,
+    *,
+    g=0.85,
+    q=0.75,
+    discount=lambda depth: np.ones(len(depth)),
+    by_place=lambda place: 1.0,
+    long_stayers=False,
+    narrow=False,
+    varied=False,
+    sessions_per_user=3,
+    page=1,
+    ranked=False,
+    relevance=RELEVANCE,
+    days=4,
+):
     """One row an impression, in the order seen. An item's category is its number modulo 5.
 
     long_stayers: half of the users go on with chance 0.93 and click half as often.

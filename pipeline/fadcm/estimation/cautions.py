@@ -8,7 +8,6 @@ import polars as pl
 
 from fadcm.estimation.continuation import Continuation
 from fadcm.estimation.fatigue import Fatigue
-from fadcm.estimation.intervals import Estimate
 from fadcm.estimation.items import Items
 from fadcm.estimation.sessions import Sums
 from fadcm.logs.columns import plain
@@ -98,41 +97,30 @@ def about_fatigue(fatigue: Fatigue) -> Iterator[str]:
         )
     elif low <= 0:
         yield f"The log cannot tell fatigue from none (rate {interval}). The fitted world has no fatigue."
-    other, least, most = (fatigue.by_control or {}).get("session", Estimate())
-    if other is None or least is None or most is None:
-        return
-    if abs(other - value) > max(0.02, 0.75 * (most - least)):  # three of its standard errors
+    if fatigue.control == "variety":
         yield (
-            f"The fatigue rate is {value:.3f}, but {other:.3f} within sessions of like make-up. Who is "
-            "shown much of one category seems to matter, so do not read the rate as cause and effect."
+            "Users who are shown few categories click differently from the rest, which alone would give a "
+            f"fatigue rate of {fatigue.by_control['stay'].value:.3f}. The estimate controls for that too."
         )
+
+
+def _share(table: pl.DataFrame, count: str, where: pl.Expr) -> float:
+    """0 if there are too few to tell."""
+    total = int(table[count].sum())
+    return int(table.filter(where)[count].sum()) / total if total >= 100 else 0.0
 
 
 def about_sampling(log: StoredLog, sums: Sums, items: Items) -> Iterator[str]:
     """A `head` or a row sample takes impressions out of their sessions, which pulls g and q down."""
-    pages, sessions = sums.outcomes.select("size", "pages"), sums.shapes
-    names = {plain(name) for name in log.of_kind("log")[0].table.names}
+    names, summary = {plain(name) for name in log.of_kind("log")[0].table.names}, items.summary
     signs = []
-    if pages["pages"].sum() >= 100:
-        usual = pages.filter(pl.col("size").is_in([3, 10]))["pages"].sum() / pages["pages"].sum()  # type: ignore[operator]
-        small = pages.filter(pl.col("size") < 3)["pages"].sum() / pages["pages"].sum()  # type: ignore[operator]
-        if (
-            {"adgroupid", "pid"} <= names
-            and log.synthetic != "sequential"
-            and small > 0.25
-            and (pages["size"] > 1).any()
-        ):
-            signs.append(f"{usual:.0%} of its pages have 3 or 10 ads, against 85% in the whole Taobao log")
-    if sessions["sessions"].sum() >= 100:
-        single = sessions.filter(pl.col("length") == 1)["sessions"].sum() / sessions["sessions"].sum()  # type: ignore[operator]
-        if single > 0.75:
-            signs.append(f"{single:.0%} of its sessions have one impression")
-    summary = items.summary
-    if (
-        summary.items >= 5
-        and summary.listed_beyond > 0.2 * summary.listed_items
-        and summary.items > 0.5 * (summary.listed_items - summary.listed_beyond)
-    ):
+    in_taobao_pages = {"adgroupid", "pid"} <= names and (sums.outcomes["size"] > 1).any()
+    if in_taobao_pages and (small := _share(sums.outcomes, "pages", pl.col("size") < 3)) > 0.25:
+        signs.append(f"{small:.0%} of its pages have one or two ads, where 85% of Taobao's have 3 or 10")
+    if (single := _share(sums.shapes, "sessions", pl.col("length") == 1)) > 0.75:
+        signs.append(f"{single:.0%} of its sessions have one impression")
+    within = summary.listed_items - summary.listed_beyond
+    if summary.listed_beyond > 0.2 * summary.listed_items and summary.items > max(4, within / 2):
         signs.append(f"its items stop {summary.listed_beyond:,} short of the end of the item table")
     if signs:
         yield (

@@ -167,7 +167,8 @@ def _reliability(holdout: Holdout, model: str) -> pl.DataFrame:
 def check_simulator(
     holdouts: list[Holdout], continuation: Continuation, shapes: pl.DataFrame, paged: bool
 ) -> Check:
-    scores, reliability, sessions, misfits = [], [], [], []
+    scores, reliability, misfits = [], [], []
+    sessions: list[pl.DataFrame] = []
     unchecked = [name for name in SPLITS if all(holdout.name != name for holdout in holdouts)]
     for holdout in holdouts:
         for model in holdout.chances:

@@ -29,8 +29,7 @@ class Sample(NamedTuple):
     stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none
     before: np.ndarray  # a: of the same category on earlier pages
     alike: np.ndarray  # m: of the same category on this page, itself included
-    run: np.ndarray  # of the same category in the whole session
-    is_last: np.ndarray  # on the session's last page
+    repeats: np.ndarray  # impressions, up to the end of this page, that were not first in their category
     is_last_day: np.ndarray
     fold: np.ndarray
     click: np.ndarray
@@ -74,10 +73,11 @@ def measure_bucket(job: DepthJob) -> CatalogueSums:
     wanted = np.logical_or.reduceat(modelled >= 0, session_begin)
     row = np.flatnonzero(np.repeat(wanted, session_length) & (category >= 0))
     session, category, row = sort_rows([run_numbers(has(Mark.NEW_SESSION))[row], category[row], row])
-    step = run_numbers(has(Mark.NEW_STEP))[row]
-    new_run = run_starts(session, category)
+    step_of = run_numbers(has(Mark.NEW_STEP))
+    step, new_run = step_of[row], run_starts(session, category)
+    repeats = np.cumsum(np.bincount(step[~new_run] + 1, minlength=len(step_begin) + 1))  # before each step
     new_group = new_run | run_starts(step)
-    (run_begin, run_length), (group_begin, group_size) = runs(new_run), runs(new_group)
+    run_begin, (group_begin, group_size) = np.flatnonzero(new_run), runs(new_group)
     keep = np.flatnonzero(modelled[row] >= 0)
     run, group = run_numbers(new_run)[keep], run_numbers(new_group)[keep]
     row, session, step = row[keep], session[keep], step[keep]
@@ -95,16 +95,15 @@ def measure_bucket(job: DepthJob) -> CatalogueSums:
         stay=small(_stay_classes(session_length, first_of_user)[session]),
         before=small(group_begin[group] - run_begin[run]),
         alike=small(group_size[group]),
-        run=small(run_length[run]),
-        is_last=place + step_size[step] == session_length[session],
+        repeats=small(repeats[step + 1] - repeats[step_of[session_begin[session]]]),
         is_last_day=has(Mark.LAST_DAY, row),
         fold=fold_of(user),
         click=has(Mark.CLICK, row),
     )
     chosen = (user_hash(user) >> np.uint64(12)) % np.uint64(2**20) < job.user_share * 2**20
-    with replacing(job.scratch / f"sample-{job.bucket}.npy") as file:
+    with replacing(job.scratch / f"sample-{job.bucket}.npy") as output:
         for column in (*sample.where(chosen), user[chosen]):
-            np.save(file, column)
+            np.save(output, column)
     return _catalogue_sums(sample, user, job.catalogue_size)
 
 

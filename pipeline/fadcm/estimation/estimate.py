@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -122,11 +125,9 @@ def calibrate(
     runner.progress("Fitting fatigue and checking the simulator", 0, 0)
     with threadpool_limits(1):
         sample = load_sample(scratch)
-        fits = [lambda: estimate_fatigue(sample)] + [
-            lambda name=name: hold_out(name, sample, items.modelled, sums.outcomes, settings)
-            for name in SPLITS
-        ]
-        fatigue, *holdouts = in_threads(lambda fit: fit(), fits, at_once)
+        fits: list[Callable[[], Any]] = [partial(estimate_fatigue, sample)]
+        fits += [partial(hold_out, name, sample, items.modelled, sums.outcomes, settings) for name in SPLITS]
+        fatigue, *holdouts = in_threads(operator.call, fits, at_once)
         continuation = estimate_continuation(sums.outcomes, sums.counts)
         counts = _counts(log, sessions, settings)
         paged = counts["impressions"] > 1.5 * counts["pages"]

@@ -1,19 +1,22 @@
 """Fatigue learned from the log: the rate λ of f(h) = exp(-λh), and a free non-increasing f.
 
 Impressions are compared within the same item, the same place in the session, and the same class of
-user by how long they stay in their other sessions. None of these depends on the click itself.
+user by how long they stay in their other sessions. A stricter fit also holds equal how repetitive the
+session has been so far. It is less precise, so it takes over only where it clearly disagrees. No control
+depends on the click itself or on what came after it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 from scipy.optimize import nnls
 
-from fadcm.estimation._poisson import DEPTHS, Fit, Model
+from fadcm.estimation._poisson import DEPTHS, Fit, Model, numbered
 from fadcm.estimation.depths import CAP, Sample
 from fadcm.estimation.intervals import Estimate, symmetric, t_quantile
 
@@ -25,7 +28,7 @@ CONTROLS = {
     "item": "Item only",
     "place": "Item and place in the session",
     "stay": "Item, place and the user's usual stay",
-    "session": "Cross-check: within sessions of like make-up",
+    "variety": "All these, and the session's variety so far",
 }
 
 
@@ -50,7 +53,8 @@ class Curve:
 class Fatigue:
     rate: Estimate
     curve: Curve | None = None
-    by_control: dict[str, Estimate] | None = None
+    by_control: dict[str, Estimate] = field(default_factory=dict)
+    control: str = "stay"  # the one behind `rate` and `curve`
     impressions: int = 0
     obstacle: str | None = None  # why there is no rate
 
@@ -64,16 +68,14 @@ class Fatigue:
         """The fitted world's f, for every depth. It is flat unless fatigue is shown: noise alone would bend it."""
         if not self.is_shown:
             return np.ones(DEPTHS)
-        return self.curve.discount() if self.curve else np.exp(-_LINEAR[:, 0] * self.rate.value)
+        return self.curve.discount() if self.curve else _exponential(self.rate.value)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """An f from the sampling distribution."""
-        value, low, high = self.rate
         if self.is_shown and self.curve:
             return self.curve.draw(rng)
-        if value is None or low is None or high is None:
-            return np.ones(DEPTHS)
-        return np.exp(-_LINEAR[:, 0] * max(0.0, rng.normal(value, (high - low) / 4)))
+        rate = 0.0 if self.rate.value is None else rng.normal(self.rate.value, self.rate.standard_error)
+        return _exponential(max(0.0, rate))
 
     def curve_table(self) -> pl.DataFrame:
         """Pointwise intervals from the unconstrained fit, capped at 1 and widened to hold the estimate."""
@@ -88,15 +90,18 @@ class Fatigue:
             value,
             np.minimum(low, value),
             np.maximum(high, value),
-            np.exp(-_LINEAR[: len(basis), 0] * self.rate.value),
+            _exponential(self.rate.value)[: len(basis)],
         ]
         return pl.DataFrame({"depth": np.arange(len(basis))} | dict(zip(names, columns, strict=True)))
 
     def control_table(self) -> pl.DataFrame:
-        rows = [(CONTROLS[name], *rate) for name, rate in (self.by_control or {}).items()]
-        return pl.DataFrame(
-            rows, {"controls": pl.String} | dict.fromkeys(["rate", "low", "high"], pl.Float64), orient="row"
-        )
+        rows = [(CONTROLS[name], *rate, name == self.control) for name, rate in self.by_control.items()]
+        numbers = dict.fromkeys(["rate", "low", "high"], pl.Float64)
+        return pl.DataFrame(rows, {"controls": pl.String, **numbers, "used": pl.Boolean}, orient="row")
+
+
+def _exponential(rate: float | None) -> np.ndarray:
+    return np.exp((-_LINEAR[:, 0] * (rate or 0)).clip(max=50))
 
 
 def _non_increasing(theta: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -106,11 +111,19 @@ def _non_increasing(theta: np.ndarray, information: np.ndarray) -> np.ndarray:
 
 
 def _strata(sample: Sample, control: str) -> np.ndarray:
-    """The cross-check looks ahead, so it is slightly biased where g and q differ; see docs/method.md."""
     place = sample.place.astype(np.int32) * (CAP + 1) + sample.size
-    if control == "session":
-        return (place * 32 + sample.run.clip(max=31)) * 2 + sample.is_last
-    return {"item": place * 0, "place": place, "stay": place * 8 + sample.stay}[control]
+    if control in ("item", "place"):
+        return place * (control == "place")
+    stay = numbered(place * 8 + sample.stay)[1]
+    return stay if control == "stay" else stay * (CAP + 1) + sample.repeats
+
+
+def _disagree(precise: Estimate, strict: Estimate) -> bool:
+    """Hausman's test at three standard errors: the variance of the difference is the difference of variances."""
+    if precise.value is None or strict.value is None:
+        return False
+    small, large = precise.standard_error, strict.standard_error
+    return abs(strict.value - precise.value) > 3 * math.sqrt(max(large**2 - small**2, large**2 / 4))
 
 
 def _rate(model: Model, start: float) -> Estimate:
@@ -142,20 +155,25 @@ def estimate_fatigue(sample: Sample, compare_controls: bool = True) -> Fatigue:
     sample = sample.where(
         np.isin(sample.item, sample.item[sample.click], kind="table")
     )  # the others say nothing
-    if sample.click.sum() < _LEAST_CLICKS:
-        return Fatigue(Estimate(), obstacle=f"items with a category have fewer than {_LEAST_CLICKS} clicks")
+    if min(sample.click.sum(), (~sample.click).sum()) < _LEAST_CLICKS:
+        return Fatigue(
+            Estimate(), obstacle=f"items with a category have fewer than {_LEAST_CLICKS} clicks or skips"
+        )
     if np.count_nonzero(np.bincount(sample.fold)) < _LEAST_FOLDS:
         return Fatigue(Estimate(), obstacle="there are too few users")
-    model = Model(sample, _strata(sample, "stay"))
-    rate = _rate(model, 0.0)
-    by_control = {
-        name: rate if name == "stay" else _rate(Model(sample, _strata(sample, name)), rate.value or 0.0)
-        for name in (CONTROLS if compare_controls else ())
-    }
+    models: dict[str, Model] = {}
+    by_control: dict[str, Estimate] = {}
+    start = 0.0
+    for name in CONTROLS if compare_controls else ("stay", "variety"):
+        models[name] = Model(sample, _strata(sample, name))
+        by_control[name] = _rate(models[name], start)
+        start = by_control[name].value or 0.0
+    control = "variety" if _disagree(by_control["stay"], by_control["variety"]) else "stay"
+    model, rate = models[control], by_control[control]
     if rate.value is None:
         obstacle = (
             "depth hardly varies once the item and its place in the session are known, as with one "
             "category, a fixed order, or sessions that never repeat a category"
         )
-        return Fatigue(rate, None, by_control, impressions, obstacle)
-    return Fatigue(rate, _curve(model, rate.value), by_control, impressions)
+        return Fatigue(rate, None, by_control, control, impressions, obstacle)
+    return Fatigue(rate, _curve(model, rate.value), by_control, control, impressions)

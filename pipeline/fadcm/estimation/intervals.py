@@ -15,6 +15,11 @@ class Estimate(NamedTuple):
     low: float | None = None
     high: float | None = None
 
+    @property
+    def standard_error(self) -> float:
+        """As the interval implies it; infinite without one."""
+        return math.inf if self.low is None or self.high is None else (self.high - self.low) / 3.92
+
 
 def t_quantile(samples: int) -> float:
     return float(stdtrit(samples - 1, 0.975))

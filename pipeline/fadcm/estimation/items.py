@@ -85,19 +85,14 @@ def estimate_items(
             ]
         )
         modelled = modelled.with_columns(is_most_shown=pl.col("item").is_in(most_shown["item"].implode()))
-        database.register(
-            "codes", modelled.select(pl.col("category").unique().sort()).with_row_index("code").to_arrow()
-        )
-        related = database.sql(
-            "select item, code from item_rates inner join codes using (category) order by item"
-        ).pl()
+        related = database.sql(query("category_codes")).pl()
         database.sql("select * exclude (item, is_disputed) from item_rates").write_parquet(str(rates_file))
     _save_lookup(related, modelled, scratch)
     return Items(summary, catalogue, modelled)
 
 
 def _save_lookup(related: pl.DataFrame, modelled: pl.DataFrame, scratch: Path) -> None:
-    """For each item of a modelled category: the category's code, and its own row in `modelled` or -1."""
+    """For each item with a category: that category's code, and its own row in `modelled` or -1."""
     keys = related["item"].to_numpy()
     table = np.full((len(keys) + 1, 2), -1, np.int32)  # the last row is for all other items
     table[:-1, 0] = related["code"].to_numpy()

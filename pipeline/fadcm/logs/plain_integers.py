@@ -30,7 +30,7 @@ def _parse(data: np.ndarray, separator: int, slots: np.ndarray, values: np.ndarr
                         return False
                     at += one
             else:
-                start, value = at, 0
+                start, value = at, np.int64(0)
                 while data[at] >= _ZERO and data[at] <= _NINE:
                     value = value * 10 + (np.int64(data[at]) - _ZERO)
                     at += one

@@ -146,7 +146,8 @@ class TaobaoShaped(_Traffic):
 
     def _sessions(self, count: int, rng: np.random.Generator) -> pl.DataFrame:
         theme = self.category[self._ad(rng.random(count))]
-        staying, steps = np.arange(count), []
+        staying = np.arange(count)
+        steps: list[pl.DataFrame] = []
         seen = pl.DataFrame(schema={"session": pl.Int64, "category": pl.Int64})
         while len(staying):
             session = np.repeat(staying, rng.choice(_PAGE_SIZES, len(staying), p=_PAGE_SHARES))

@@ -106,7 +106,7 @@ def _from_number(number: pl.Series, clock: Clock) -> pl.Series:
     """Each value's size tells its unit, unless one is set."""
     trillionths = pl.col("number").to_physical()
     divisor = pl.lit(10**15 // _NANOSECONDS[clock.unit or "ns"], pl.Int128)
-    for unit, bound in reversed(_BELOW.items() if clock.unit is None else []):
+    for unit, bound in reversed([*_BELOW.items()] if clock.unit is None else []):
         fits = trillionths.abs() < pl.lit(bound * 10**12, pl.Int128)
         divisor = pl.when(fits).then(pl.lit(10**15 // _NANOSECONDS[unit], pl.Int128)).otherwise(divisor)
     return number.to_frame("number").select((trillionths // divisor).cast(pl.Int64, strict=False)).to_series()

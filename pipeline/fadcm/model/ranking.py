@@ -31,10 +31,8 @@ def new_ranker(category: np.ndarray, priority: np.ndarray) -> Ranker:
     start = np.concatenate([[0], np.cumsum(np.bincount(category))])
     depth = np.arange(len(item)) - start[category[item]]
     order = np.argsort(depth, kind="stable")
-    start, item, depth, order, priority = (
-        array.astype(np.uint32) for array in (start, item, depth, order, priority)
-    )
-    return Ranker(start, item, depth, order, priority, np.zeros(len(item)))
+    indices = (array.astype(np.uint32) for array in (start, item, depth, order, priority))
+    return Ranker._make([*indices, np.zeros(len(item))])
 
 
 @inlined

@@ -82,7 +82,7 @@ def _observe_first(seen: FirstViews, item: int, click: bool) -> None:
 @inlined
 def observe(seen: FirstViews, shown: np.ndarray, depths: np.ndarray, clicked: np.ndarray) -> None:
     for place in range(len(shown)):
-        item, depth = shown[place], min(np.int64(depths[place]), len(seen.depth_views) - 1)
+        item, depth = shown[place], min(int(depths[place]), len(seen.depth_views) - 1)
         if depth == 0:
             _observe_first(seen, item, clicked[place])
             continue

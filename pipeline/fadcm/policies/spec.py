@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -177,4 +177,4 @@ def _load(path: Path, name: str) -> type[Policy]:
     found = getattr(sys.modules[module_name], name, None)
     if not inspect.isclass(found):
         raise InputError(f"{path} defines no class {name}")
-    return found
+    return cast(type[Policy], found)

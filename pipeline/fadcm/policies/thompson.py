@@ -61,7 +61,7 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
 def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
     beliefs = state.beliefs
     for place in range(len(shown)):
-        item, pooled = shown[place], min(np.int64(depth[place]), beliefs.views.shape[1] - 1)
+        item, pooled = shown[place], min(int(depth[place]), beliefs.views.shape[1] - 1)
         beliefs.views[item, pooled] += 1
         beliefs.exposure[item] += beliefs.discount[pooled]
         beliefs.clicks[item] += clicked[place]

@@ -109,7 +109,8 @@ def _findings(cases: pl.DataFrame) -> list[str]:
     return [
         f"The formulas as printed reproduce {len(printed.filter(close))} of {len(printed)} published figures: "
         f"their regret is {low:.1f} to {high:.1f} times the paper's.",
-        f"With fitted settings, {len(fitted.filter(close))} of {len(fitted)} figures are within {TOLERANCE:.0%}.{misses} "
+        f"With fitted settings, {len(fitted.filter(close))} of {len(fitted)} figures are within {TOLERANCE:.0%}."
+        f"{misses} "
         "The radius, α and β were fitted to these very figures, on other seeds; the paper states none of them.",
     ]
 

@@ -40,7 +40,7 @@ def _about_staying(summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame
     g, q, difference = (summary["estimates"][name] for name in ("g", "q", "g_minus_q"))
     if difference["value"] is None:
         log = summary["log"]
-        return f"The log has {log['impressions']:,} impressions and {log['clicks']:,} clicks, but cannot give both g and q."
+        return f"The log has {log['impressions']:,} impressions and {log['clicks']:,} clicks, but not both g and q."
     if difference["low"] is None or difference["low"] <= 0 <= difference["high"]:
         verdict = "there is no clear difference"
     else:
@@ -56,6 +56,9 @@ def _about_fatigue(rate: Mapping[str, Any]) -> str:
     if rate["low"] is None:
         return "The log cannot tell fatigue from none."
     figures = f"λ = {number(rate['value'], 3)}, 95% interval {interval(rate, 3)}; the paper assumes 0.1"
-    if rate["low"] > 0:
-        return f"Each earlier item of a category lowers the chance of a click by {percent(1 - math.exp(-rate['value']))} ({figures})."
-    return f"{'Click rates rise with depth' if rate['high'] < 0 else 'The log cannot tell fatigue from none'} ({figures})."
+    if rate["high"] < 0:
+        return f"Click rates rise with depth ({figures})."
+    if rate["low"] <= 0:
+        return f"The log cannot tell fatigue from none ({figures})."
+    drop = percent(1 - math.exp(-rate["value"]))
+    return f"Each earlier item of a category lowers the chance of a click by {drop} ({figures})."

@@ -42,11 +42,11 @@ def _run_charts(
 ) -> Iterator[Chart]:
     if summary["command"] == "reproduce":
         for experiment, policy in (("I", "FA-DCM-P"), ("II", "FA-DCM")):
-            parts = (tables[name].filter(experiment=experiment) for name in ("case_curves", "cases"))
+            curves, cases = (tables[name].filter(experiment=experiment) for name in ("case_curves", "cases"))
             yield Chart(
                 f"experiment_{experiment}",
                 f"Experiment {experiment}: {policy}",
-                partial(charts.case_curves, *parts),
+                partial(charts.case_curves, curves, cases),
             )
         yield Chart(
             "experiment_III",
@@ -55,9 +55,9 @@ def _run_charts(
         )
     for name, world in summary["worlds"].items():
         if world["regret"]:
-            parts = (tables[table].filter(world=name) for table in ("regret_curves", "regret"))
+            curves, regret = (tables[table].filter(world=name) for table in ("regret_curves", "regret"))
             yield Chart(
-                f"regret_{name}", f"Regret in the {name} world", partial(charts.regret_curves, *parts)
+                f"regret_{name}", f"Regret in the {name} world", partial(charts.regret_curves, curves, regret)
             )
     if summary["estimates"]:
         yield from charts.estimate_charts(tables, settings.gap_us / 1e6)

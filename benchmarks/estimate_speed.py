@@ -1,0 +1,86 @@
+"""`fadcm estimate` on synthetic logs of Taobao's size. Usage: FOLDER [full] [daily] [tenfold] [one-user]
+
+The logs are written into FOLDER once: 2.3 GB, and 11 GB more for tenfold.
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import polars as pl
+
+from benchmarks.measure import measure, median
+from fadcm.published import TAOBAO_COUNTS
+from tests.support.running import command_line
+
+ROWS = TAOBAO_COUNTS["impressions"]
+FOLDER, WORKSPACE = Path(sys.argv[1]), Path(sys.argv[1]) / "workspace"
+
+
+def log_of(rows):
+    if not (FOLDER / str(rows) / "truth.json").exists():
+        measure(command_line("synth", FOLDER / str(rows), "--rows", rows))
+    return FOLDER / str(rows)
+
+
+def estimate(*arguments, fresh=True):
+    if fresh:
+        shutil.rmtree(WORKSPACE, ignore_errors=True)
+    return measure(command_line("estimate", *arguments, "--no-prefect", "--out", WORKSPACE))
+
+
+def full():
+    log = log_of(ROWS)
+    scan = "import duckdb, sys; duckdb.read_csv(sys.argv[1]).aggregate('max(columns(*))').fetchall()"
+    rounds = [
+        {
+            "pandas script": measure([sys.executable, Path(__file__).with_name("pandas_baseline.py"), log]),
+            "DuckDB's bare scan": measure([sys.executable, "-c", scan, log / "raw_sample.csv"]),
+            "estimate, empty workspace": estimate(log),
+            "estimate, another gap": estimate(log, "--gap", "15m", fresh=False),
+        }
+        for _ in range(3)
+    ]
+    costs = {name: median(costs[name] for costs in rounds) for name in rounds[0]}
+    for name, cost in costs.items():
+        print(f"{name:28} {cost} {cost.seconds / costs['pandas script'].seconds:5.2f} of pandas")
+    print(f"store: {sum(path.stat().st_size for path in (WORKSPACE / 'store').rglob('*')) / 1e9:.2f} GB")
+
+
+def daily():
+    log, days = log_of(ROWS), [FOLDER / "days" / f"{day}.csv" for day in range(8)]
+    if not days[-1].exists():
+        days[0].parent.mkdir(exist_ok=True)
+        rows = pl.scan_csv(log / "raw_sample.csv")
+        for day, path in enumerate(days):
+            rows.filter((pl.col("time_stamp") - 1_494_000_000) // 86_400 == day).sink_csv(path)
+    items, rounds = ["--items", log / "ad_feature.csv"], []
+    for _ in range(3):
+        estimate(*days[:7], *items)
+        rounds.append([estimate(*days, *items, fresh=fresh) for fresh in (False, False, True)])
+    eighth, nothing, rebuild = map(median, zip(*rounds, strict=True))
+    print(
+        f"rebuild {rebuild}; eighth day {eighth}, {eighth.seconds / rebuild.seconds:.2f} of it; nothing new {nothing}"
+    )
+
+
+def tenfold():
+    logs = log_of(ROWS), log_of(10 * ROWS)
+    one, ten = (estimate(log, "--memory-limit", "4GB") for log in logs)
+    print(f"once {one}; tenfold {ten}, {ten.seconds / one.seconds:.1f} times as long")
+
+
+def one_user():
+    step = pl.int_range(10**6)
+    busy = pl.select(
+        user=0, time_stamp=1_494_000_000 + step // 2, adgroup_id=step % 50_000 + 1, clk=step % 20 == 0
+    )
+    busy.write_csv(FOLDER / "busy.csv")
+    log = log_of(2_000_000)
+    print(
+        f"2 million rows {estimate(log)}; with one user of a million more {estimate(log, FOLDER / 'busy.csv')}"
+    )
+
+
+for name in sys.argv[2:] or ["full"]:
+    {"full": full, "daily": daily, "tenfold": tenfold, "one-user": one_user}[name]()

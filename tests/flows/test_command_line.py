@@ -1,0 +1,176 @@
+import json
+import re
+import sqlite3
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from fadcm.settings import Settings
+from tests.support.running import KUAIRAND_COLUMNS, QUICK_REPLAY, fadcm, fadcm_json, outcome, own_environment
+from tests.support.worlds import thirty_items
+
+ROOT = Path(__file__).parents[2]
+NO_OUTSIDE = """
+import os, sys
+
+def note(event, arguments):
+    address = arguments[1] if event == "socket.connect" else arguments if event == "socket.getaddrinfo" else ""
+    if isinstance(address, tuple):
+        host = os.fsdecode(address[0] or "")
+        with open(os.environ["CONNECTIONS"], "a") as file:
+            print(host, file=file)
+        if host != "127.0.0.1":
+            raise OSError("this test allows loopback only")
+
+sys.addaudithook(note)
+"""
+
+
+def test_prefect_gives_the_same_result_with_a_task_a_stage_and_stays_on_this_machine(tmp_path, small_log):
+    (tmp_path / "sitecustomize.py").write_text(NO_OUTSIDE)
+    env = {"PYTHONPATH": str(tmp_path), "CONNECTIONS": str(tmp_path / "connections"), "CI": ""}
+    through = fadcm_json(tmp_path, "run", small_log, *QUICK_REPLAY, env=env)
+    assert outcome(through) == outcome(
+        fadcm_json(tmp_path, "run", small_log, *QUICK_REPLAY, "--no-prefect", "--out", "plain")
+    )
+    assert set((tmp_path / "connections").read_text().split()) == {"127.0.0.1"}
+    assert not (tmp_path / ".prefect").exists()
+    database = sqlite3.connect(tmp_path / "fadcm-out" / "prefect" / "prefect.db")
+    tasks = {
+        name.rpartition("-")[0]: state
+        for name, state in database.execute("select name, state_type from task_run")
+    }
+    stages = [
+        "ingest",
+        "sessions",
+        "estimate",
+        "replay paper",
+        "replay fitted",
+        "uncertainty",
+        "report",
+        "history",
+    ]
+    assert tasks == dict.fromkeys(stages, "COMPLETED")
+    assert "Regret in the fitted world" in database.execute("select data from artifact").fetchone()[0]
+    assert any("tables were parsed" in message for (message,) in database.execute("select message from log"))
+
+
+FLAKY = """
+import sys
+from fadcm import InputError
+from fadcm.workflow import commands
+from fadcm_flows.cli import main
+
+faults = [OSError("a passing fault"), InputError("bad input"), AssertionError("bad input was retried")]
+
+def ingest(*arguments):
+    raise faults.pop(0)
+
+commands.ingest = ingest
+main()
+"""
+
+
+def test_a_passing_fault_is_retried_and_bad_input_is_not(tmp_path, small_log):
+    done = subprocess.run(
+        [sys.executable, "-c", FLAKY, "estimate", small_log],
+        cwd=tmp_path,
+        env=own_environment(tmp_path),
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (2, "Error: bad input")
+    assert "Traceback" not in done.stderr
+
+
+def test_no_prefect_never_imports_it(tmp_path, small_log):
+    done = fadcm(tmp_path, "estimate", small_log, "--no-prefect", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert "g, staying after a click" in done.stdout
+    assert re.search(r"\| +duckdb$", done.stderr, re.M)
+    assert not re.search(r"\| +prefect$", done.stderr, re.M)
+
+
+def test_kuairand_gives_a_regret_report_and_warns_that_g_is_below_q(tmp_path, real_data):
+    columns = [word for role, name in KUAIRAND_COLUMNS.items() for word in ("--column", f"{role}={name}")]
+    summary = fadcm_json(
+        tmp_path, "run", real_data / "kuairand" / "log.parquet", *columns, *QUICK_REPLAY, "--no-prefect"
+    )
+    assert (summary["format"], summary["synthetic"], summary["log"]["sessions"]) == (1, False, 78_642)
+    assert any(warning.startswith("g < q") for warning in summary["warnings"])
+    assert summary["worlds"]["paper"]["regret"]["random"]["low"] > 0
+    assert "Which policy to run" in Path(summary["report"]).read_text()
+
+
+def test_two_seconds_of_taobao_give_counts_but_no_replay(tmp_path, real_data):
+    log = real_data / "taobao" / "joined_100_rows.csv"
+    summary = fadcm_json(tmp_path, "estimate", log, "--no-prefect")
+    assert {"impressions": 100, "users": 24, "pages": 24, "clicks": 4}.items() <= summary["log"].items()
+    assert [summary["estimates"][name]["value"] for name in ("g", "q", "click_rate")] == [None, None, 0.04]
+    assert "censored" in summary["warnings"][0]
+    done = fadcm(tmp_path, "run", log, "--no-prefect", "--json")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "cannot replay" in done.stderr
+
+
+def test_a_synthetic_log_says_so_everywhere(tmp_path):
+    assert fadcm_json(tmp_path, "synth", "log", "--rows", 20_000)["synthetic"]
+    done = fadcm(tmp_path, "estimate", "log", "--no-prefect")
+    summary = fadcm_json(tmp_path, "estimate", "log", "--no-prefect")
+    assert summary["synthetic"]
+    for text in (done.stdout, summary["warnings"][0], Path(summary["report"]).read_text()):
+        assert re.search("synthetic. Its likeness to the paper.*s g and q is built in", text)
+    assert fadcm_json(
+        tmp_path, "replay", summary["worlds"]["paper"]["file"], *QUICK_REPLAY[:-2], "--no-prefect"
+    )["synthetic"]
+
+
+def test_the_policy_in_the_docs_runs_and_learns(tmp_path):
+    example = re.search(
+        r"```python\n(# my_policy.py\n.*?)```", (ROOT / "docs" / "policies.md").read_text(), re.S
+    )[1]
+    (tmp_path / "my_policy.py").write_text(example + "\nprint('chatter that must not reach the JSON')")
+    thirty_items().save(tmp_path / "shop.json")
+    mine = "my_policy.py:EpsilonGreedy:epsilon=0.1"
+    summary = fadcm_json(
+        tmp_path,
+        "replay",
+        "shop.json",
+        "--policy",
+        mine,
+        "--policy",
+        "random",
+        "--horizon",
+        1500,
+        "--runs",
+        3,
+        "--no-prefect",
+    )
+    regret = summary["worlds"]["shop"]["regret"]
+    assert regret[mine]["mean"] < 0.5 * regret["random"]["mean"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "absent.csv"], "absent.csv: no such file"),
+        (["run", "--column", "user"], "ROLE=NAME"),
+        (["run", "--runs", "0"], "--runs"),
+        (["run", "--config", "world.json"], "not valid TOML"),
+        (["replay", "world.json"], "world.json: q: Field required"),
+        (["serve", "."], "give one schedule"),
+    ],
+)
+def test_bad_usage_is_one_message_and_status_2(tmp_path, arguments, message):
+    (tmp_path / "world.json").write_text(json.dumps({"g": 0.5}))
+    done = fadcm(tmp_path, *arguments)
+    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+    assert message in done.stderr
+    assert not (tmp_path / "fadcm-out").exists()
+
+
+def test_the_reference_and_the_example_file_know_every_setting():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in Settings.model_fields if f"`{Settings.flag(name)}" not in reference] == []
+    assert Settings.load(ROOT / "data" / "settings.example.toml").timezone == "Asia/Shanghai"
