@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+# pip would compile on one core.
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib pipeline flows || true
 
 .PHONY: run test lint benchmarks
 
@@ -25,9 +27,11 @@ $(BIN)/python:
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv. The first time takes a minute or two."
 	$(INSTALL) .
+	@$(COMPILE)
 	@touch $@
 
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv. The first time takes a minute or two."
 	$(INSTALL) '.[$*]'
+	@$(COMPILE)
 	@touch $@ .venv/installed

@@ -15,6 +15,12 @@ def real_data():
     return REAL_DATA
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of a small run's time."""
+    monkeypatch.setattr("fadcm.report.pages.render", lambda chart, synthetic: "<svg/>")
+
+
 @pytest.fixture(scope="session")
 def small_log(tmp_path_factory):
     """About 20,000 rows with planted fatigue, in one CSV file."""

@@ -1,7 +1,9 @@
 """The `fadcm` command."""
 
+import atexit
 import contextlib
 import errno
+import gc
 import json
 import os
 import signal
@@ -191,6 +193,8 @@ def _is_full_disk(error: Exception) -> bool:
 
 def main() -> None:
     """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    gc.set_threshold(200_000)  # imports make many objects and little garbage
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, _terminate)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in a background job
     for stream in (sys.stdout, sys.stderr):

@@ -62,17 +62,13 @@ def _through_prefect(
             else "Starting Prefect's temporary server (--no-prefect skips it)"
         )
         bars(label, 0, 0)
-        wait = (
-            None
-            if url
-            else stack.enter_context(server.local_server(workspace.root / "prefect", scheduling=False))[1]
-        )
+        local = None if url else stack.enter_context(server.local_server(workspace.root / "prefect", False))
         # Logs go to the server. On the terminal they would repeat the bars, and print bad input as a traceback.
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
         from fadcm_flows import flows
 
-        if wait:
-            wait()
+        if local:
+            local.wait(commands.warm_ups(command, settings))
         else:
             server.require_answer(url)
         bars(label, 1, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import re
 import sys
 import time
@@ -16,7 +17,7 @@ from pydantic import BaseModel
 from fadcm._files import digest
 from fadcm.errors import InputError
 from fadcm.settings import Settings, duration
-from fadcm.workflow.commands import check_policies
+from fadcm.workflow.commands import check_policies, warm_ups
 from fadcm.workflow.workspace import Workspace
 from fadcm_flows import server
 from fadcm_flows.children import child, die_with_parent
@@ -39,10 +40,8 @@ def _anchored(settings: Settings) -> Settings:
         own = re.fullmatch(r"(.+\.py)(:\w+.*)", policy)
         return f"{Path(own[1]).expanduser().absolute()}{own[2]}" if own else policy
 
-    return settings.model_copy(
+    return settings.anchored().model_copy(
         update={
-            "out": settings.out.expanduser().absolute(),
-            "items": settings.items and settings.items.expanduser().absolute(),
             "policies": tuple(map(absolute, settings.policies)),
             "stale_after": settings.stale_after or "2d",
             "settle": settings.settle or "5s",
@@ -75,16 +74,18 @@ def serve(plan: Plan, port: int) -> None:
             stack.enter_context(FileLock(workspace.root / ".serve-lock", timeout=0))
         except Timeout:
             raise InputError(f"another `fadcm serve` is using {workspace.root}") from None
-        url = server.configured_url()
-        wait = None
-        if url is None:
-            say("Starting a Prefect server on this machine ...")
-            address, wait = stack.enter_context(server.local_server(workspace.root / "prefect", True, port))
-        _schedule(plan)
-        watched = [wait()] if wait else []
-        if url:
+        watched = []
+        if url := server.configured_url():
             server.require_answer(url)
-        say(f"Prefect server: {url}" if url else f"Prefect UI: {address}")
+            say(f"Prefect server: {url}")
+            _schedule(plan)
+        else:
+            say("Starting a Prefect server on this machine ...")
+            local = stack.enter_context(server.local_server(workspace.root / "prefect", True, port))
+            _schedule(plan)  # only now, since importing Prefect fixes its home
+            local.wait(warm_ups("run", plan.settings))
+            watched.append(local.process)
+            say(f"Prefect UI: {local.address}")
         say(f"History: {workspace.root / 'index.html'}\nLatest report: {workspace.root / 'latest.html'}")
         watched.append(
             stack.enter_context(child(__name__, plan.model_dump_json(), patience=10, stdout=sys.stderr))
@@ -115,6 +116,7 @@ def _schedule(plan: Plan) -> object:
 
 def _main(plan: Plan) -> None:
     die_with_parent()
+    gc.set_threshold(200_000)
     from prefect.runner import Runner
     from prefect.types.entrypoint import EntrypointType
 

@@ -12,13 +12,15 @@ import sqlite3
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 
 from fadcm._files import scratch_name
+from fadcm.errors import InputError
 from fadcm_flows.children import child, die_with_parent
 
 _START_LIMIT = 300  # seconds; Prefect's own 20 are too few for a first start on a small machine
@@ -66,13 +68,14 @@ def _blank_database() -> Path:
 def _keep_blank(database: Path) -> None:
     scratch = scratch_name(_blank_database())
     with contextlib.suppress(OSError, sqlite3.Error):  # the installation may be read-only
+        scratch.parent.mkdir(exist_ok=True)
         with contextlib.closing(sqlite3.connect(f"{database.as_uri()}?mode=ro", uri=True)) as source:
             source.execute("vacuum into ?", [str(scratch)])
         scratch.replace(_blank_database())
 
 
 def _is_healthy(port: int) -> bool:
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=1)) as connection:
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=0.3)) as connection:
         try:
             connection.request("GET", "/api/health")
             return connection.getresponse().status == 200
@@ -80,11 +83,34 @@ def _is_healthy(port: int) -> bool:
             return False
 
 
+@dataclass(frozen=True)
+class LocalServer:
+    port: int
+    home: Path
+    process: subprocess.Popen[bytes]
+    _starting: BaseFileLock
+
+    @property
+    def address(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
+
+    def wait(self, chores: Iterable[Callable[[], object]] = ()) -> None:
+        """Until the server answers. As many chores are done as fit into that time."""
+        deadline, remaining = time.monotonic() + _START_LIMIT, iter(chores)
+        while not _is_healthy(self.port):
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                log = self.home / "server.log"
+                raise ServerError(f"Prefect's server did not start; see {log}. --no-prefect runs without it")
+            next(remaining, lambda: time.sleep(0.05))()
+        if not (self.home / "ready").exists() and not _blank_database().exists():
+            _keep_blank(self.home / "prefect.db")
+        (self.home / "ready").touch()
+        self._starting.release()
+
+
 @contextlib.contextmanager
-def local_server(
-    home: Path, scheduling: bool, port: int = 0
-) -> Iterator[tuple[str, Callable[[], subprocess.Popen[bytes]]]]:
-    """Start a server and point this process at it. Yields its address and a function that waits for it.
+def local_server(home: Path, scheduling: bool, port: int = 0) -> Iterator[LocalServer]:
+    """Start a server and point this process at it.
 
     Without `scheduling` it is Prefect's temporary server, with no UI and no scheduler. It is started
     here rather than by Prefect so that it can boot while this process does its own imports.
@@ -92,13 +118,15 @@ def local_server(
     home.mkdir(exist_ok=True)
     with contextlib.ExitStack() as stack:
         starting = stack.enter_context(FileLock(home / "start.lock"))
-        ready = home / "ready"
-        if not ready.exists():  # a first start was killed, and may have left half a database
+        if not (home / "ready").exists():  # a first start was killed, and may have left half a database
             for stale in [*home.glob("prefect.db*"), *home.glob("memo_store.toml")]:
                 stale.unlink()
             if _blank_database().exists():
                 shutil.copyfile(_blank_database(), home / "prefect.db")
-        listener = stack.enter_context(socket.create_server(("127.0.0.1", port)))
+        try:
+            listener = stack.enter_context(socket.create_server(("127.0.0.1", port)))
+        except OSError as error:
+            raise InputError(f"--port: cannot listen on {port}: {os.strerror(error.errno or 0)}") from None
         port = listener.getsockname()[1]
         address = f"http://127.0.0.1:{port}"
         bypass = ",".join(filter(None, ["127.0.0.1", os.environ.get("no_proxy", os.environ.get("NO_PROXY"))]))
@@ -126,21 +154,7 @@ def local_server(
                 stderr=log,
             )
         )
-
-        def wait() -> subprocess.Popen[bytes]:
-            deadline = time.monotonic() + _START_LIMIT
-            while not _is_healthy(port):
-                if server.poll() is not None or time.monotonic() > deadline:
-                    raise ServerError(
-                        f"Prefect's server did not start; see {log.name}. --no-prefect runs without it"
-                    )
-            if not ready.exists() and not _blank_database().exists():
-                _keep_blank(home / "prefect.db")
-            ready.touch()
-            starting.release()
-            return server
-
-        yield address, wait
+        yield LocalServer(port, home, server, starting)
 
 
 def _main(descriptor: int, scheduling: bool) -> None:

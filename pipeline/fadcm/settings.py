@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import json
 import re
 import tomllib
 from datetime import date
@@ -139,6 +140,13 @@ class Settings(BaseModel):
         """The memory left for rows, once Python and the libraries have theirs."""
         return max(self.memory_bytes - 500 * 10**6, self.memory_bytes // 4)
 
+    def anchored(self) -> Self:
+        """With absolute paths, so that they mean the same to other processes and in later runs."""
+        paths = {name: getattr(self, name) for name in ("items", "out")}
+        return self.model_copy(
+            update={name: path and path.expanduser().absolute() for name, path in paths.items()}
+        )
+
     @staticmethod
     def flag(name: str) -> str:
         """A setting's name on the command line."""
@@ -164,11 +172,12 @@ class Settings(BaseModel):
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    """A TOML file's settings. Its relative paths start from its own folder."""
+    """A TOML file's settings, or a run's settings.json. Relative paths start from its own folder."""
     try:
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        stored = tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+        text = data.decode("utf-16" if wide else "utf-8-sig")
+        stored = dict(json.loads(text)) if path.name == "settings.json" else tomllib.loads(text)
     except OSError as error:
         raise InputError(f"{path}: cannot read the settings: {error.strerror}") from None
     except ValueError as error:

@@ -7,8 +7,17 @@ from pathlib import Path
 
 import pytest
 
+from fadcm import Result, estimate, run
 from fadcm.settings import Settings
-from tests.support.running import KUAIRAND_COLUMNS, QUICK_REPLAY, fadcm, fadcm_json, outcome, own_environment
+from tests.support.running import (
+    KUAIRAND_COLUMNS,
+    QUICK,
+    QUICK_REPLAY,
+    fadcm,
+    fadcm_json,
+    outcome,
+    own_environment,
+)
 from tests.support.worlds import thirty_items
 
 ROOT = Path(__file__).parents[2]
@@ -28,12 +37,46 @@ sys.addaudithook(note)
 """
 
 
-def test_prefect_gives_the_same_result_with_a_task_a_stage_and_stays_on_this_machine(tmp_path, small_log):
+FLAKY = """
+from fadcm.workflow import commands
+from fadcm_flows.cli import main
+
+ingest = commands.ingest
+
+def fail_once(*arguments):
+    commands.ingest = ingest
+    raise OSError("a passing fault")
+
+commands.ingest = fail_once
+main()
+"""
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_prefect_runs_a_task_a_stage_retries_a_fault_and_stays_on_this_machine(tmp_path, small_log):
     (tmp_path / "sitecustomize.py").write_text(NO_OUTSIDE)
-    env = {"PYTHONPATH": str(tmp_path), "CONNECTIONS": str(tmp_path / "connections"), "CI": ""}
-    through = fadcm_json(tmp_path, "run", small_log, *QUICK_REPLAY, env=env)
-    assert outcome(through) == outcome(
-        fadcm_json(tmp_path, "run", small_log, *QUICK_REPLAY, "--no-prefect", "--out", "plain")
+    env = own_environment(tmp_path) | {
+        "PYTHONPATH": str(tmp_path),
+        "CONNECTIONS": str(tmp_path / "connections"),
+        "CI": "",
+    }
+    command = [
+        sys.executable,
+        "-c",
+        FLAKY,
+        "run",
+        small_log,
+        *QUICK_REPLAY,
+        "--json",
+        "--dask",
+        "local",
+        "--threads",
+        "1",
+    ]
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert outcome(json.loads(done.stdout)) == outcome(
+        run(small_log, out=tmp_path / "plain", **QUICK).summary
     )
     assert set((tmp_path / "connections").read_text().split()) == {"127.0.0.1"}
     assert not (tmp_path / ".prefect").exists()
@@ -57,41 +100,6 @@ def test_prefect_gives_the_same_result_with_a_task_a_stage_and_stays_on_this_mac
     assert any("tables were parsed" in message for (message,) in database.execute("select message from log"))
 
 
-FLAKY = """
-import sys
-from fadcm import InputError
-from fadcm.workflow import commands
-from fadcm_flows.cli import main
-
-faults = [OSError("a passing fault"), InputError("bad input"), AssertionError("bad input was retried")]
-
-def ingest(*arguments):
-    raise faults.pop(0)
-
-commands.ingest = ingest
-main()
-"""
-
-
-def test_a_passing_fault_is_retried_and_bad_input_is_not(tmp_path, small_log):
-    done = subprocess.run(
-        [sys.executable, "-c", FLAKY, "estimate", small_log],
-        cwd=tmp_path,
-        env=own_environment(tmp_path),
-        capture_output=True,
-        text=True,
-    )
-    assert (done.returncode, done.stderr.splitlines()[-1]) == (2, "Error: bad input")
-    assert "Traceback" not in done.stderr
-
-
-def test_no_prefect_never_imports_it(tmp_path, small_log):
-    done = fadcm(tmp_path, "estimate", small_log, "--no-prefect", env={"PYTHONPROFILEIMPORTTIME": "1"})
-    assert "g, staying after a click" in done.stdout
-    assert re.search(r"\| +duckdb$", done.stderr, re.M)
-    assert not re.search(r"\| +prefect$", done.stderr, re.M)
-
-
 def test_kuairand_gives_a_regret_report_and_warns_that_g_is_below_q(tmp_path, real_data):
     columns = [word for role, name in KUAIRAND_COLUMNS.items() for word in ("--column", f"{role}={name}")]
     summary = fadcm_json(
@@ -105,7 +113,7 @@ def test_kuairand_gives_a_regret_report_and_warns_that_g_is_below_q(tmp_path, re
 
 def test_two_seconds_of_taobao_give_counts_but_no_replay(tmp_path, real_data):
     log = real_data / "taobao" / "joined_100_rows.csv"
-    summary = fadcm_json(tmp_path, "estimate", log, "--no-prefect")
+    summary = estimate(log, out=tmp_path / "out").summary
     assert {"impressions": 100, "users": 24, "pages": 24, "clicks": 4}.items() <= summary["log"].items()
     assert [summary["estimates"][name]["value"] for name in ("g", "q", "click_rate")] == [None, None, 0.04]
     assert "censored" in summary["warnings"][0]
@@ -114,16 +122,16 @@ def test_two_seconds_of_taobao_give_counts_but_no_replay(tmp_path, real_data):
     assert "cannot replay" in done.stderr
 
 
-def test_a_synthetic_log_says_so_everywhere(tmp_path):
+def test_a_synthetic_log_says_so_everywhere_and_no_prefect_never_imports_it(tmp_path):
     assert fadcm_json(tmp_path, "synth", "log", "--rows", 20_000)["synthetic"]
-    done = fadcm(tmp_path, "estimate", "log", "--no-prefect")
-    summary = fadcm_json(tmp_path, "estimate", "log", "--no-prefect")
-    assert summary["synthetic"]
-    for text in (done.stdout, summary["warnings"][0], Path(summary["report"]).read_text()):
+    done = fadcm(tmp_path, "estimate", "log", "--no-prefect", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert re.search(r"\| +duckdb$", done.stderr, re.M)
+    assert not re.search(r"\| +prefect$", done.stderr, re.M)
+    result = Result(tmp_path / "fadcm-out" / "latest")
+    assert result.summary["synthetic"]
+    assert result.worlds["paper"].synthetic
+    for text in (done.stdout, result.warnings[0], result.report.read_text()):
         assert re.search("synthetic. Its likeness to the paper.*s g and q is built in", text)
-    assert fadcm_json(
-        tmp_path, "replay", summary["worlds"]["paper"]["file"], *QUICK_REPLAY[:-2], "--no-prefect"
-    )["synthetic"]
 
 
 def test_the_policy_in_the_docs_runs_and_learns(tmp_path):
@@ -147,6 +155,7 @@ def test_the_policy_in_the_docs_runs_and_learns(tmp_path):
         3,
         "--no-prefect",
     )
+    assert summary["synthetic"]
     regret = summary["worlds"]["shop"]["regret"]
     assert regret[mine]["mean"] < 0.5 * regret["random"]["mean"]
 

@@ -16,11 +16,11 @@ import fadcm
 from fadcm.workflow.workspace import Workspace
 from tests.support.planted import planted_log
 from tests.support.processes import alive, started, wait_for
-from tests.support.running import QUICK_REPLAY, fadcm_json, outcome
+from tests.support.running import QUICK, QUICK_REPLAY, outcome
+from tests.support.running import fadcm as command
 
-QUICK = {"policies": ["random", "fa-dcm"], "horizon": 300, "runs": 3, "draws": 2}
 
-
+@pytest.mark.usefixtures("no_figures")
 def test_the_schedule_fires_twice_and_reads_only_the_new_file(tmp_path, small_log):
     logs, rows, workspace = (
         tmp_path / "logs",
@@ -29,19 +29,31 @@ def test_the_schedule_fires_twice_and_reads_only_the_new_file(tmp_path, small_lo
     )
     logs.mkdir()
     rows.head(12_000).write_csv(logs / "first.csv")
-    with started(tmp_path, "serve", "logs", "--every", "15s", "--settle", "1s", *QUICK_REPLAY) as serve:
+    with started(tmp_path, "serve", "logs", "--every", "20s", "--settle", "1s", *QUICK_REPLAY) as serve:
         wait_for(lambda: workspace.runs() or serve.poll())
         rows.slice(11_000).write_csv(logs / "second.csv")
         address = re.search(r"Prefect UI: (http://127\.0\.0\.1:\d+)", (tmp_path / "fadcm.err").read_text())[1]
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         assert b"<html" in opener.open(address).read()
-        asking = urllib.request.Request(
-            f"{address}/api/deployments/filter", b"{}", {"Content-Type": "application/json"}
-        )
-        schema = json.load(opener.open(asking))[0]["parameter_openapi_schema"]
+
+        def ask(what, query):
+            body, headers = json.dumps(query).encode(), {"Content-Type": "application/json"}
+            return json.load(
+                opener.open(urllib.request.Request(f"{address}/api/{what}/filter", body, headers))
+            )
+
+        schema = ask("deployments", {})[0]["parameter_openapi_schema"]
         assert schema["definitions"]["Settings"]["properties"]["horizon"]["type"] == "integer"
         index = workspace.root / "index.html"
         wait_for(lambda: index.exists() and index.read_text().count('href="runs/') == 2)
+        (tmp_path / "empty.csv").touch()
+        refused = command(
+            tmp_path, "estimate", "empty.csv", "--out", "other", env={"PREFECT_API_URL": f"{address}/api"}
+        )
+        assert (refused.returncode, "Traceback" in refused.stderr) == (2, False)
+        assert not (tmp_path / "other" / "prefect").exists(), "the user's server was to be used"
+        failed = wait_for(lambda: ask("task_runs", {"task_runs": {"state": {"type": {"any_": ["FAILED"]}}}}))
+        assert [run["run_count"] for run in failed] == [1], "bad input is not retried"
         family = serve.children(recursive=True)
         serve.terminate()
         assert serve.wait(60) == 0
@@ -56,18 +68,18 @@ def test_the_schedule_fires_twice_and_reads_only_the_new_file(tmp_path, small_lo
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
 def test_serve_leaves_no_process_behind(tmp_path, sent):
     with started(tmp_path, "serve", ".", "--cron", "0 6 * * *", "--timezone", "Asia/Shanghai") as serve:
-        awaited = "Serving" if sent == signal.SIGINT else "Starting"
-        wait_for(lambda: awaited in (tmp_path / "fadcm.err").read_text())
         family = wait_for(lambda: serve.children(recursive=True))
+        time.sleep(0.5)
         serve.send_signal(sent)
         assert serve.wait(60) == (0 if sent == signal.SIGINT else -sent)
     wait_for(lambda: not alive(family), 20)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_kill_at_any_stage_loses_nothing(tmp_path, small_log):
     """benchmarks/kills.py does this at 20 random moments."""
     good = fadcm.estimate(small_log, out=tmp_path / "out", gap="5m", timezone="Asia/Tokyo")
-    for stage in ("Reading the log", "Cutting sessions", "Writing the report"):
+    for stage in ("Reading the log", "Counting depths", "Writing the report"):
         with started(tmp_path, "estimate", small_log, "--no-prefect", "--out", "out") as run:
             wait_for(lambda: stage in (tmp_path / "fadcm.err").read_text())  # noqa: B023
             time.sleep(0.03)
@@ -90,6 +102,7 @@ def test_a_second_run_says_who_holds_the_workspace_and_waits(tmp_path, small_log
     assert len(workspace.runs()) == 1
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_dask_gives_the_same_result_even_when_a_worker_is_killed(tmp_path):
     (tmp_path / "logs").mkdir()
     for day in range(4):
@@ -124,8 +137,3 @@ def test_dask_gives_the_same_result_even_when_a_worker_is_killed(tmp_path):
         assert run.poll() is None
         assert run.wait(200) == 0, (tmp_path / "fadcm.err").read_text()
     assert outcome(json.loads((tmp_path / "fadcm.out").read_text())) == outcome(expected)
-
-
-def test_a_local_cluster_through_prefect(tmp_path, small_log):
-    found = fadcm_json(tmp_path, "run", small_log, *QUICK_REPLAY, "--dask", "local")
-    assert outcome(found) == outcome(fadcm.run(small_log, out=tmp_path / "single", **QUICK).summary)

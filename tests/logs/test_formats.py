@@ -275,6 +275,12 @@ def test_odd_ids_a_million_rows_in_stay_apart(tmp_path):
     )
 
 
+def test_a_stray_text_id_among_numbers_is_kept_and_mentioned(tmp_path):
+    log = read(tmp_path, CLEAN + "1.0,1494000000,5,0\n")
+    assert log.count("kept") == len(ROWS) + 1
+    assert ["those of 1 rows are not, such as '1.0'" in warning for warning in log.warnings] == [True]
+
+
 def test_long_numbers_in_json_are_not_rounded(tmp_path):
     text = "".join(
         f'{{"user": 1234567890123456789012{last}, "time": 1494000000, "item": 1, "click": true}}\n'

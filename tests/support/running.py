@@ -23,6 +23,7 @@ KUAIRAND_COLUMNS = {
     "click": "is_click",
     "category": "tag",
 }
+QUICK = {"policies": ["random", "fa-dcm"], "horizon": 300, "runs": 3, "draws": 2}
 QUICK_REPLAY = ["--policy", "random", "--policy", "fa-dcm", "--horizon", "300", "--runs", "3", "--draws", "2"]
 
 

@@ -1,5 +1,4 @@
 import errno
-import json
 import shutil
 from pathlib import Path
 
@@ -34,11 +33,14 @@ def test_a_run_keeps_its_settings_tables_figures_and_worlds(tmp_path, small_log)
         (result.folder / "tables" / f"{name}.csv").exists() for name in set(result.tables) - {"item_rates"}
     )
     assert len(list((result.folder / "figures").glob("*.svg"))) == 9
-    assert json.loads((result.folder / "settings.json").read_text())["horizon"] == 500
+    assert Settings.load(result.folder / "settings.json") == Settings(
+        out=tmp_path / "out", max_length=10, **QUICK
+    )
     moved = fadcm.Result(Path(shutil.move(tmp_path / "out", tmp_path / "moved")) / "latest")
     assert moved.worlds["paper"] == paper
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_nothing_new_makes_no_run_and_keep_limits_them(tmp_path, small_log):
     def runs(**settings):
         result = fadcm.estimate(small_log, out=tmp_path, **settings)
@@ -55,6 +57,7 @@ def test_nothing_new_makes_no_run_and_keep_limits_them(tmp_path, small_log):
 
 
 @pytest.mark.parametrize("window", [None, "2d"])
+@pytest.mark.usefixtures("no_figures")
 def test_a_shift_in_g_is_flagged_and_an_unchanged_stream_is_not(tmp_path, window):
     (tmp_path / "logs").mkdir()
     flagged = []
@@ -67,6 +70,7 @@ def test_a_shift_in_g_is_flagged_and_an_unchanged_stream_is_not(tmp_path, window
     assert "g has changed from 0.8" in (tmp_path / "logs" / "out" / "index.html").read_text()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_removed_files_rows_leave_the_store(tmp_path, small_log):
     other = tmp_path / "other.csv"
     pl.read_csv(small_log).head(10).write_csv(other)
@@ -75,6 +79,7 @@ def test_a_removed_files_rows_leave_the_store(tmp_path, small_log):
         assert len(list((tmp_path / "out" / "store").glob("*/rows-*"))) == len(logs)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_full_disk_at_any_stage_leaves_the_last_report_whole(tmp_path, small_log):
     good = fadcm.estimate(small_log, out=tmp_path, gap="5m")
     for failing in ("ingest", "sessions", "estimate", "report"):
@@ -138,6 +143,7 @@ def test_thin_logs_give_warnings_and_nulls(tmp_path, small_log, kind):
     assert ">nan" not in result.report.read_text().lower()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_full_taobao_log_is_set_beside_experiment_iv(tmp_path, small_log, monkeypatch):
     ordinary = fadcm.estimate(small_log, out=tmp_path).summary
     assert "experiment_iv" not in ordinary

@@ -59,14 +59,14 @@ def _stem(name: str) -> str:
     return PurePath(name).name.lower().split(".")[0]
 
 
-def is_bystander(name: str) -> bool:
+def is_bystander(name: str, named: bool = False) -> bool:
     """Whether a file or archive member is known by its name to be neither a log nor an item table."""
     path = PurePath(name)
     return (
-        path.name.startswith((".", "_", "~$"))
+        (path.name.startswith((".", "_", "~$")) and not (named and path.suffix))
         or "__MACOSX" in path.parts
         or _stem(name) in _NEVER_LOGS
-        or path.suffix.lower() in _NO_DATA | _UNFINISHED
+        or path.suffix.lower() in (_NO_DATA if named else _NO_DATA | _UNFINISHED)
     )
 
 
@@ -110,7 +110,7 @@ def discover(logs: Sequence[Path | str], items: Path | None) -> tuple[list[Found
             for found in _expand(Path(log).expanduser().absolute()):
                 suffix = found.path.suffix.lower()
                 alone = found.named and len(logs) == 1 and _stem(found.path.name) != "behavior_log"
-                if is_bystander(found.path.name) and not alone:
+                if is_bystander(found.path.name, found.named) and not alone:
                     continue
                 if found.named or suffix in _TABLES | _PACKED or not suffix or suffix[1:].isdigit():
                     files.setdefault(found.path.resolve(), found)

@@ -110,7 +110,7 @@ def ingest(logs: Sequence[Path | str], settings: Settings, runner: Runner) -> St
             if not (table.kind == "items" and settings.items and not source.found.is_item_table):
                 files.append(LogFile(name, source.folder, table, source.parsed))
     _require_a_log(files, settings, waiting)
-    warnings += [*_check_rejects(files, settings), *_notes(files)]
+    warnings += [*_check_rejects(files, settings), *_notes(files), *_check_ids(files)]
     span = span_of(day for file in files for chunk in file.table.chunks for day in chunk.days)
     end = moment(settings.log_end, storage.clock_of(settings)) if settings.log_end else span.last
     if end < span.first:
@@ -181,6 +181,19 @@ def _notes(files: list[LogFile]) -> Iterator[str]:
             yield (
                 f"{file.name} has times in the hour that repeats when clocks go back. "
                 "They were taken as the first of the two; times with an offset avoid the doubt."
+            )
+
+
+def _check_ids(files: list[LogFile]) -> Iterator[str]:
+    """A few text ids among numbers may be typing errors. They are kept as they are, but not in silence."""
+    chunks = [chunk for file in files if file.table.kind == "log" for chunk in file.table.chunks]
+    for role in ("user", "item"):
+        found = [chunk.text_ids[role] for chunk in chunks if role in chunk.text_ids]
+        if 0 < (rows := sum(count for count, _ in found)) <= 0.05 * sum(chunk.kept for chunk in chunks):
+            example = min(name for count, name in found if count)
+            yield (
+                f"Most {role} ids are plain numbers, but those of {rows:,} rows are not, such as {example[:40]!r}. "
+                "Ids are compared as text, so 007, 7 and 7.0 all differ."
             )
 
 

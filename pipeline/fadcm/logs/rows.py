@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import polars as pl
@@ -18,6 +19,7 @@ class Checked(NamedTuple):
     names: pl.DataFrame  # of items whose id is text
     rejects: pl.DataFrame
     repeated_hour: int = 0
+    text_ids: Mapping[str, tuple[int, str]] = {}  # by role: rows whose id is no plain integer, and the least
 
 
 def _excerpt(rows: pl.DataFrame) -> pl.Expr:
@@ -46,8 +48,8 @@ def check_log(batch: Batch, clock: Clock) -> Checked:
     raw = _one_row_an_impression(batch.rows) if batch.rows["item"].dtype.is_nested() else batch.rows
     item, names = values.keys(raw["item"])
     time, repeated_hour = microseconds(raw["time"], clock)
-    click = values.flags(raw["click"])
-    rows = pl.DataFrame({"user": values.keys(raw["user"])[0], "time": time, "item": item, "click": click})
+    (user, user_names), click = values.keys(raw["user"]), values.flags(raw["click"])
+    rows = pl.DataFrame({"user": user, "time": time, "item": item, "click": click})
     problems = {
         "a missing user": rows["user"].is_null(),
         "a missing item": item.is_null(),
@@ -73,7 +75,12 @@ def check_log(batch: Batch, clock: Clock) -> Checked:
     if "category" in raw.columns:
         pairs = rows.select("item", "time", category=raw["category"]).group_by("item", "category").max()
         categories = pairs.with_columns(values.as_text(pairs["category"])).drop_nulls()
-    return Checked(rows, categories, names, rejects, repeated_hour)
+    text_ids = {
+        role: (int((rows[role] < 0).sum()), str(found["name"].min()))
+        for role, found in (("user", user_names), ("item", names))
+        if len(found)
+    }
+    return Checked(rows, categories, names, rejects, repeated_hour, text_ids)
 
 
 def check_items(batch: Batch) -> Checked:

@@ -35,6 +35,7 @@ class Chunk(BaseModel):
     rejected: int
     skipped: int
     repeated_hour: int
+    text_ids: dict[str, tuple[int, str]]
     bits: int = 0
     files: dict[str, tuple[str, int]] = {}  # rows, categories, names or rejects: the file and its size
     days: list[tuple[int, int, int]] = []  # first time, last time, rows
@@ -217,6 +218,7 @@ def _store_batch(batch: Batch, kind: str, clock: Clock, folder: Path, name: str)
         rejected=len(checked.rejects),
         skipped=skipped,
         repeated_hour=checked.repeated_hour,
+        text_ids=dict(checked.text_ids),
     )
     for what in ("rows", "categories", "names", "rejects"):
         frame, path = getattr(checked, what), folder / f"{what}-{name}.parquet"

@@ -55,7 +55,10 @@ def _guess_encoding(data: Bytes, bad: int, first_line: int) -> str:
     broken = [line for line in lines if "\ufffd" in line.decode(errors="replace")]
     high = re.findall(rb"[\x80-\xff]+", b"\n".join(broken))
     paired = sum(len(run) for run in high if re.fullmatch(rb"(?:[\xa1-\xf7][\xa1-\xfe])+", run))
-    if paired > 0.7 * sum(map(len, high)):  # asked first, since some GBK words are valid UTF-8 by chance
+    is_gbk = paired > 0.7 * sum(map(len, high)) and "\ufffd" not in b"\n".join(lines).decode(
+        "gb18030", "replace"
+    )
+    if is_gbk and 10 * len(broken) > len(lines):  # some GBK words are valid UTF-8 by chance
         return "gb18030"
     if 2 * len(broken) <= len(lines):
         return MIXED

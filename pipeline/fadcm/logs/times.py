@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -29,6 +30,7 @@ _DATES = (
     _WEEKDAY + r"(?P<month>[a-z]{3})[a-z]*\.? +(?P<day>\d{1,2}),? +(?P<year>\d{4})",
 )
 _EITHER_WAY = r"^(?P<first>\d{1,2})(?P<mark>[-/.])(?P<other>\d{1,2})[-/.](?P<year>\d{4}|\d\d)"
+_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?")
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)(\.\d+)?(z|[+-][\d:]+)?$"
 
 
@@ -63,12 +65,22 @@ def microseconds(column: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
         unit = None if whole is None or whole.has_nulls() else _single_unit(whole, clock)
         if whole is not None and unit:
             return (whole // 1000 if unit == "ns" else whole * (_NANOSECONDS[unit] // 1000)), 0
+        if (moments := _uniform_iso(column)) is not None:
+            return microseconds(moments, clock)
         text = as_text(column.cast(pl.String) if column.dtype.is_numeric() else column)
         spellings = text.unique()
-        parsed, twice = _from_text(spellings.str.normalize("NFKC").str.to_lowercase(), clock)
+        parsed, repeated = _from_text(spellings.str.normalize("NFKC").str.to_lowercase(), clock)
         times = text.replace_strict(spellings, parsed, return_dtype=pl.Int64)
-        repeated = twice
     return times.set(~times.is_between(_EARLIEST, _LATEST).fill_null(True), None), repeated
+
+
+def _uniform_iso(column: pl.Series) -> pl.Series | None:
+    """The times, if all are ISO 8601 in the spelling of the first. That case is worth making fast too."""
+    if column.dtype != pl.String or column.is_empty() or not (first := _ISO.fullmatch(column[0] or "")):
+        return None
+    spelling = f"%Y-%m-%d{first[1]}%H:%M:%S{'%.f' if first[2] else ''}{'%#z' if first[3] else ''}"
+    moments = column.str.to_datetime(spelling, time_unit="us", strict=False, cache=False)
+    return None if moments.has_nulls() or not column.str.contains(f"^{_ISO.pattern}$").all() else moments
 
 
 def _single_unit(whole: pl.Series, clock: Clock) -> str | None:

@@ -8,7 +8,21 @@ from fadcm._duck import connect, query
 from fadcm.errors import InputError
 
 NAMES = pl.Schema({"key": pl.Int64(), "name": pl.String()})
-_MISSING = ["", "NULL", "null", "\\N", "NaN", "nan", "#N/A"]
+_MISSING = [
+    "",
+    "NULL",
+    "null",
+    "\\N",
+    "NaN",
+    "nan",
+    "n/a",
+    "N/A",
+    "#N/A",
+    "#REF!",
+    "#VALUE!",
+    "#DIV/0!",
+    "#NAME?",
+]
 _PADDING = " \t\r\n\u00a0\u3000\ufeff\0"
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y"], True) | dict.fromkeys(
     ["0", "false", "f", "no", "n"], False

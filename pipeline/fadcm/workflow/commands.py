@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from fadcm.errors import InputError
 from fadcm.logs.ingest import StoredLog, ingest
 from fadcm.logs.store import prune
 from fadcm.logs.synth import synthesize
-from fadcm.model.world import World
+from fadcm.model.world import Item, World
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 from fadcm.workflow import history
@@ -53,7 +54,7 @@ def _drafting(command: str, settings: Settings, driver: Driver) -> Iterator[tupl
     workspace = Workspace(settings.out)
     lock = contextlib.nullcontext() if driver.holds_lock else workspace.locked(driver.say)
     with lock, workspace.scratch() as scratch:
-        yield workspace, Draft(command, scratch / "run", settings.model_copy(update={"out": workspace.root}))
+        yield workspace, Draft(command, scratch / "run", settings.anchored())
 
 
 def check_policies(settings: Settings) -> None:
@@ -62,6 +63,19 @@ def check_policies(settings: Settings) -> None:
         from fadcm.replay.lineup import line_up
 
         line_up(settings.policies, settings.tune)
+
+
+def warm_ups(command: str, settings: Settings) -> Iterator[Callable[[], object]]:
+    """Imports and compilations that the command will need, in small steps, for a time of waiting."""
+    for module in ("fadcm.estimation.estimate", "fadcm.report.pages", "fadcm.replay.contest"):
+        yield partial(import_module, module)
+    from fadcm.replay.contest import compare
+    from fadcm.replay.lineup import line_up
+
+    world = World(g=1, q=1, discount=(1,), items=(Item(id="a", category="a", relevance=0),))
+    for spec in line_up(settings.policies, tune=False)[0] if command != "estimate" else []:
+        if spec.built_in:
+            yield partial(compare, world, [spec.policy_class], horizon=1, runs=1)
 
 
 def _finish(workspace: Workspace, draft: Draft, driver: Driver) -> Result:
