@@ -65,7 +65,19 @@ def daily():
 
 
 def tenfold():
-    logs = log_of(ROWS), log_of(10 * ROWS)
+    """Ten copies of the log, each with users and ads of its own, in one file."""
+    logs = log_of(ROWS), FOLDER / "tenfold"
+    if not (logs[1] / "ad_feature.csv").exists():
+        logs[1].mkdir(exist_ok=True)
+        for name, ids in (("raw_sample.csv", ["user", "adgroup_id"]), ("ad_feature.csv", ["adgroup_id"])):
+            rows = pl.scan_csv(logs[0] / name, null_values="NULL")
+            shifts = rows.select(pl.col(ids).max()).collect().row(0, named=True)
+            with (logs[1] / name).open("wb") as file:
+                for copy in range(10):
+                    shifted = rows.with_columns(
+                        pl.col(column) + copy * shift for column, shift in shifts.items()
+                    )
+                    shifted.sink_csv(file, include_header=copy == 0)
     one, ten = (estimate(log, "--memory-limit", "4GB") for log in logs)
     print(f"once {one}; tenfold {ten}, {ten.seconds / one.seconds:.1f} times as long")
 

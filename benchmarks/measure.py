@@ -15,15 +15,13 @@ class Cost(NamedTuple):
 
 
 def measure(command, env=None):
-    """For Linux, where the peak is counted in KiB."""
+    """GNU time reports the peak: a child of this process would count this one's memory too."""
     started = time.perf_counter()
-    process = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=os.environ | (env or {})
+    done = subprocess.run(
+        ["time", "--format=%M", *command], capture_output=True, text=True, env=os.environ | (env or {})
     )
-    errors = process.stderr.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, errors.decode()
-    return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9)
+    assert done.returncode == 0, done.stderr
+    return Cost(time.perf_counter() - started, int(done.stderr.split()[-1]) * 1024 / 1e9)
 
 
 def median(costs):

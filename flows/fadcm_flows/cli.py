@@ -207,7 +207,7 @@ def main() -> None:
     except _Terminated:
         sys.exit(128 + signal.SIGTERM)
     except Exception as error:
-        if not (_is_full_disk(error) or isinstance(error, ServerError)):
+        if not (_is_full_disk(error) or isinstance(error, ServerError | OSError)):
             raise
         remedy = ". The last good report is whole; free some space and run again" * _is_full_disk(error)
         terminal.say(f"Error: {error}{remedy}", "red")

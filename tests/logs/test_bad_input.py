@@ -121,6 +121,12 @@ def test_a_named_column_that_is_absent_lists_those_found(tmp_path, role):
         read(tmp_path, CLEAN, columns={role: "nope"})
 
 
+def test_a_log_with_other_names_is_not_taken_for_an_item_table(tmp_path):
+    (tmp_path / "monday.csv").write_text(CLEAN)
+    (tmp_path / "tuesday.csv").write_text("uid,time,item,tapped,category\n1,1494000000,5,1,shoes\n")
+    assert ["Passed over" in warning for warning in ingested(tmp_path, tmp_path).warnings] == [True]
+
+
 def test_a_broken_day_among_good_ones_stops_the_run(tmp_path):
     (tmp_path / "monday.csv").write_text(CLEAN)
     (tmp_path / "tuesday.csv").write_text(CLEAN.replace("click", "tapped"))

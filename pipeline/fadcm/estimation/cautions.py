@@ -124,6 +124,6 @@ def about_sampling(log: StoredLog, sums: Sums, items: Items) -> Iterator[str]:
         signs.append(f"its items stop {summary.listed_beyond:,} short of the end of the item table")
     if signs:
         yield (
-            f"The log looks like a `head` or a row sample: {'; '.join(signs)}. That breaks sessions and pulls "
+            f"The log looks like a head or a row sample: {'; '.join(signs)}. That breaks sessions and pulls "
             "g and q down. To make a log smaller, keep all rows of some users."
         )

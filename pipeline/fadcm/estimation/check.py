@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -37,7 +38,8 @@ class Check:
             return "The log is too thin to check the simulator."
         if self.passed:
             return "The simulator passes its check: no misfit was found on data that it had not seen."
-        return f"The simulator misfits the log in {len(self.misfits)} way{'s' * (len(self.misfits) > 1)}."
+        topics = dict.fromkeys(re.split(r":| \(", misfit)[0].lower() for misfit in self.misfits)
+        return f"The simulator does not fit the log on: {', '.join(topics)}."
 
 
 def _sum_and_error(

@@ -162,7 +162,7 @@ def _classify(
     if sum(role in found for role in roles.LOG_ROLES) >= 3:
         raise InputError(problem)
     of_items = roles.match_item_table(names, reading.columns)
-    if len(of_items) == len(roles.ITEM_ROLES) and "user" not in found:
+    if len(of_items) == len(roles.ITEM_ROLES) and not {"user", "time", "click"} & set(found):
         return "items", of_items, problem
     if reading.is_item_table:
         missing = [role for role in roles.ITEM_ROLES if role not in of_items]

@@ -157,7 +157,7 @@ def update(
             (sources if seen.stamp == Stamp.of(found.path) else earlier)[found.path] = source
         if found.path not in sources:
             jobs.append(job)
-    met = [job.found.path for job in jobs if not job.found.named]
+    met = [job.found.path for job in jobs if settings.settle or not job.found.named]
     waiting = still_being_written(met, duration(settings.settle or "1s") / 1e6)
     jobs = [job for job in jobs if job.found.path not in waiting]
     for job, result in zip(jobs, _run(jobs, settings, runner), strict=True):

@@ -139,5 +139,5 @@ def experiment_three(settings: Settings, runner: Runner) -> tuple[pl.DataFrame, 
             if unclear
             else f"has {abs(mean):,.0f} {'more' if mean > 0 else 'less'} regret than"
         )
-        findings.append(f"“{lineup.STANDARD[name]}” {outcome} the fitted FA-DCM")
-    return regret.sort("mean"), curves, [f"In Experiment III, {'; '.join(findings)}."]
+        findings.append(f"In Experiment III, “{lineup.STANDARD[name]}” {outcome} the fitted FA-DCM.")
+    return regret.sort("mean"), curves, findings

@@ -92,7 +92,11 @@ def _fatigue(curve: pl.DataFrame, axes: Axes) -> None:
     line_with_band(axes, depth, curve, "discount", "Free f", marker="o", markersize=4, **style(0))
     axes.plot(depth, curve["exponential"], label="Fitted exp(−λh)", **style(1))
     axes.plot(depth, np.exp(-published.FATIGUE_RATE * depth), label="The paper's", **style(2))
-    axes.set(xlabel="Depth h: earlier items of the category", ylabel="Discount f(h)", ylim=(0, None))
+    axes.set(
+        xlabel="Depth h: earlier items of the category",
+        ylabel="Discount f(h)",
+        ylim=(0, 1.08 * max(1.0, *curve["exponential"])),
+    )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 

@@ -19,9 +19,7 @@ def findings(summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], set
             _about_staying(summary, tables, settings),
             _about_fatigue(summary["estimates"]["fatigue_rate"]),
         ]
-        check = summary["check"]
-        topics = dict.fromkeys(misfit.split(":")[0].split(" (")[0].lower() for misfit in check["misfits"])
-        found.append(f"{check['verdict'][:-1]}: {', '.join(topics)}." if topics else check["verdict"])
+        found.append(summary["check"]["verdict"])
     return found
 
 
@@ -30,7 +28,7 @@ def _about_policies(
 ) -> Iterator[str]:
     for name, world in sorted(worlds.items(), key=lambda named: named[0] != "fitted"):
         if "verdict" in world:
-            yield f"In the {name} world: {world['verdict']}"
+            yield f"In the {name} world, {world['verdict'].replace('There is', 'there is', 1)}"
     if "win_shares" in tables:
         label, share = tables["win_shares"].select("label", "win_share").row(0)
         yield f"“{label}” wins in {percent(share, 0)} of {settings.draws} worlds drawn from the estimates' uncertainty."

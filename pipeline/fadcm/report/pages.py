@@ -77,9 +77,8 @@ def write_report(
     )
 
 
-def _history_charts(summaries: Mapping[int, Mapping[str, Any]]) -> Iterator[Chart]:
+def _history_charts(estimated: Mapping[int, Mapping[str, Any]]) -> Iterator[Chart]:
     schema = {"name": pl.String, "run": pl.Int64} | dict.fromkeys(("value", "low", "high"), pl.Float64)
-    estimated = {run: summary for run, summary in summaries.items() if summary["estimates"]}
 
     def estimates(*names: str) -> list[tuple[Any, ...]]:
         return [
@@ -105,12 +104,14 @@ def _history_charts(summaries: Mapping[int, Mapping[str, Any]]) -> Iterator[Char
 
 
 def history_page(summaries: Mapping[str, Mapping[str, Any]], state: str) -> str:
-    """`summaries` are by the name of the run's folder, oldest first."""
+    """`summaries` are by the name of the run's folder, oldest first. Synthetic runs are not charted with real ones."""
     numbered = {int(name.partition("-")[0]): summary for name, summary in summaries.items()}
-    synthetic = any(summary["synthetic"] and summary["estimates"] for summary in summaries.values())
+    estimated = {run: summary for run, summary in numbered.items() if summary["estimates"]}
+    synthetic = all(summary["synthetic"] for summary in estimated.values())
+    charted = {run: summary for run, summary in estimated.items() if summary["synthetic"] == synthetic}
     runs = [
         {"number": number, "folder": folder, **summary}
         for (number, summary), folder in zip(numbered.items(), summaries, strict=True)
     ]
-    figures = _drawn(_history_charts(numbered), synthetic)
+    figures = _drawn(_history_charts(charted), synthetic)
     return _TEMPLATES.get_template("history.html").render(runs=runs[::-1], figures=figures, state=state)

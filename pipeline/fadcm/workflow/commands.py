@@ -109,6 +109,7 @@ def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driv
         if repeated := history.repeat_of(workspace, provenance):
             driver.say("Nothing is new since the last run, so its result stands.")
             driver.stage("history", lambda: history.refresh(workspace, settings.keep))
+            prune(workspace.root / "store", log.folders)
             return Result(repeated)
         if command == "run":
             check_policies(settings)

@@ -55,7 +55,9 @@ def provenance(command: str, log: StoredLog, settings: Settings) -> Provenance:
         inputs=digest(
             [command, log.fingerprint, values, code_digest(), unknowable, stale_warnings(log, settings)]
         ),
-        definitions=digest([settings.gap_us, log.has("session"), log.has("position")]),
+        definitions=digest(
+            [settings.gap_us, log.has("session"), log.has("position"), settings.columns, bool(log.synthetic)]
+        ),
         rows=dict(+rows),
     )
 
