@@ -1,9 +1,9 @@
 -- One row per bin of pause and of age (time to the log's end): enough for g and q at every gap.
 -- edges_below(x) counts the candidate gaps that are less than x. Exit shares are in units of 1 / $unit.
 select
-    edges_below(pause) as pause_bin,
+    if(pause is null, 0, edges_below(pause)) as pause_bin,
     pause is null as is_final,
-    edges_below($log_end - time + 1) as age_bin,
+    if($log_end - time >= $longest_gap, 1000, edges_below($log_end - time + 1)) as age_bin,
     count(*) as pages,
     sum(size)::bigint as impressions,
     sum(clicks)::bigint as clicks,

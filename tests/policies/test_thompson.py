@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from fadcm import Problem, compare, make_policy
+from tests.support.transcriptions import algorithm_1
 from tests.support.worlds import make_world, taobao_like, thirty_items
 
 
@@ -17,6 +18,18 @@ def test_it_learns_f_and_relevance_without_being_told(discount):
         policy.learn(shown[: len(clicked)], clicked)
     assert policy._state.beliefs.discount == pytest.approx(discount, abs=0.05)
     assert policy._state.beliefs.mean == pytest.approx(relevance, abs=0.04)
+
+
+def test_large_categories_are_ranked_by_algorithm_1_on_the_draws():
+    world = make_world(np.random.default_rng(0).uniform(0, 0.5, 101), 2)
+    policy = make_policy("thompson", Problem.of(world))
+    for user in range(200):
+        sequence, state = policy.propose().tolist(), policy._state
+        assert sequence == algorithm_1(
+            state.draw, state.beliefs.discount, [j % 2 for j in range(101)], state.ranker.priority
+        )
+        clicked = world.simulate(sequence, user=user)
+        policy.learn(sequence[: len(clicked)], clicked)
 
 
 @pytest.mark.parametrize("world", [taobao_like(), thirty_items([1]), thirty_items([1, 1, 0.3])])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fadcm.estimation._arrays import ratio
+from fadcm.estimation._arrays import ratio, runs, sort_rows, starts
 from fadcm.estimation.depths import CAP, Sample
 from fadcm.estimation.sessions import FOLDS
 
@@ -40,6 +40,14 @@ def depth_weights(before: np.ndarray, alike: np.ndarray) -> tuple[scipy.sparse.c
     return scipy.sparse.csr_array((np.repeat(1 / count, count), depth, ends), (len(shapes), DEPTHS)), shape
 
 
+def _count_table(rows: np.ndarray, columns: np.ndarray) -> scipy.sparse.csr_array:
+    """How often each pair occurs. Sorting first is several times quicker than leaving it to SciPy."""
+    rows, columns = sort_rows([rows, columns])
+    begin, count = runs(starts(rows, columns))
+    ends = np.searchsorted(rows[begin], np.arange(rows[-1] + 2))
+    return scipy.sparse.csr_array((count.astype(float), columns[begin], ends))
+
+
 class Fit(NamedTuple):
     theta: np.ndarray
     unconstrained: np.ndarray  # one free step from θ
@@ -57,7 +65,7 @@ class Model:
         shapes = self._weights.shape[0]
         cells, self._cell = numbered(numbered(strata)[1].astype(np.int64) * shapes + shape)
         self._stratum, self._shape = np.divmod(cells, shapes)
-        self._shown = scipy.sparse.csr_array((np.ones(len(shape)), (sample.item, self._cell)))
+        self._shown = _count_table(sample.item, self._cell)
         self._by_stratum = scipy.sparse.csr_array(
             (np.ones(len(cells)), (self._stratum, np.arange(len(cells))))
         )

@@ -20,6 +20,11 @@ def _edges(gap: int) -> list[int]:
     return sorted({0, gap, *(round(seconds * 10**6) for seconds in _USUAL)})
 
 
+def longest_gap(gap: int) -> int:
+    """Of the sweep: a day, or the gap in use."""
+    return max(gap, 86_400 * 10**6)
+
+
 def edges_macro(gap: int) -> str:
     """SQL for edges_below(x), as a binary search."""
     edges = _edges(gap)
@@ -45,7 +50,7 @@ def sweep(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
     """One row per gap up to a day. At gap 0 every page is a session: that is page structure alone."""
     rows = []
     for index, edge in enumerate(_edges(gap)):
-        if edge > max(gap, 86_400 * 10**6):
+        if edge > longest_gap(gap):
             break
         ends = pl.col("is_final") | (pl.col("pause_bin") > index)
         known = pauses.filter(pl.col("age_bin") > index)

@@ -18,7 +18,7 @@ import pyarrow as pa
 from fadcm._duck import connect, query
 from fadcm._files import replacing
 from fadcm.estimation._arrays import runs, sort_rows, starts
-from fadcm.estimation.gaps import EXIT_UNIT, edges_macro
+from fadcm.estimation.gaps import EXIT_UNIT, edges_macro, longest_gap
 from fadcm.logs.parts import Bucket, Part, read_bucket, user_hash
 from fadcm.logs.times import DAY
 
@@ -67,7 +67,10 @@ class _Impressions(NamedTuple):
 
 
 def fold_of(users: np.ndarray) -> np.ndarray:
-    return (user_hash(users) % np.uint64(FOLDS)).astype(np.uint8)
+    hashes, folds = user_hash(users), np.uint64(FOLDS)
+    return (hashes - hashes // folds * folds).astype(
+        np.uint8
+    )  # NumPy divides far faster than it takes remainders
 
 
 def _ordered(rows: pl.DataFrame, database: duckdb.DuckDBPyConnection) -> _Impressions:
@@ -116,17 +119,28 @@ def _pages(seen: _Impressions) -> pa.Table:
     return pl.DataFrame(columns | {"is_held_out": fold_of(user) < HELD_OUT_FOLDS}).to_arrow()
 
 
+def _item_counts(seen: _Impressions) -> pl.DataFrame:
+    """The bucket's part of item_rates.sql."""
+    items, impressions = np.unique(seen.item, return_counts=True)
+    clicks = np.bincount(np.searchsorted(items, np.sort(seen.item[seen.click])), minlength=len(items))
+    return pl.DataFrame(
+        {"item": items, "impressions": impressions.astype(np.uint32), "clicks": clicks.astype(np.uint32)}
+    )
+
+
 def _session_shapes(seen: _Impressions, new_session: np.ndarray, job: BucketJob) -> pl.DataFrame:
     begin, length = runs(new_session)
-    sessions = pl.DataFrame(
-        {
-            "is_held_out": fold_of(seen.user[begin]) < HELD_OUT_FOLDS,
-            "length": length.clip(max=LONGEST_COUNTED),
-            "clicks": np.add.reduceat(seen.click, begin, dtype=np.int64).clip(max=LONGEST_COUNTED),
-        }
+    clicks = np.bincount(
+        np.searchsorted(begin, np.flatnonzero(seen.click), "right") - 1, minlength=len(begin)
     )
-    ended = sessions.filter(seen.time[begin + length - 1] <= job.log_end - job.gap)
-    return ended.group_by(sessions.columns).agg(sessions=pl.len().cast(pl.Int64))
+    kinds = fold_of(seen.user[begin]) < HELD_OUT_FOLDS, length, clicks
+    shape = 2, LONGEST_COUNTED + 1, LONGEST_COUNTED + 1
+    ended = seen.time[begin + length - 1] <= job.log_end - job.gap
+    counts = np.bincount(np.ravel_multi_index(kinds, shape, mode="clip")[ended])
+    held_out, length, clicks = np.unravel_index(np.flatnonzero(counts), shape)
+    return pl.DataFrame(
+        {"is_held_out": held_out > 0, "length": length, "clicks": clicks, "sessions": counts[counts > 0]}
+    )
 
 
 def cut_bucket(job: BucketJob) -> Sums | None:
@@ -147,7 +161,10 @@ def cut_bucket(job: BucketJob) -> Sums | None:
         )
         database.execute(edges_macro(job.gap))
         outcomes = database.sql(query("page_outcomes"), params={"last_day": last_day}).pl()
-        pauses = database.sql(query("pause_bins"), params={"log_end": job.log_end, "unit": EXIT_UNIT}).pl()
+        pauses = database.sql(
+            query("pause_bins"),
+            params={"log_end": job.log_end, "longest_gap": longest_gap(job.gap), "unit": EXIT_UNIT},
+        ).pl()
         moments = database.sql(query("user_moments"), params={"unit": EXIT_UNIT})
         counts.update(
             {
@@ -156,8 +173,6 @@ def cut_bucket(job: BucketJob) -> Sums | None:
             }
         )
         after_exit = database.sql("select first_row + size from sessions where is_exit").pl().to_series()
-        database.register("impressions", pl.DataFrame({"item": seen.item, "click": seen.click}).to_arrow())
-        items = database.sql(query("item_counts")).pl()
     new_session, new_user = np.zeros(len(seen.user), np.bool_), starts(seen.user)
     new_session[after_exit.to_numpy() % len(new_session)] = True
     marks = np.zeros(len(new_session), np.uint8)
@@ -166,7 +181,7 @@ def cut_bucket(job: BucketJob) -> Sums | None:
     ):
         marks |= flags.view(np.uint8) * np.uint8(mark)
     with replacing(job.scratch / f"items-{job.bucket.number}.parquet") as file:
-        items.write_parquet(file, compression="lz4", statistics=False)
+        _item_counts(seen).write_parquet(file, compression="uncompressed", statistics=False)
     with replacing(job.scratch / f"marked-{job.bucket.number}.npy") as file:
         for array in (seen.item, marks, seen.user[new_user]):
             np.save(file, array)

@@ -71,20 +71,17 @@ def write_part(rows: pl.DataFrame, path: Path) -> Part:
     return Part(path, bits)
 
 
-def _read_part(part: Part, bucket: Bucket) -> pl.DataFrame:
+def _read_part(part: Part, bucket: Bucket) -> pa.Table:
     finer = part.bits - bucket.bits
     first = bucket.number << finer if finer >= 0 else bucket.number >> -finer
     with pa.OSFile(str(part.path)) as source:
         file = pyarrow.parquet.ParquetFile(source, pre_buffer=False)
         table = file.read_row_groups(range(first, first + 2 ** max(finer, 0)), use_threads=False)
-    rows = pl.DataFrame(table)
-    return (
-        rows
-        if finer >= 0
-        else rows.filter(_leading_bits(rows["user"].to_numpy(), bucket.bits) == bucket.number)
-    )
+    if finer >= 0:
+        return table
+    return table.filter(_leading_bits(table["user"].to_numpy(), bucket.bits) == bucket.number)
 
 
 def read_bucket(parts: Sequence[Part], bucket: Bucket) -> pl.DataFrame:
-    rows = pl.concat([_read_part(part, bucket) for part in parts], how="vertical_relaxed")
-    return rows.cast({pl.Int32: pl.Int64}).rechunk()
+    table = pa.concat_tables([_read_part(part, bucket) for part in parts], promote_options="permissive")
+    return pl.DataFrame(table.combine_chunks()).cast({pl.Int32: pl.Int64})

@@ -19,7 +19,7 @@ from fadcm.logs.times import Clock
 from fadcm.runner import Runner
 from fadcm.settings import Settings, duration
 
-_MEMORY_PER_BLOCK_BYTE = 14
+_MEMORY_PER_BLOCK_BYTE = 16
 
 
 class _Contents(BaseModel):

@@ -61,6 +61,40 @@ def sort_categories(ranker: Ranker, relevance: np.ndarray) -> None:
 
 
 @inlined
+def _counting_sort(members: np.ndarray, values: np.ndarray, scratch: np.ndarray) -> None:
+    """Put `members` nearly in order of falling values[member], by dealing them into as many bins."""
+    held, bins, next_place, count = scratch[0], scratch[1], scratch[2], len(members)
+    least, most = np.inf, -np.inf
+    for place in range(count):
+        held[place], next_place[place + 1] = members[place], 0
+        least, most = min(least, values[held[place]]), max(most, values[held[place]])
+    scale = (count - 1) / max(most - least, 1e-200)
+    for place in range(count):
+        bins[place] = int((most - values[held[place]]) * scale)
+        next_place[bins[place] + 1] += 1
+    next_place[0] = 0
+    for place in range(count):
+        next_place[place + 1] += next_place[place]
+    for place in range(count):
+        members[next_place[bins[place]]] = held[place]
+        next_place[bins[place]] += 1
+
+
+@inlined
+def presort(ranker: Ranker, relevance: np.ndarray, discount: np.ndarray, scratch: np.ndarray) -> None:
+    """To go before `rank` when relevance has changed wholesale, and insertion alone would take N² steps.
+
+    `scratch` is (3, N + 1) unsigned integers.
+    """
+    for category in range(len(ranker.start) - 1):
+        _counting_sort(ranker.item[ranker.start[category] : ranker.start[category + 1]], relevance, scratch)
+    sort_categories(ranker, relevance)
+    for slot in range(len(ranker.item)):
+        ranker.key[slot] = relevance[ranker.item[slot]] * discount[ranker.depth[slot]]
+    _counting_sort(ranker.order, ranker.key, scratch)
+
+
+@inlined
 def rank(ranker: Ranker, relevance: np.ndarray, discount: np.ndarray, sequence: np.ndarray) -> None:
     """Write all N items into `sequence`, by falling λ_j = u_j f(j's rank in its category)."""
     sort_categories(ranker, relevance)

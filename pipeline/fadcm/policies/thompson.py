@@ -17,13 +17,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from fadcm._jit import random_bits
-from fadcm.model.ranking import Ranker, rank
+from fadcm.model.ranking import Ranker, presort, rank
 from fadcm.policies._compiled import CompiledPolicy, at_least, random_key, ranker_for, register
 from fadcm.policies._pooling import Beliefs, new_beliefs, refit, update_item
 from fadcm.policies.interface import Problem
 
 _OPTIMISM = 1.0
 _LIFT_AT_TOP = 0.4
+_FEW_ITEMS = 24  # in a category, up to which insertion alone is quickest
 _QUANTILES = 1024
 _NORMAL = np.array([NormalDist().inv_cdf((k + 0.5) / _QUANTILES) for k in range(_QUANTILES)])
 
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     draw: np.ndarray  # (N,)
     optimistic_normal: np.ndarray
     ranker: Ranker
+    scratch: np.ndarray
     key: np.ndarray
 
 
@@ -55,6 +57,8 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         draw = mean * max(0.0, 1 + spread * beliefs.variation[item] * z / 3) ** 3  # Wilson-Hilferty
         top = max(mean, state.top[0])
         state.draw[item] = min(draw, top + _LIFT_AT_TOP * (draw - top))
+    if len(beliefs.discount) > _FEW_ITEMS:
+        presort(state.ranker, state.draw, beliefs.discount, state.scratch)
     rank(state.ranker, state.draw, beliefs.discount, sequence)
 
 
@@ -87,6 +91,7 @@ class Thompson(CompiledPolicy):
             draw=np.zeros(problem.n_items),
             optimistic_normal=_NORMAL + _OPTIMISM,
             ranker=ranker_for(problem),
+            scratch=np.zeros((3, problem.n_items + 1), np.uint32),
             key=random_key(problem),
         )
         super().__init__(problem, state)
