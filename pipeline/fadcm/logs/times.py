@@ -65,8 +65,8 @@ def microseconds(column: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
         unit = None if whole is None or whole.has_nulls() else _single_unit(whole, clock)
         if whole is not None and unit:
             return (whole // 1000 if unit == "ns" else whole * (_NANOSECONDS[unit] // 1000)), 0
-        if (moments := _uniform_iso(column)) is not None:
-            return microseconds(moments, clock)
+        if (typed := _uniform_iso(column)) is not None:
+            return microseconds(typed, clock)
         text = as_text(column.cast(pl.String) if column.dtype.is_numeric() else column)
         spellings = text.unique()
         parsed, repeated = _from_text(spellings.str.normalize("NFKC").str.to_lowercase(), clock)
