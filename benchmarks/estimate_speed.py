@@ -54,11 +54,9 @@ def daily():
         rows = pl.scan_csv(log / "raw_sample.csv")
         for day, path in enumerate(days):
             rows.filter((pl.col("time_stamp") - 1_494_000_000) // 86_400 == day).sink_csv(path)
-    items, rounds = ["--items", log / "ad_feature.csv"], []
-    for _ in range(3):
-        estimate(*days[:7], *items)
-        rounds.append([estimate(*days, *items, fresh=fresh) for fresh in (False, False, True)])
-    eighth, nothing, rebuild = map(median, zip(*rounds, strict=True))
+    items = ["--items", log / "ad_feature.csv"]
+    estimate(*days[:7], *items)
+    eighth, nothing, rebuild = (estimate(*days, *items, fresh=fresh) for fresh in (False, False, True))
     print(
         f"rebuild {rebuild}; eighth day {eighth}, {eighth.seconds / rebuild.seconds:.2f} of it; nothing new {nothing}"
     )

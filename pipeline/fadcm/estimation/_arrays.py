@@ -1,10 +1,13 @@
-"""Sorting rows of integers, and finding runs in sorted rows."""
+"""Columns of integers: sorting their rows, finding runs in them, and saving them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
+
+from fadcm._files import replacing
 
 
 def sort_rows(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -59,6 +62,14 @@ def runs(first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def run_numbers(first: np.ndarray) -> np.ndarray:
     """The run that each row is in."""
     return np.cumsum(first, dtype=np.int32) - 1
+
+
+def save_arrays(path: Path, *arrays: np.ndarray) -> None:
+    """For np.load, one after another. np.save would hide a full disk behind a count of bytes."""
+    with replacing(path) as file:
+        for array in map(np.ascontiguousarray, arrays):
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+            file.write(array.ravel().data)
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from fadcm._files import replacing
-from fadcm.estimation._arrays import run_numbers, runs, sort_rows
+from fadcm.estimation._arrays import run_numbers, runs, save_arrays, sort_rows
 from fadcm.estimation._arrays import starts as run_starts
 from fadcm.estimation.items import look_up
 from fadcm.estimation.sessions import Mark, fold_of
@@ -101,9 +100,7 @@ def measure_bucket(job: DepthJob) -> CatalogueSums:
         click=has(Mark.CLICK, row),
     )
     chosen = (user_hash(user) >> np.uint64(12)) % np.uint64(2**20) < job.user_share * 2**20
-    with replacing(job.scratch / f"sample-{job.bucket}.npy") as output:
-        for column in (*sample.where(chosen), user[chosen]):
-            np.save(output, column)
+    save_arrays(job.scratch / f"sample-{job.bucket}.npy", *sample.where(chosen), user[chosen])
     return _catalogue_sums(sample, user, job.catalogue_size)
 
 

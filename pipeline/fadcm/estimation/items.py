@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from fadcm._duck import connect, open_database, query
+from fadcm.estimation._arrays import save_arrays
 from fadcm.logs.ingest import StoredLog
 from fadcm.logs.values import NAMES
 from fadcm.settings import Settings
@@ -101,8 +102,8 @@ def _save_lookup(related: pl.DataFrame, modelled: pl.DataFrame, scratch: Path) -
         direct = np.full((keys[-1] + 2, 2), -1, np.int32)
         direct[keys] = table[:-1]
         keys, table = keys[:0], direct
-    np.save(scratch / "lookup-keys.npy", keys)
-    np.save(scratch / "lookup.npy", table)
+    save_arrays(scratch / "lookup-keys.npy", keys)
+    save_arrays(scratch / "lookup.npy", table)
 
 
 def look_up(items: np.ndarray, scratch: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from fadcm._duck import connect, query
 from fadcm._files import replacing
-from fadcm.estimation._arrays import runs, sort_rows, starts
+from fadcm.estimation._arrays import runs, save_arrays, sort_rows, starts
 from fadcm.estimation.gaps import EXIT_UNIT, edges_macro, longest_gap
 from fadcm.logs.parts import Bucket, Part, read_bucket, user_hash
 from fadcm.logs.times import DAY
@@ -182,9 +182,7 @@ def cut_bucket(job: BucketJob) -> Sums | None:
         marks |= flags.view(np.uint8) * np.uint8(mark)
     with replacing(job.scratch / f"items-{job.bucket.number}.parquet") as file:
         _item_counts(seen).write_parquet(file, compression="uncompressed", statistics=False)
-    with replacing(job.scratch / f"marked-{job.bucket.number}.npy") as file:
-        for array in (seen.item, marks, seen.user[new_user]):
-            np.save(file, array)
+    save_arrays(job.scratch / f"marked-{job.bucket.number}.npy", seen.item, marks, seen.user[new_user])
     return Sums(counts, outcomes, pauses, _session_shapes(seen, new_session, job))
 
 
