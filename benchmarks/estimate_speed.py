@@ -1,8 +1,10 @@
 """`fadcm estimate` on synthetic logs of Taobao's size. Usage: FOLDER [full] [daily] [tenfold] [one-user]
 
-The logs are written into FOLDER once: 2.3 GB, and 11 GB more for tenfold.
+The logs are written into FOLDER once: 2.3 GB, and 11 GB more for tenfold. With BASELINE set to a checkout
+of another commit, `full` measures that too.
 """
 
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -23,20 +25,23 @@ def log_of(rows):
     return FOLDER / str(rows)
 
 
-def estimate(*arguments, fresh=True):
+def estimate(*arguments, fresh=True, checkout=None):
     if fresh:
         shutil.rmtree(WORKSPACE, ignore_errors=True)
-    return measure(command_line("estimate", *arguments, "--no-prefect", "--out", WORKSPACE))
+    env = checkout and {"PYTHONPATH": f"{checkout}/pipeline:{checkout}/flows"}
+    return measure(command_line("estimate", *arguments, "--no-prefect", "--out", WORKSPACE), env)
 
 
 def full():
-    log = log_of(ROWS)
+    log, baseline = log_of(ROWS), os.environ.get("BASELINE")
     scan = "import duckdb, sys; duckdb.read_csv(sys.argv[1]).aggregate('max(columns(*))').fetchall()"
     rounds = [
         {
             "pandas script": measure([sys.executable, Path(__file__).with_name("pandas_baseline.py"), log]),
             "DuckDB's bare scan": measure([sys.executable, "-c", scan, log / "raw_sample.csv"]),
+            **({"estimate at BASELINE": estimate(log, checkout=baseline)} if baseline else {}),
             "estimate, empty workspace": estimate(log),
+            "estimate, nothing new": estimate(log, fresh=False),
             "estimate, another gap": estimate(log, "--gap", "15m", fresh=False),
         }
         for _ in range(3)

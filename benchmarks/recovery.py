@@ -56,7 +56,7 @@ def fatigue():
         found = estimate(log)
         rate, naive = found.calibration.fatigue.rate, found.tables["fatigue_controls"]["rate"][0]
         print(
-            f"{name:34} {found.counts['impressions']:>9,} rows: {rate.value:.3f} "
+            f"{name:34} {found.counts.impressions:>9,} rows: {rate.value:.3f} "
             f"({rate.low:.3f} to {rate.high:.3f}); uncontrolled {naive:.3f}"
         )
 

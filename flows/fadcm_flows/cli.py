@@ -20,7 +20,9 @@ from fadcm import __version__, published
 from fadcm.errors import InputError
 from fadcm.runner import Runner
 from fadcm.settings import Settings
-from fadcm_flows import terminal
+from fadcm.synthetic.files import synthesize
+from fadcm_flows import schedule, terminal
+from fadcm_flows.launch import launch
 from fadcm_flows.options import (
     ESTIMATING,
     READING,
@@ -71,13 +73,11 @@ def _stdout_to_stderr() -> Iterator[None]:
 def _execute(
     command: str, paths: list[str], settings: Settings, as_json: bool, no_prefect: bool, dask: str | None
 ) -> None:
-    from fadcm_flows.launch import launch
-
     with _stdout_to_stderr():
         summary = launch(command, paths, settings, not no_prefect, dask)
     terminal.show_warnings(summary)
     if as_json:
-        print(json.dumps(summary, indent=2))
+        print(json.dumps(summary.as_json(), indent=2))
     else:
         terminal.show(summary)
 
@@ -147,8 +147,6 @@ def synth(
     no_prefect: Annotated[bool, typer.Option("--no-prefect", hidden=True)] = False,  # it never uses Prefect
 ) -> None:
     """Write a synthetic log in Taobao's format, and its true parameters."""
-    from fadcm.logs.synth import synthesize
-
     with terminal.Bars() as bars:
         truth = synthesize(
             folder, rows, kind, seed, g=g, q=q, fatigue_rate=fatigue_rate, runner=Runner(progress=bars)
@@ -172,10 +170,8 @@ def serve(
     dask: Dask = None,
 ) -> None:
     """Run on a schedule until stopped, reading only what is new."""
-    from fadcm_flows.schedule import Plan, serve
-
     try:
-        serve(Plan(logs=logs, settings=settings, dask=dask, cron=cron, every=every), port)
+        schedule.serve(schedule.Plan(logs=logs, settings=settings, dask=dask, cron=cron, every=every), port)
     except (KeyboardInterrupt, _Terminated):
         terminal.say("Stopped.")
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from fadcm.report.numbers import ESTIMATES, interval, number, percent
+from fadcm.summary import Summary
 
 
 class Brief(NamedTuple):
@@ -15,9 +16,9 @@ class Brief(NamedTuple):
     rows: list[list[str]]
 
 
-def briefs(summary: Mapping[str, Any]) -> Iterator[Brief]:
-    tag = " (synthetic)" if summary["synthetic"] else ""
-    if log := summary["log"]:
+def briefs(summary: Summary) -> Iterator[Brief]:
+    tag = " (synthetic)" if summary.synthetic else ""
+    if summary.log and summary.estimates:
         names = [
             "rows_read",
             "rows_rejected",
@@ -28,31 +29,30 @@ def briefs(summary: Mapping[str, Any]) -> Iterator[Brief]:
             "sessions",
         ]
         headings = ["Rows", "Rejected", "Duplicates", "Impressions", "Clicks", "Users", "Sessions"]
-        yield Brief("Log" + tag, headings, [[number(log[name]) for name in names]])
+        yield Brief("Log" + tag, headings, [[number(getattr(summary.log, name)) for name in names]])
         rows = [
-            [ESTIMATES[name], number(found["value"], 4), interval(found, 4)]
-            for name, found in summary["estimates"].items()
+            [ESTIMATES[name], number(found.value, 4), interval(found, 4)]
+            for name, found in summary.estimates.items()
         ]
         yield Brief("Estimates" + tag, ["Estimate", "Value", "95% interval"], rows)
-    for name, world in summary["worlds"].items():
+    for name, world in summary.worlds.items():
         if rows := [
-            [row["label"], number(row["mean"]), interval(row), percent(row["share"])]
-            for row in world["regret"].values()
+            [row.label, number(row.mean), interval(row), percent(row.share)] for row in world.regret.values()
         ]:
             yield Brief(
                 f"Regret in the {name} world{tag}", ["Policy", "Regret", "95% interval", "Of optimal"], rows
             )
-    if "cases" in summary:
+    if summary.cases:
         rows = [
             [
-                row["case"],
-                row["form"],
-                number(row["published"]),
-                number(row["mean"]),
+                row.case,
+                row.form,
+                number(row.published),
+                number(row.mean),
                 interval(row),
-                number(row["ratio"], 2),
+                number(row.ratio, 2),
             ]
-            for row in summary["cases"]
+            for row in summary.cases
         ]
         yield Brief(
             "Experiments I to III" + tag,
@@ -61,13 +61,13 @@ def briefs(summary: Mapping[str, Any]) -> Iterator[Brief]:
         )
 
 
-def as_markdown(summary: Mapping[str, Any]) -> str:
+def as_markdown(summary: Summary) -> str:
     def plain(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|!&#~])", r"\\\1", " ".join(text.split()))
 
-    lines = [f"- {plain(finding)}" for finding in summary["findings"]]
-    lines += [f"- **Warning:** {plain(warning)}" for warning in summary["warnings"]]
+    lines = [f"- {plain(finding)}" for finding in summary.findings]
+    lines += [f"- **Warning:** {plain(warning)}" for warning in summary.warnings]
     for title, headings, rows in briefs(summary):
         lines += ["", f"### {plain(title)}", ""]
         lines += [f"| {' | '.join(map(plain, row))} |" for row in (headings, ["---"] * len(headings), *rows)]
-    return "\n".join([*lines, "", f"Report: {plain(summary['report'])}"])
+    return "\n".join([*lines, "", f"Report: {plain(summary.report)}"])

@@ -14,6 +14,7 @@ from prefect.cache_policies import NO_CACHE
 from fadcm.errors import InputError
 from fadcm.settings import Settings
 from fadcm.workflow import commands
+from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
 from fadcm_flows.cluster import runner_for
 from fadcm_flows.digest import as_markdown
@@ -21,7 +22,7 @@ from fadcm_flows.digest import as_markdown
 Value = TypeVar("Value")
 RETRY_DELAYS = [2, 10]
 
-caller: ContextVar[commands.Driver | None] = ContextVar("caller", default=None)
+caller: ContextVar[Driver | None] = ContextVar("caller", default=None)
 """The command line's driver, whose progress bars, messages and lock a flow in its process shares."""
 
 
@@ -30,7 +31,7 @@ def _is_passing(_task: Any, _run: Any, state: Any) -> bool:
 
 
 @dataclass
-class _PrefectDriver(commands.Driver):
+class _PrefectDriver(Driver):
     def stage(self, name: str, work: Callable[[], Value]) -> Value:
         # The store decides what is reused: Prefect's cache keys see neither file contents nor SQL.
         @task(
@@ -58,18 +59,18 @@ class _PrefectDriver(commands.Driver):
 
 
 @contextmanager
-def _driver(settings: Settings, dask: str | None) -> Iterator[commands.Driver]:
-    outer = caller.get() or commands.Driver()
+def _driver(settings: Settings, dask: str | None) -> Iterator[Driver]:
+    outer = caller.get() or Driver()
     with runner_for(settings, dask, outer.runner.progress, through_prefect=True) as runner:
-        yield _PrefectDriver(runner, outer.holds_lock)
+        yield _PrefectDriver(runner, outer.prepared)
 
 
 def _published(result: Result) -> dict[str, Any]:
-    summary = result.summary
-    for warning in summary["warnings"]:
+    summary = result._summary
+    for warning in summary.warnings:
         get_run_logger().warning(warning)
     create_markdown_artifact(as_markdown(summary), key="fadcm-summary", description="Findings and estimates")
-    return summary
+    return result.summary
 
 
 @flow(name="fadcm-run", persist_result=False)

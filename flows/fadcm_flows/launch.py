@@ -8,10 +8,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from fadcm.logs.discover import discover
 from fadcm.runner import Runner
 from fadcm.settings import Settings
+from fadcm.summary import Summary
 from fadcm.workflow import commands
+from fadcm.workflow.driver import Driver
 from fadcm.workflow.workspace import Workspace
 from fadcm_flows import server
 from fadcm_flows.cluster import require_dask, runner_for
@@ -19,36 +20,32 @@ from fadcm_flows.terminal import Bars
 
 
 @dataclass
-class _TerminalDriver(commands.Driver):
+class _TerminalDriver(Driver):
     show: Callable[[str], None] = print
 
     def say(self, message: str) -> None:
         self.show(message)
 
 
-def launch(
-    command: str, paths: list[str], settings: Settings, prefect: bool, dask: str | None
-) -> dict[str, Any]:
-    """The summary of the run."""
+def launch(command: str, paths: list[str], settings: Settings, prefect: bool, dask: str | None) -> Summary:
     workspace = Workspace(settings.out)
-    if command == "replay":
-        commands.load_worlds(paths)
-    elif paths:
-        discover(paths, settings.items)
-    if command == "replay" or (command == "run" and prefect):
-        commands.check_policies(settings)
     if dask:
         require_dask()
-    with Bars() as bars, workspace.locked(bars.say):
+    with Bars() as bars, ExitStack() as stack:
+        if prepared := bool(
+            prefect or dask
+        ):  # their starts are slow, so all that may fail or wait comes first
+            commands.check_inputs(command, paths, settings)
+            stack.enter_context(workspace.locked(bars.say))
         if prefect:
-            return _through_prefect(command, paths, settings, dask, workspace, bars)
-        with runner_for(settings, dask, bars, through_prefect=False) as runner:
-            driver = _TerminalDriver(runner, holds_lock=True, show=bars.say)
-            if command == "reproduce":
-                return commands.from_paper(settings, driver).summary
-            if command == "replay":
-                return commands.from_worlds(paths, settings, driver).summary
-            return commands.from_logs(command, paths, settings, driver).summary
+            return Summary.model_validate(_through_prefect(command, paths, settings, dask, workspace, bars))
+        runner = stack.enter_context(runner_for(settings, dask, bars, through_prefect=False))
+        driver = _TerminalDriver(runner, prepared, show=bars.say)
+        if command == "reproduce":
+            return commands.from_paper(settings, driver)._summary
+        if command == "replay":
+            return commands.from_worlds(paths, settings, driver)._summary
+        return commands.from_logs(command, paths, settings, driver)._summary
 
 
 def _through_prefect(
@@ -73,7 +70,7 @@ def _through_prefect(
             server.require_answer(url)
         bars(label, 1, 1)
         stack.callback(_flush)
-        flows.caller.set(_TerminalDriver(Runner(progress=bars), holds_lock=True, show=bars.say))
+        flows.caller.set(_TerminalDriver(Runner(progress=bars), prepared=True, show=bars.say))
         inputs = [] if command == "reproduce" else [paths]
         summary: dict[str, Any] = getattr(flows, command)(*inputs, settings, dask)
         return summary

@@ -17,7 +17,7 @@ from pydantic import BaseModel
 from fadcm._files import digest
 from fadcm.errors import InputError
 from fadcm.settings import Settings, duration
-from fadcm.workflow.commands import check_policies, warm_ups
+from fadcm.workflow.commands import check_inputs, warm_ups
 from fadcm.workflow.workspace import Workspace
 from fadcm_flows import server
 from fadcm_flows.children import child, die_with_parent
@@ -57,7 +57,7 @@ def _check(plan: Plan) -> None:
     for log in plan.logs:
         if not Path(log).exists() and not re.search(r"[*?\[]", log):
             raise InputError(f"{log}: no such file or folder")
-    check_policies(plan.settings)
+    check_inputs("run", [], plan.settings.model_copy(update={"items": None}))  # files may come later
     if plan.dask:
         require_dask()
 

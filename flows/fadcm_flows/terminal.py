@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from fadcm.summary import Summary
 from fadcm_flows.digest import briefs
 
 
@@ -63,12 +63,12 @@ class Bars:
         self._console.print(_tame(message), soft_wrap=True)
 
 
-def show_warnings(summary: Mapping[str, Any]) -> None:
-    for warning in summary["warnings"]:
+def show_warnings(summary: Summary) -> None:
+    for warning in summary.warnings:
         say(f"Warning: {warning}", "yellow")
 
 
-def show(summary: Mapping[str, Any]) -> None:
+def show(summary: Summary) -> None:
     console = _console(stderr=False)
     for title, headings, rows in briefs(summary):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
@@ -79,8 +79,8 @@ def show(summary: Mapping[str, Any]) -> None:
         console.print(f"\n{_tame(title)}", style="bold")
         console.print(table)
     console.print()
-    for finding in summary["findings"]:
+    for finding in summary.findings:
         console.print(f"- {_tame(finding)}")
-    if summary["synthetic"]:
-        console.print(f"- {summary['warnings'][0]}", soft_wrap=True)
-    console.print(f"\nReport: {summary['report']}", soft_wrap=True)
+    if summary.synthetic:
+        console.print(f"- {summary.warnings[0]}", soft_wrap=True)
+    console.print(f"\nReport: {summary.report}", soft_wrap=True)

@@ -10,11 +10,11 @@ from fadcm._version import __version__
 
 if TYPE_CHECKING:
     from fadcm.errors import InputError
-    from fadcm.logs.synth import synthesize
     from fadcm.model.world import Item, World
     from fadcm.policies.interface import Policy, Problem
     from fadcm.policies.spec import make_policy
     from fadcm.replay.contest import Comparison, compare
+    from fadcm.synthetic.files import synthesize
     from fadcm.workflow.api import estimate, reproduce, run
     from fadcm.workflow.result import Result
 
@@ -37,7 +37,7 @@ __all__ = [
 
 _HOMES = {
     "errors": ["InputError"],
-    "logs.synth": ["synthesize"],
+    "synthetic.files": ["synthesize"],
     "model.world": ["Item", "World"],
     "policies.interface": ["Policy", "Problem"],
     "policies.spec": ["make_policy"],

@@ -16,7 +16,7 @@ def rate_of(estimates):
 def test_planted_parameters_come_back_from_a_sequential_log(tmp_path):
     truth = fadcm.synthesize(tmp_path / "log", 300_000, "sequential", seed=4, g=0.9, q=0.7, fatigue_rate=0.2)
     found = estimated(tmp_path, tmp_path / "log")
-    assert (found.counts["sessions"], found.counts["pages"]) == (truth["sessions"], 300_000)
+    assert (found.counts.sessions, found.counts.pages) == (truth["sessions"], 300_000)
     assert found.calibration.continuation.g.value == pytest.approx(0.9, abs=0.005)
     assert found.calibration.continuation.q.value == pytest.approx(0.7, abs=0.005)
     assert rate_of(found).value == pytest.approx(0.2, abs=0.02)

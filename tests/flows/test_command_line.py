@@ -132,6 +132,9 @@ def test_a_synthetic_log_says_so_everywhere_and_no_prefect_never_imports_it(tmp_
     assert result.worlds["paper"].synthetic
     for text in (done.stdout, result.warnings[0], result.report.read_text()):
         assert re.search("synthetic. Its likeness to the paper.*s g and q is built in", text)
+    again = fadcm(tmp_path, "estimate", "log", "--no-prefect", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert "Nothing is new" in again.stderr
+    assert not re.search(r"\| +(numba|scipy|matplotlib)$", again.stderr, re.M)
 
 
 def test_the_policy_in_the_docs_runs_and_learns(tmp_path):

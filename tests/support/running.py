@@ -10,11 +10,12 @@ from pathlib import Path
 
 import polars as pl
 
-from fadcm.estimation.estimate import calibrate, cut_sessions
-from fadcm.logs.ingest import ingest
-from fadcm.logs.parts import Bucket, read_bucket
 from fadcm.runner import Runner
+from fadcm.sessions.passes import cut_sessions
 from fadcm.settings import Settings
+from fadcm.store.ingest import ingest
+from fadcm.store.parts import Bucket, read_bucket
+from fadcm.workflow.estimating import calibrate
 
 KUAIRAND_COLUMNS = {
     "user": "user_id",

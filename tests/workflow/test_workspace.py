@@ -8,7 +8,8 @@ import pytest
 import fadcm
 from fadcm import InputError, published
 from fadcm.settings import Settings
-from fadcm.workflow.commands import Driver, from_logs
+from fadcm.workflow.commands import from_logs
+from fadcm.workflow.driver import Driver
 from tests.support.planted import planted_log
 from tests.support.running import outcome
 

@@ -1,1 +1,1 @@
-"""Sessions, g and q, click rates, fatigue, and the check of the simulator."""
+"""Statistics on the sums and the sample: g and q, click rates, fatigue and the worlds. It opens no file."""

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fadcm.estimation._arrays import ratio, runs, sort_rows, starts
-from fadcm.estimation.depths import CAP, Sample
-from fadcm.estimation.sessions import FOLDS
+from fadcm._arrays import ratio, runs, sort_rows, starts
+from fadcm.sessions.sample import CAP, FOLDS, Sample
 
 DEPTHS = 2 * CAP
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]

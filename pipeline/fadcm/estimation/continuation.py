@@ -11,8 +11,9 @@ import numpy as np
 import polars as pl
 
 from fadcm._duck import connect, query
-from fadcm.estimation.gaps import EXIT_UNIT
-from fadcm.estimation.intervals import Estimate, effective_size, proportion, symmetric
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.intervals import effective_size, proportion, symmetric
+from fadcm.sessions.pauses import EXIT_UNIT
 
 
 class Exits(NamedTuple):

@@ -17,8 +17,9 @@ import polars as pl
 from scipy.optimize import nnls
 
 from fadcm.estimation._poisson import DEPTHS, Fit, Model, numbered
-from fadcm.estimation.depths import CAP, Sample
-from fadcm.estimation.intervals import Estimate, symmetric, t_quantile
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.intervals import symmetric, t_quantile
+from fadcm.sessions.sample import CAP, Sample
 
 _LEAST_CLICKS = 30
 _LEAST_FOLDS = 10

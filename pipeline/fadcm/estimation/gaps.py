@@ -2,40 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import polars as pl
 
-EXIT_UNIT = math.lcm(*range(1, 21))
-"""Exits are summed as whole multiples of its inverse: exact for pages of up to 20, to 5e-9 beyond."""
-
-_SECONDS = [1, 2, 3, 5, 7, 10, 15, 20, 30, 45]
-_MINUTES = [1, 1.5, 2, 3, 5, 7, 10, 15, 20, 30, 45]
-_HOURS = [1, 1.5, 2, 3, 4, 6, 8, 12, 18, 24, 48, 96, 168]
-_USUAL = [*_SECONDS, *(60 * minutes for minutes in _MINUTES), *(3600 * hours for hours in _HOURS)]
-
-
-def _edges(gap: int) -> list[int]:
-    return sorted({0, gap, *(round(seconds * 10**6) for seconds in _USUAL)})
-
-
-def longest_gap(gap: int) -> int:
-    """Of the sweep: a day, or the gap in use."""
-    return max(gap, 86_400 * 10**6)
-
-
-def edges_macro(gap: int) -> str:
-    """SQL for edges_below(x), as a binary search."""
-    edges = _edges(gap)
-
-    def search(low: int, high: int) -> str:
-        middle = (low + high) // 2
-        if low == high:
-            return str(low)
-        return f"if(x > {edges[middle]}, {search(middle + 1, high)}, {search(low, middle)})"
-
-    return f"create temp macro edges_below(x) as {search(0, len(edges))}"
+from fadcm.sessions.pauses import EXIT_UNIT, USUAL, edges_of, longest_gap
 
 
 def spoken(seconds: float) -> str:
@@ -49,7 +19,7 @@ def spoken(seconds: float) -> str:
 def sweep(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
     """One row per gap up to a day. At gap 0 every page is a session: that is page structure alone."""
     rows = []
-    for index, edge in enumerate(_edges(gap)):
+    for index, edge in enumerate(edges_of(gap)):
         if edge > longest_gap(gap):
             break
         ends = pl.col("is_final") | (pl.col("pause_bin") > index)
@@ -66,12 +36,12 @@ def sweep(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
 
 def histogram(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
     """Pauses in (above, up_to] seconds. `density` is their share for each tenfold step in length."""
-    upper = np.array([*_edges(gap)[1:], np.inf]) / 1e6
+    upper = np.array([*edges_of(gap)[1:], np.inf]) / 1e6
     between = pauses.filter(~pl.col("is_final"))
     counts = np.bincount(
         (between["pause_bin"].to_numpy() - 1).clip(0), between["pages"].to_numpy(), len(upper)
     )
-    usual = np.array(_USUAL, dtype=float)
+    usual = np.array(USUAL, dtype=float)
     counts = np.bincount(np.searchsorted(usual, upper), counts, len(usual) + 1).astype(np.int64)
     table = pl.DataFrame(
         {"above": [0.0, *usual.tolist()], "up_to": [*usual.tolist(), None], "pauses": counts}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm.estimation._poisson import depth_weights
-from fadcm.estimation.depths import Sample
+from fadcm.sessions.sample import Sample
 
 
 class Prior(NamedTuple):

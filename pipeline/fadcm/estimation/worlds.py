@@ -10,12 +10,13 @@ import numpy as np
 import polars as pl
 
 from fadcm.estimation.continuation import Continuation
-from fadcm.estimation.depths import CatalogueSums
 from fadcm.estimation.fatigue import Fatigue
 from fadcm.estimation.intervals import effective_size, proportion
 from fadcm.estimation.relevance import Prior, mean_discount
-from fadcm.model.world import Item, World, exponential_discount
+from fadcm.model.truth import exponential_discount
+from fadcm.model.world import Item, World
 from fadcm.published import FATIGUE_RATE
+from fadcm.sessions.second_pass import CatalogueSums
 
 
 @dataclass(frozen=True)

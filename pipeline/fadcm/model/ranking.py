@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm._jit import entry_point, inlined
-from fadcm.model.world import Truth
+from fadcm.model.truth import Truth
 
 
 class Ranker(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fadcm._jit import entry_point, inlined
 from fadcm.errors import InputError
-from fadcm.model.world import Truth
+from fadcm.model.truth import Truth
 
 _NEGLIGIBLE = 1e-20  # users who come this far cannot change the last digit of the reward
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fadcm._jit import entry_point, inlined, random_bits, uniform
 from fadcm.model.reward import depth_counters
-from fadcm.model.world import Truth
+from fadcm.model.truth import Truth
 
 
 @inlined

@@ -3,42 +3,24 @@
 from __future__ import annotations
 
 import json
-import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from fadcm._files import write_json
 from fadcm.errors import InputError
+from fadcm.model.ranking import optimal_sequence
+from fadcm.model.reward import checked, click_probabilities
+from fadcm.model.truth import Truth, extended
+from fadcm.model.user import simulate
 
 FORMAT = 1
 Probability = Annotated[float, Field(ge=0, le=1, strict=True, allow_inf_nan=False)]
-
-
-def exponential_discount(rate: float, depths: int) -> tuple[float, ...]:
-    """f(h) = exp(-rate h) for h < depths."""
-    return tuple(math.exp(-rate * depth) for depth in range(depths))
-
-
-def extended(discount: Sequence[float] | np.ndarray, depths: int) -> np.ndarray:
-    """f(h) for h < depths: the last value given holds for every larger h."""
-    return np.asarray(discount, dtype=np.float64)[np.minimum(np.arange(depths), len(discount) - 1)]
-
-
-class Truth(NamedTuple):
-    """A world of N items as arrays."""
-
-    g: float
-    q: float
-    relevance: np.ndarray  # (N,) u
-    category: np.ndarray  # (N,) C, numbered from 0
-    discount: np.ndarray  # (N,) f
-    length: int  # the longest list allowed
 
 
 class Item(BaseModel):
@@ -104,8 +86,6 @@ class World(BaseModel):
 
     def click_probabilities(self, sequence: Sequence[int]) -> np.ndarray:
         """P_i(S) for each place in the sequence."""
-        from fadcm.model.reward import checked, click_probabilities
-
         truth = self._truth()
         return click_probabilities(truth, checked(sequence, len(self.items), truth.length))
 
@@ -115,15 +95,10 @@ class World(BaseModel):
 
     def optimal_sequence(self) -> list[int]:
         """S*, by Algorithm 1."""
-        from fadcm.model.ranking import optimal_sequence
-
         return optimal_sequence(self._truth()).tolist()
 
     def simulate(self, sequence: Sequence[int], seed: int = 0, user: int = 0) -> np.ndarray:
         """One user's clicks on the items that they saw: as many flags as they stayed for."""
-        from fadcm.model.reward import checked
-        from fadcm.model.user import simulate
-
         truth = self._truth()
         return simulate(truth, checked(sequence, len(self.items), truth.length), np.uint64(seed), user)
 

@@ -12,7 +12,7 @@ from fadcm.model.world import World
 from fadcm.policies.interface import Policy
 from fadcm.policies.spec import Spec
 from fadcm.replay import tuning
-from fadcm.replay.engine import Purpose, checkpoints, make_runs, optimal_reward, play_all
+from fadcm.replay.engine import Purpose, checkpoints, make_runs, play_all
 from fadcm.replay.lineup import line_up
 from fadcm.replay.statistics import curve_table, mean_interval, paired_differences
 from fadcm.runner import Runner
@@ -60,10 +60,11 @@ def contest(
     world: World, policies: Sequence[str | type[Policy]], settings: Settings, runner: Runner
 ) -> Comparison:
     specs, labels = line_up(policies, settings.tune)
-    truths = [world._truth()] * settings.runs
-    specs, trials = tuning.tune(specs, truths, settings.horizon, settings.seed, runner)
-    curves = play_all(specs, make_runs(truths, settings.seed, Purpose.REPORT), settings.horizon, runner)
-    names, finals, best = [spec.typed for spec in specs], curves[:, :, -1], optimal_reward(truths[0])
+    truth = world._truth()
+    runs = make_runs([truth], settings.seed, Purpose.REPORT, settings.runs)
+    specs, trials = tuning.tune(specs, runs, settings.horizon, runner)
+    curves = play_all(specs, runs, settings.horizon, runner)
+    names, finals, best = [spec.typed for spec in specs], curves[:, :, -1], runs[0].best
     regret = (
         pl.DataFrame({"policy": names, "label": labels, "parameters": [_in_use(spec) for spec in specs]})
         .hstack(mean_interval(finals.T))
@@ -72,12 +73,10 @@ def contest(
     )
     differences = paired_differences(names, finals)
     by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
-    by_relevance = np.argsort(-truths[0].relevance, kind="stable").tolist()
+    by_relevance = np.argsort(-truth.relevance, kind="stable").tolist()
     return Comparison(
         optimal_reward=best,
-        blind_loss=max(0.0, 1 - world.expected_reward(by_relevance[: truths[0].length]) / best)
-        if best
-        else None,
+        blind_loss=max(0.0, 1 - world.expected_reward(by_relevance[: truth.length]) / best) if best else None,
         verdict=_verdict(regret, differences),
         regret=regret,
         differences=differences,
@@ -129,8 +128,7 @@ def win_shares(
 ) -> pl.DataFrame:
     """Each policy's share of these worlds in which it has the least regret, at the comparison's settings."""
     specs, repeats = comparison._specs, min(RUNS_PER_DRAW, settings.runs)
-    truths = [world._truth() for world in worlds for _ in range(repeats)]
-    runs = make_runs(truths, settings.seed, Purpose.UNCERTAINTY)
+    runs = make_runs([world._truth() for world in worlds], settings.seed, Purpose.UNCERTAINTY, repeats)
     finals = play_all(specs, runs, settings.horizon, runner, "Replaying drawn worlds")[:, :, -1]
     regret = finals.reshape(len(specs), len(worlds), repeats).mean(2)
     wins = regret == regret.min(0)

@@ -12,8 +12,8 @@ import numpy as np
 from fadcm._jit import entry_point
 from fadcm.model.ranking import optimal_sequence
 from fadcm.model.reward import checked, depth_counters, expected_reward, reward_of
+from fadcm.model.truth import Truth
 from fadcm.model.user import simulate, visit
-from fadcm.model.world import Truth
 from fadcm.policies._compiled import CompiledPolicy, find_depths, learn, propose
 from fadcm.policies.interface import Policy, Problem
 from fadcm.policies.spec import Spec, blame
@@ -36,6 +36,7 @@ class Run(NamedTuple):
     """A world and its users. Policies that are given the same Run meet the same users."""
 
     truth: Truth
+    best: float  # the optimal reward
     seed: tuple[int, Purpose, int]
 
 
@@ -53,8 +54,16 @@ def _scratch(truth: Truth) -> _Scratch:
     return _Scratch(sequence, depth, np.zeros(items, np.bool_), np.zeros(items), depth_counters(truth))
 
 
-def make_runs(truths: Sequence[Truth], seed: int, purpose: Purpose) -> list[Run]:
-    return [Run(truth, (seed, purpose, number)) for number, truth in enumerate(truths)]
+def make_runs(truths: Sequence[Truth], seed: int, purpose: Purpose, repeats: int = 1) -> list[Run]:
+    """`repeats` runs on each world, one after another."""
+    solved = [(truth, _optimal_reward(truth)) for truth in truths]
+    runs = (world for world in solved for _ in range(repeats))
+    return [Run(truth, best, (seed, purpose, number)) for number, (truth, best) in enumerate(runs)]
+
+
+def for_purpose(runs: Sequence[Run], purpose: Purpose) -> list[Run]:
+    """The same worlds with other users."""
+    return [run._replace(seed=(run.seed[0], purpose, run.seed[2])) for run in runs]
 
 
 def checkpoints(horizon: int) -> np.ndarray:
@@ -62,7 +71,7 @@ def checkpoints(horizon: int) -> np.ndarray:
     return np.unique(-(-horizon * np.arange(1, _CURVE_POINTS + 1) // _CURVE_POINTS))
 
 
-def optimal_reward(truth: Truth) -> float:
+def _optimal_reward(truth: Truth) -> float:
     scratch = _scratch(truth)
     return reward_of(truth, optimal_sequence(truth), scratch.counters, scratch.chances)
 
@@ -109,13 +118,13 @@ def _serve_python(
 
 def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
     """The cumulative regret at each checkpoint of one run."""
-    truth, (seed, purpose, number) = run
+    truth, best, (seed, purpose, number) = run
     for_users, for_policy = np.random.SeedSequence(seed, spawn_key=(purpose, number)).spawn(2)
     key = for_users.generate_state(1, np.uint64)[0]
     discount = truth.discount.copy() if spec.knows_discount else None
     rng = np.random.default_rng(for_policy)
     policy = spec.build(Problem(truth.category.copy(), truth.length, horizon, rng, discount))
-    best, scratch = optimal_reward(truth), _scratch(truth)
+    scratch = _scratch(truth)
     curve, served, regret = [], 0, 0.0
     for users in checkpoints(horizon).tolist():
         if spec.built_in and isinstance(policy, CompiledPolicy):

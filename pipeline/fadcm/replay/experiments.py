@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from fadcm import published
-from fadcm.model.world import Truth, exponential_discount
+from fadcm.model.truth import Truth, exponential_discount
 from fadcm.policies.spec import parse
 from fadcm.replay import lineup
 from fadcm.replay.engine import Purpose, checkpoints, make_runs, play_all
@@ -119,7 +119,8 @@ def experiment_three(settings: Settings, runner: Runner) -> tuple[pl.DataFrame, 
     """The standard contest on Experiment III's worlds: regret, curves and findings."""
     case, seed = CASES[-1], settings.seed
     specs, labels = lineup.line_up((), settings.tune)
-    specs, _ = tune(specs, case.truths(settings.runs, seed, Purpose.TUNING), settings.horizon, seed, runner)
+    trials = make_runs(case.truths(settings.runs, seed, Purpose.TUNING), seed, Purpose.TUNING)
+    specs, _ = tune(specs, trials, settings.horizon, runner)
     runs = make_runs(case.truths(settings.runs, seed, Purpose.REPORT), seed, Purpose.REPORT)
     played, names = (
         play_all(specs, runs, settings.horizon, runner, "Experiment III"),

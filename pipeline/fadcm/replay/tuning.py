@@ -8,9 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from fadcm.model.world import Truth
 from fadcm.policies.spec import TUNED, Spec
-from fadcm.replay.engine import Purpose, make_runs, play_all
+from fadcm.replay.engine import Purpose, Run, for_purpose, play_all
 from fadcm.runner import Runner
 
 CANDIDATES = 16
@@ -34,11 +33,11 @@ def candidates(spec: Spec) -> list[dict[str, Any]]:
 
 
 def tune(
-    specs: Sequence[Spec], truths: Sequence[Truth], horizon: int, seed: int, runner: Runner
+    specs: Sequence[Spec], runs: Sequence[Run], horizon: int, runner: Runner
 ) -> tuple[list[Spec], pl.DataFrame]:
     """The specs with their best settings filled in, and every trial's mean regret."""
     trials = [(index, point) for index, spec in enumerate(specs) for point in candidates(spec)]
-    runs = make_runs(truths[:MOST_RUNS], seed, Purpose.TUNING)
+    runs = for_purpose(runs[:MOST_RUNS], Purpose.TUNING)
     tried = [specs[index].with_parameters(point) for index, point in trials]
     regret = play_all(tried, runs, horizon, runner, "Tuning")[:, :, -1].mean(1).tolist()
     best = {trials[at][0]: at for at in sorted(range(len(trials)), key=lambda at: (-regret[at], -at))}

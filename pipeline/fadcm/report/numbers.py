@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 
 def number(value: float | None, digits: int = 0) -> str:
@@ -14,8 +14,18 @@ def percent(value: float | None, digits: int = 1) -> str:
     return "–" if value is None else f"{value:z.{digits}%}"
 
 
-def interval(row: Mapping[str, Any], digits: int = 0) -> str:
-    return "–" if row["low"] is None else f"{number(row['low'], digits)} to {number(row['high'], digits)}"
+class Bounded(Protocol):
+    @property
+    def low(self) -> float | None: ...
+
+    @property
+    def high(self) -> float | None: ...
+
+
+def interval(row: Bounded | Mapping[str, Any], digits: int = 0) -> str:
+    """Of an estimate, or of a table's row."""
+    low, high = (row["low"], row["high"]) if isinstance(row, Mapping) else (row.low, row.high)
+    return "–" if low is None else f"{number(low, digits)} to {number(high, digits)}"
 
 
 ESTIMATES = {

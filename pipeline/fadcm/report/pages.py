@@ -15,6 +15,7 @@ from fadcm._files import write_text
 from fadcm.report import charts, numbers
 from fadcm.report.canvas import Chart, render
 from fadcm.settings import Settings
+from fadcm.summary import Summary
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("fadcm.report"),
@@ -37,10 +38,8 @@ def _drawn(wanted: Iterable[Chart], synthetic: bool, folder: Path | None = None)
     return figures
 
 
-def _run_charts(
-    summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings
-) -> Iterator[Chart]:
-    if summary["command"] == "reproduce":
+def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings) -> Iterator[Chart]:
+    if summary.command == "reproduce":
         for experiment, policy in (("I", "FA-DCM-P"), ("II", "FA-DCM")):
             curves, cases = (tables[name].filter(experiment=experiment) for name in ("case_curves", "cases"))
             yield Chart(
@@ -53,44 +52,43 @@ def _run_charts(
             "Experiment III",
             partial(charts.regret_curves, tables["regret_curves"], tables["regret"]),
         )
-    for name, world in summary["worlds"].items():
-        if world["regret"]:
+    for name, world in summary.worlds.items():
+        if world.regret:
             curves, regret = (tables[table].filter(world=name) for table in ("regret_curves", "regret"))
             yield Chart(
                 f"regret_{name}", f"Regret in the {name} world", partial(charts.regret_curves, curves, regret)
             )
-    if summary["estimates"]:
+    if summary.estimates:
         yield from charts.estimate_charts(tables, settings.gap_us / 1e6)
 
 
 def write_report(
-    summary: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], settings: Settings, folder: Path
+    summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings, folder: Path
 ) -> None:
-    figures = _drawn(_run_charts(summary, tables, settings), summary["synthetic"], folder / "figures")
+    figures = _drawn(_run_charts(summary, tables, settings), summary.synthetic, folder / "figures")
     rows = {name: table.to_dicts() for name, table in tables.items()}
-    template = _TEMPLATES.get_template(
-        "reproduce.html" if summary["command"] == "reproduce" else "report.html"
-    )
+    template = _TEMPLATES.get_template("reproduce.html" if summary.command == "reproduce" else "report.html")
     write_text(
         folder / "report.html",
         template.render(summary=summary, tables=rows, figures=figures, settings=settings),
     )
 
 
-def _history_charts(estimated: Mapping[int, Mapping[str, Any]]) -> Iterator[Chart]:
+def _history_charts(estimated: Mapping[int, Summary]) -> Iterator[Chart]:
     schema = {"name": pl.String, "run": pl.Int64} | dict.fromkeys(("value", "low", "high"), pl.Float64)
 
     def estimates(*names: str) -> list[tuple[Any, ...]]:
         return [
-            (name * (len(names) > 1), run, *summary["estimates"][name].values())
+            (name * (len(names) > 1), run, *getattr(summary.estimates, name))
             for name in names
             for run, summary in estimated.items()
         ]
 
     regrets = [
-        (row["label"], run, row["mean"], row["low"], row["high"])
+        (row.label, run, row.mean, row.low, row.high)
         for run, summary in estimated.items()
-        for row in summary["worlds"].get("fitted", {}).get("regret", {}).values()
+        if "fitted" in summary.worlds
+        for row in summary.worlds["fitted"].regret.values()
     ]
     for title, label, rows in (
         ("g and q", "Chance of going on", estimates("g", "q")),
@@ -103,14 +101,14 @@ def _history_charts(estimated: Mapping[int, Mapping[str, Any]]) -> Iterator[Char
             yield Chart(title, title, partial(charts.over_runs, series, label))
 
 
-def history_page(summaries: Mapping[str, Mapping[str, Any]], state: str) -> str:
+def history_page(summaries: Mapping[str, Summary], state: str) -> str:
     """`summaries` are by the name of the run's folder, oldest first. Synthetic runs are not charted with real ones."""
     numbered = {int(name.partition("-")[0]): summary for name, summary in summaries.items()}
-    estimated = {run: summary for run, summary in numbered.items() if summary["estimates"]}
-    synthetic = all(summary["synthetic"] for summary in estimated.values())
-    charted = {run: summary for run, summary in estimated.items() if summary["synthetic"] == synthetic}
+    estimated = {run: summary for run, summary in numbered.items() if summary.estimates}
+    synthetic = all(summary.synthetic for summary in estimated.values())
+    charted = {run: summary for run, summary in estimated.items() if summary.synthetic == synthetic}
     runs = [
-        {"number": number, "folder": folder, **summary}
+        {"number": number, "folder": folder, **dict(summary)}
         for (number, summary), folder in zip(numbered.items(), summaries, strict=True)
     ]
     figures = _drawn(_history_charts(charted), synthetic)

@@ -8,7 +8,8 @@ from typing import Any
 
 from fadcm.runner import Runner
 from fadcm.settings import Settings
-from fadcm.workflow.commands import Driver, from_logs, from_paper
+from fadcm.workflow.commands import from_logs, from_paper
+from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
 
 Logs = Path | str | Sequence[Path | str]

@@ -7,15 +7,16 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
 from fadcm._files import code_digest, digest, write_text
 from fadcm.errors import InputError
-from fadcm.logs.ingest import StoredLog
-from fadcm.logs.times import DAY
+from fadcm.reading.times import DAY
 from fadcm.settings import Settings, duration
+from fadcm.store.ingest import StoredLog
+from fadcm.summary import Change, Summary
 from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
 
@@ -89,7 +90,7 @@ def stale_warnings(log: StoredLog, settings: Settings) -> list[str]:
     ]
 
 
-def changes(workspace: Workspace, current: Provenance, estimates: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def changes(workspace: Workspace, current: Provenance, summary: Summary) -> Iterator[Change]:
     """The estimates that differ from the last comparable run's by more than sampling noise.
 
     Two runs that share rows differ less by chance than two that do not: their errors correlate by
@@ -103,21 +104,21 @@ def changes(workspace: Workspace, current: Provenance, estimates: dict[str, Any]
         return
     shared = (Counter(earlier.rows) & Counter(current.rows)).total()
     overlap = min(0.95, shared / math.sqrt(max(1, sum(earlier.rows.values()) * sum(current.rows.values()))))
-    previous = Result(run).summary["estimates"]
+    previous = Result(run)._summary.estimates
     for name in _WATCHED:
-        before, after = previous[name], estimates[name]
-        if before["low"] is None or after["low"] is None:
+        before, after = getattr(previous, name), getattr(summary.estimates, name)
+        if before.low is None or after.low is None:
             continue
-        one, other = ((estimate["high"] - estimate["low"]) / 3.92 for estimate in (before, after))
+        one, other = before.standard_error, after.standard_error
         noise = math.sqrt(one**2 + other**2 - 2 * overlap * one * other * (name != "fatigue_rate"))
-        if abs(after["value"] - before["value"]) > _SURE * noise:
-            yield {"estimate": name, "before": before["value"], "after": after["value"], "since": run.name}
+        if abs(after.value - before.value) > _SURE * noise:
+            yield Change(estimate=name, before=before.value, after=after.value, since=run.name)
 
 
-def change_warning(change: dict[str, Any]) -> str:
+def change_warning(change: Change) -> str:
     return (
-        f"{_WATCHED[change['estimate']]} has changed from {change['before']:.4f} to {change['after']:.4f} since "
-        f"run {int(change['since'].partition('-')[0])}: a shift beyond sampling noise."
+        f"{_WATCHED[change.estimate]} has changed from {change.before:.4f} to {change.after:.4f} since "
+        f"run {int(change.since.partition('-')[0])}: a shift beyond sampling noise."
     )
 
 
@@ -129,12 +130,12 @@ def refresh(workspace: Workspace, keep: int | None) -> None:
     state = digest([run.name for run in runs])
     if index.exists() and state.encode() in index.read_bytes():
         return
-    from fadcm.report.pages import history_page
+    from fadcm.report.pages import history_page  # noqa: PLC0415 (Matplotlib)
 
     summaries = {}
     for run in runs:
         try:
-            summaries[run.name] = Result(run).summary
-        except InputError:
+            summaries[run.name] = Result(run)._summary
+        except (InputError, ValidationError):
             continue  # one damaged folder must not hide the others
     write_text(index, history_page(summaries, state))

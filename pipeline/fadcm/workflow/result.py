@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from fadcm.errors import InputError
-from fadcm.model.world import World
+from fadcm.summary import FORMAT, Summary
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from fadcm.model.world import World
 
 
 class Result:
@@ -46,12 +47,18 @@ class Result:
         return summary
 
     @property
+    def _summary(self) -> Summary:
+        return Summary.model_validate(self.summary)
+
+    @property
     def warnings(self) -> list[str]:
         return list(self._stored["warnings"])
 
     @property
     def worlds(self) -> dict[str, World]:
-        return {name: World.load(world["file"]) for name, world in self.summary["worlds"].items()}
+        from fadcm.model.world import World  # noqa: PLC0415 (Numba)
+
+        return {name: World.load(world.file) for name, world in self._summary.worlds.items()}
 
     @property
     def tables(self) -> list[str]:

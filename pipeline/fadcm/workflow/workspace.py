@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from fadcm._files import scratch_name, write_json, write_text
 from fadcm.errors import InputError
-from fadcm.logs.discover import WORKSPACE_MARKER, WORKSPACE_NAMES
+from fadcm.store.discover import WORKSPACE_MARKER, WORKSPACE_NAMES
 
 FORMAT = 1
 _RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")

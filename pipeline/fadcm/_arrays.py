@@ -1,0 +1,78 @@
+"""Columns of integers: sorting their rows, finding runs in them, and saving them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fadcm._files import replacing
+
+
+def sort_rows(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The integer columns, with their rows in lexicographic order.
+
+    Each row is packed into one 64-bit key, because sorting those is many times faster than comparing
+    columns. A column or a partial key that would not fit is replaced by its rank.
+    """
+    rows = len(columns[0])
+    rank_bits = rows.bit_length()
+    key, used, undo = np.zeros(rows, np.uint64), 0, []
+    for column in columns:
+        low, high = (int(column.min()), int(column.max())) if rows else (0, 0)
+        values = prefixes = None
+        if (high - low).bit_length() > 64 - rank_bits:
+            values, column = np.unique(column, return_inverse=True)
+            low, high = 0, len(values) - 1
+        bits = (high - low).bit_length()
+        if used + bits > 64:
+            prefixes, ranks = np.unique(key, return_inverse=True)
+            key, used = ranks.view(np.uint64), (len(prefixes) - 1).bit_length()
+        key <<= np.uint64(bits)
+        key |= np.subtract(column, low, dtype=np.int64).view(np.uint64)
+        used += bits
+        undo.append((bits, low, values, prefixes))
+    key.sort()
+    ordered = []
+    for bits, low, values, prefixes in reversed(undo):
+        column = (key & np.uint64(2**bits - 1)).view(np.int64)
+        column += low
+        ordered.append(column if values is None else values[column])
+        key >>= np.uint64(bits)
+        key = key if prefixes is None else prefixes[key]
+    return ordered[::-1]
+
+
+def starts(*columns: np.ndarray) -> np.ndarray:
+    """True for each row that differs from the row before it."""
+    first = np.zeros(len(columns[0]), np.bool_)
+    first[:1] = True
+    for column in columns:
+        first[1:] |= column[1:] != column[:-1]
+    return first
+
+
+def runs(first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run begins and how long it is, given the flags of `starts`."""
+    begin = np.flatnonzero(first)
+    return begin, np.diff(begin, append=len(first))
+
+
+def save_arrays(path: Path, *arrays: np.ndarray) -> None:
+    """One after another. np.save would hide a full disk behind a count of bytes."""
+    with replacing(path) as file:
+        for array in map(np.ascontiguousarray, arrays):
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+            file.write(array.ravel().data)
+
+
+def load_arrays(path: Path, count: int) -> list[np.ndarray]:
+    with path.open("rb") as file:
+        return [np.load(file) for _ in range(count)]
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """0 where the denominator is 0."""
+    shape = np.broadcast_shapes(numerator.shape, denominator.shape)
+    return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator > 0)

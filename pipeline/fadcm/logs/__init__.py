@@ -1,1 +1,0 @@
-"""Find, unpack, validate and store log files, and write synthetic ones."""

@@ -1,0 +1,24 @@
+"""Files and archive members that are known by their names to be no tables of ours."""
+
+from __future__ import annotations
+
+from pathlib import PurePath
+
+_UNFINISHED = {".tmp", ".part", ".partial", ".crdownload", ".download", ".filepart"}
+_NO_DATA = {".md", ".toml", ".yaml", ".yml", ".py", ".ipynb", ".html", ".pdf", ".png", ".md5", ".sha256"}
+_NEVER_LOGS = {"user_profile", "behavior_log", "truth", "readme", "license"}
+
+
+def stem(name: str) -> str:
+    return PurePath(name).name.lower().split(".")[0]
+
+
+def is_bystander(name: str, named: bool = False) -> bool:
+    """Whether a file or archive member is known by its name to be neither a log nor an item table."""
+    path = PurePath(name)
+    return (
+        (path.name.startswith((".", "_", "~$")) and not (named and path.suffix))
+        or "__MACOSX" in path.parts
+        or stem(name) in _NEVER_LOGS
+        or path.suffix.lower() in (_NO_DATA if named else _NO_DATA | _UNFINISHED)
+    )

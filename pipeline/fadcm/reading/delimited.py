@@ -1,0 +1,209 @@
+"""CSV and its relatives. Every value is read as text, so nothing is rounded and no zero is lost."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.csv
+
+from fadcm.errors import InputError
+from fadcm.reading import columns as roles
+from fadcm.reading.table import EXCERPT, REJECTS, Batch, no_rejects
+from fadcm.reading.text import MAX_LINE, Block, Text, require_utf8
+
+_SEPARATORS = ",\t;|"
+_MAX_TITLE_LINES = 100
+_MAX_VALUE_LINES = 1000
+_WORTH_COMPILING = 4 * 2**20  # a smaller block is read before Numba is even imported
+_LINE_BREAK = "\x1e"  # stands in for a line break within quotes while a block is parsed
+
+csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+class Delimited:
+    """Finds the header: the first line that names the most roles, whatever stands above it."""
+
+    def __init__(self, text: Text, count_roles: Callable[[list[str]], int]) -> None:
+        if text.head.count(0) > len(text.head) / 20:
+            raise InputError("is binary data of an unknown kind. fadcm reads CSV, JSON Lines and Parquet")
+        require_utf8(text.head)
+        lines = [line.decode() for line in text.head.splitlines()[: _MAX_TITLE_LINES + 100]]
+        candidates = [
+            (count_roles(cells), len(cells), number, separator)
+            for number, line in enumerate(lines[:_MAX_TITLE_LINES])
+            for separator in _SEPARATORS
+            if len(cells := _split(line, separator)) > 1
+        ] or [(0, 1, 0, ",")]
+        *_, self.lines_above, self._separator = max(
+            candidates, key=lambda found: (found[0], found[1] if found[0] else min(found[1], 3), -found[2])
+        )
+        below = [line for line in lines[self.lines_above + 1 :] if line.strip()]
+        rows = [_split(line, self._separator) for line in below]
+        self.names = _align(_split(lines[self.lines_above], self._separator), rows)
+        self.first_row = rows[0] if rows else []
+        self._spaced = any(f'{self._separator} "' in line for line in below)
+        self._text = text
+        text.skip(self.lines_above + 1)
+
+    def batches(self, columns: Mapping[str, int], size: int) -> Iterator[Callable[[], Batch]]:
+        for block in self._text.blocks(size):
+            yield partial(self._parse, block, columns)
+
+    def _parse(self, block: Block, columns: Mapping[str, int]) -> Batch:
+        require_utf8(block.data, block.first_line)
+        if len(block.data) >= _WORTH_COMPILING:
+            from fadcm.reading.plain_integers import read_plain_integers  # noqa: PLC0415 (Numba)
+
+            clean = read_plain_integers(block, self._separator, len(self.names), columns)
+            if clean is not None:
+                return Batch(clean, no_rejects())
+        data = bytes(block.data)
+        if self._spaced:
+            quoted = re.compile(rb'("(?:[^"]|"")*")|(?<=%b) +(?=")' % re.escape(self._separator.encode()))
+            data = quoted.sub(rb"\1", data)
+        rows, misfits = self._read(data, columns)
+        rejects = []
+        if (b'"' in data and len(rows) + len(misfits) != len(data.splitlines())) or _unclosed(data):
+            data, unclosed, joined = self._one_line_a_row(data)
+            rows, misfits = self._read(data, columns)
+            rows = rows.with_columns(pl.all().str.replace_all(_LINE_BREAK, "\n", literal=True))
+            rejects = [(block.first_line + at, "a quote is never closed", line) for at, line in unclosed]
+            placeholders = len(unclosed) + joined
+        else:
+            placeholders = 0
+        lines = np.delete(np.arange(len(rows) + len(misfits)), [at for at, _, _ in misfits])
+        rows = rows.with_columns(line=lines + block.first_line)
+        skipped = -placeholders
+        for at, fields, line in misfits:
+            if line.strip(f' \t\x1a"{self._separator}'):
+                cause = "short" if fields < len(self.names) else "long"
+                reason = f"a {cause} line: {fields} fields where the header has {len(self.names)}"
+                rejects.append((block.first_line + at, reason, line[:EXCERPT]))
+            else:
+                skipped += 1
+        rows, fillers = self._without_fillers(rows, columns, data, block.first_line)
+        return Batch(rows, pl.DataFrame(rejects, REJECTS, orient="row"), skipped + fillers)
+
+    def _read(
+        self, data: bytes, columns: Mapping[str, int]
+    ) -> tuple[pl.DataFrame, list[tuple[int, int, str]]]:
+        """The rows of the right width, and (index, fields, text) of the others."""
+        misfits = []
+
+        def set_aside(row: Any) -> str:
+            misfits.append((row.number - 1, row.actual_columns, row.text))
+            return "skip"
+
+        wanted = sorted({str(index) for index in columns.values()})
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                column_names=[str(index) for index in range(len(self.names))],
+                use_threads=False,
+                block_size=len(data) + 1 if b'"' in data else MAX_LINE + 1,
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=self._separator, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
+            pyarrow.csv.ConvertOptions(
+                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string()), check_utf8=False
+            ),
+        )
+        return pl.DataFrame(table).select(**{role: str(index) for role, index in columns.items()}), misfits
+
+    def _one_line_a_row(self, data: bytes) -> tuple[bytes, list[tuple[int, str]], int]:
+        """Fold each value that spans lines into its first line, and blank lines whose quote never closes.
+
+        Otherwise a stray quote would swallow the rows after it. Line numbers stay as they are.
+        """
+        lines = [line.decode() for line in data.splitlines()]
+        field = f'(?:"(?:[^"]|"")*" *|[^"{self._separator}][^{self._separator}]*|)'
+        closed = re.compile(f"{field}(?:{re.escape(self._separator)}{field})*")
+        unclosed, joined = [], 0
+        for at, line in enumerate(lines):
+            if '"' not in line or closed.fullmatch(line):
+                continue
+            end = self._closing_line(lines, at)
+            if end is None:
+                unclosed.append((at, line[:EXCERPT]))
+                lines[at] = ""
+            else:
+                lines[at : end + 1] = [_LINE_BREAK.join(lines[at : end + 1])] + [""] * (end - at)
+                joined += end - at
+        return "\n".join([*lines, ""]).encode(), unclosed, joined
+
+    def _closing_line(self, lines: list[str], start: int) -> int | None:
+        """The line on which the row that starts here ends, unless it would swallow whole rows."""
+        following = (line + "\n" for line in lines[start : start + _MAX_VALUE_LINES])
+        reader = csv.reader(following, delimiter=self._separator, strict=True)
+        try:
+            width = len(next(reader))
+        except csv.Error:
+            return None
+        end = start + reader.line_num - 1
+        whole = [line.count(self._separator) == len(self.names) - 1 for line in lines[start : end + 1]]
+        return end if width == len(self.names) and not all(whole) else None
+
+    def _without_fillers(
+        self, rows: pl.DataFrame, columns: Mapping[str, int], data: bytes, first_line: int
+    ) -> tuple[pl.DataFrame, int]:
+        """Drop empty rows, and the headers inside concatenated files."""
+        key = "time" if "time" in columns else "item"
+        if key == "time":  # a time has a digit; a header or an empty row has none there
+            suspect = pl.col(key).str.len_bytes().lt(1) | (pl.col(key) >= ":") | (pl.col(key) < "0")
+        else:
+            suspect = ~pl.col(key).str.contains(r"^\d+$")
+        suspects = rows.filter(suspect)
+        if suspects.is_empty():
+            return rows, 0
+        simple = {role: pl.col(role).str.to_lowercase().str.replace_all(r"[\W_]", "") for role in columns}
+        header = [roles.plain(name) for name in self.names]
+        repeated = pl.all_horizontal(simple[role] == header[index] for role, index in columns.items())
+        reordered = (
+            pl.all_horizontal(cell.is_in([*filter(None, header)]) for cell in simple.values()) & ~repeated
+        )
+        if len(moved := suspects.filter(reordered)):
+            raise InputError(
+                f"line {moved['line'][0]} is a header with the columns in another order. "
+                "Give the files that were joined here separately"
+            )
+        blank = suspects.filter(pl.all_horizontal(pl.col(*columns).str.strip_chars() == ""))["line"]
+        if len(blank) and len(columns) < len(self.names):  # a column that was not read may hold something
+            lines = pl.Series(data.splitlines()).gather(blank - first_line).cast(pl.String)
+            blank = blank.filter(lines.str.strip_chars(f' \t"{self._separator}') == "")
+        fillers = pl.concat([blank, suspects.filter(repeated)["line"]])
+        return rows.filter(~pl.col("line").is_in(fillers.implode())), len(fillers)
+
+
+def _unclosed(data: bytes) -> bool:
+    """Whether the last line may leave a quote open, which no count of lines would show."""
+    return data[data.rfind(b"\n", 0, -1) + 1 :].count(b'"') % 2 == 1
+
+
+def _align(names: list[str], rows: list[list[str]]) -> list[str]:
+    """Fit the header to rows that all have an unnamed index or a separator at the end, or lack one."""
+    if not rows:
+        return names
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    rows = [row for row in rows if len(row) == width]
+    if width < len(names) and not any(names[width:]):
+        return names[:width]
+    if width > len(names) and not any(any(row[len(names) :]) for row in rows):
+        return names + [""] * (width - len(names))
+    if width == len(names) + 1 and all(
+        row[0] == str(number) for number, row in enumerate(rows, rows[0][0] != "0")
+    ):
+        return ["", *names]
+    return names

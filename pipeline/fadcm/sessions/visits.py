@@ -1,0 +1,52 @@
+"""Impressions nested as they happened: users, sessions, pages, steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Visits(NamedTuple):
+    """Each level lists where its members begin in the next, and then where the last one ends.
+
+    So session s has the pages `range(pages[s], pages[s + 1])`. A step is the part of a page whose order
+    is unknown: the whole page, or the impressions that share a position.
+    """
+
+    sessions: np.ndarray  # (users + 1,)
+    pages: np.ndarray  # (sessions + 1,)
+    steps: np.ndarray  # (pages + 1,)
+    rows: np.ndarray  # (steps + 1,)
+    user: np.ndarray  # (users,) keys
+    time: np.ndarray  # (pages,)
+    item: np.ndarray  # (rows,) keys
+    click: np.ndarray  # (rows,)
+
+    @property
+    def page_rows(self) -> np.ndarray:
+        """(pages + 1,) where each page's impressions begin."""
+        return self.rows[self.steps]
+
+    @property
+    def session_rows(self) -> np.ndarray:
+        return self.rows[self.steps[self.pages]]
+
+    @property
+    def user_rows(self) -> np.ndarray:
+        return self.rows[self.steps[self.pages[self.sessions]]]
+
+
+def bounds(is_first: np.ndarray) -> np.ndarray:
+    """A level of `Visits`, from a flag on each member that begins a group."""
+    return np.append(np.flatnonzero(is_first), len(is_first)).astype(np.int32)
+
+
+def spread(values: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Each group's value, once for each of its members."""
+    return np.repeat(values, np.diff(level))
+
+
+def totals(values: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """The sum over each group's members."""
+    return np.add.reduceat(values, level[:-1], dtype=np.int64)

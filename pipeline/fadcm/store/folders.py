@@ -1,0 +1,202 @@
+"""The store: a folder for each file's content, so that only new or changed files are read."""
+
+from __future__ import annotations
+
+import shutil
+import time
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import xxhash
+from pydantic import BaseModel, ValidationError
+
+from fadcm._files import code_digest, digest, scratch_name, write_text
+from fadcm.errors import InputError
+from fadcm.reading.opening import Reading, partition_of
+from fadcm.reading.times import Clock
+from fadcm.runner import Runner
+from fadcm.settings import Settings, duration
+from fadcm.store.discover import Found, Stamp, still_being_written
+from fadcm.store.source import Effort, StoredTable, is_other_table, read_source
+
+_MEMORY_PER_BLOCK_BYTE = 16
+
+
+class _Contents(BaseModel):
+    format: Literal[1] = 1
+    tables: list[StoredTable]
+
+
+class _Seen(BaseModel):
+    stamp: Stamp | None  # None where the file was too new for its stamp to be trusted
+    digest: str
+
+
+class _Index(BaseModel):
+    format: Literal[1] = 1
+    files: dict[str, _Seen] = {}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, and what the store holds of it."""
+
+    found: Found
+    folder: Path
+    tables: list[StoredTable]
+    parsed: bool  # now, rather than in an earlier run
+
+
+@dataclass(frozen=True)
+class _Job:
+    found: Found
+    store: Path
+    reading: Reading
+    effort: Effort
+
+
+def clock_of(settings: Settings) -> Clock:
+    return Clock(settings.timezone, settings.date_order, settings.time_unit)
+
+
+def _folder(job: _Job, content: str) -> Path:
+    return job.store / digest([content, asdict(job.reading), code_digest()])
+
+
+def _stored(job: _Job, content: str) -> Source | None:
+    """What an earlier run stored, if it is whole."""
+    folder = _folder(job, content)
+    try:
+        tables = _Contents.model_validate_json((folder / "source.json").read_bytes()).tables
+        files = (file for table in tables for chunk in table.chunks for file in chunk.files.values())
+        whole = all((folder / name).stat().st_size == size for name, size in files)
+    except (FileNotFoundError, ValidationError):
+        return None
+    return Source(job.found, folder, tables, parsed=False) if whole else None
+
+
+def _hash(path: Path) -> str:
+    content = xxhash.xxh3_128()
+    try:
+        with path.open("rb") as file:
+            while block := file.read(2**20):
+                content.update(block)
+    except PermissionError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    return content.hexdigest()
+
+
+def _ingest_file(job: _Job) -> tuple[Source, _Seen] | None:
+    """None if the file changed while it was read."""
+    path, scratch = job.found.path, scratch_name(job.store / "source")
+    stamp = Stamp.of(path)
+    tick = 5 * 10**7 if stamp.changed % 10**9 else 2 * 10**9  # a second change within it would not show
+    trusted = stamp if time.time_ns() - stamp.changed > tick else None
+    try:
+        scratch.mkdir()
+        other = is_other_table(path, scratch, job.reading)
+        content = digest(["other", str(path), stamp]) if other else _hash(path)
+        source = _stored(job, content)
+        if source is None:
+            tables = [other] if other else read_source(path, scratch, job.reading, job.effort)
+            if Stamp.of(path) != stamp:
+                return None
+            for spooled in scratch.glob(".tmp-*"):
+                spooled.unlink()
+            write_text(scratch / "source.json", _Contents(tables=tables).model_dump_json())
+            source = _publish(job, content, scratch)
+    except InputError:
+        if Stamp.of(path) != stamp:
+            return None
+        raise
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    return source, _Seen(stamp=trusted, digest=content)
+
+
+def _publish(job: _Job, content: str, scratch: Path) -> Source:
+    """Move a finished folder into place, unless a job with the same content got there first."""
+    folder = _folder(job, content)
+    if folder.exists() and _stored(job, content) is None:
+        shutil.rmtree(folder, ignore_errors=True)
+    try:
+        scratch.rename(folder)
+    except OSError:
+        if not folder.exists():
+            raise
+    source = _stored(job, content)
+    assert source is not None
+    return replace(source, parsed=True)
+
+
+def update(
+    store: Path, files: list[Found], settings: Settings, runner: Runner
+) -> tuple[list[Source], list[Path]]:
+    """Bring the store up to date. Returns the files' sources, and the files left for the next run.
+
+    Of a file that is being written, the last stored version serves meanwhile.
+    """
+    store.mkdir(exist_ok=True)
+    try:
+        index = _Index.model_validate_json((store / "index.json").read_bytes())
+    except (FileNotFoundError, ValidationError):
+        index = _Index()
+    sources: dict[Path, Source] = {}
+    earlier: dict[Path, Source] = {}
+    jobs = []
+    for found in files:
+        reading = Reading(
+            settings.columns,
+            clock_of(settings),
+            settings.encoding,
+            found.is_item_table,
+            partition_of(found.path),
+        )
+        job, seen = _Job(found, store, reading, Effort(0, 1)), index.files.get(str(found.path))
+        if seen and (source := _stored(job, seen.digest)):
+            (sources if seen.stamp == Stamp.of(found.path) else earlier)[found.path] = source
+        if found.path not in sources:
+            jobs.append(job)
+    met = [job.found.path for job in jobs if settings.settle or not job.found.named]
+    waiting = still_being_written(met, duration(settings.settle or "1s") / 1e6)
+    jobs = [job for job in jobs if job.found.path not in waiting]
+    for job, result in zip(jobs, _run(jobs, settings, runner), strict=True):
+        if result is None:
+            waiting.add(job.found.path)
+        else:
+            sources[job.found.path], index.files[str(job.found.path)] = result
+    if jobs:
+        index.files = {path: seen for path, seen in index.files.items() if Path(path).exists()}
+        write_text(store / "index.json", index.model_dump_json())
+    sources |= {path: earlier[path] for path in waiting if path in earlier}
+    return [sources[path] for path in sorted(sources)], sorted(waiting)
+
+
+def _run(jobs: list[_Job], settings: Settings, runner: Runner) -> list[tuple[Source, _Seen] | None]:
+    """Small files go side by side. A large one has all the threads, and a progress bar in bytes."""
+    threads = runner.affordable(settings.memory_bytes)
+    block = min(2**27, settings.working_bytes // ((threads + 1) * _MEMORY_PER_BLOCK_BYTE))
+    sizes = [job.found.path.stat().st_size for job in jobs]
+    if runner.remote or max(sizes, default=0) < block // 8:
+        jobs = [replace(job, effort=Effort(block, 1)) for job in jobs]
+        return list(runner.map("Reading the log", _ingest_file, jobs, threads))
+    results, done = [], 0
+    for job, size in zip(jobs, sizes, strict=True):
+
+        def report(position: int, done: int = done) -> None:
+            runner.progress("Reading the log", done + position, sum(sizes) + 1)
+
+        report(0)
+        results.append(_ingest_file(replace(job, effort=Effort(block, threads, report))))
+        done += size
+    runner.progress("Reading the log", 1, 1)
+    return results
+
+
+def prune(store: Path, keep: frozenset[str]) -> None:
+    """Remove what no file of the log needs any more."""
+    for folder in store.iterdir():
+        if folder.is_dir() and folder.name not in keep:
+            (folder / "source.json").unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)

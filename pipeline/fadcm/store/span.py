@@ -1,0 +1,43 @@
+"""When the log starts and ends, leaving a few wild timestamps out of account."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fadcm.reading.times import DAY
+
+
+class Span(NamedTuple):
+    first: int
+    last: int
+    wild_rows: int
+    wild_example: int | None
+
+
+def span_of(stretches: Iterable[tuple[int, int, int]]) -> Span:
+    """`stretches` are (first time, last time, rows), each within one day.
+
+    Rows at either end are wild if they are at most 1% of all, beyond a hole of 30 days that is also
+    longer than the middle 98% of the log; or at most a quarter of all, beyond a hole of five years.
+    """
+    first, last, rows = np.array(sorted(stretches), dtype=np.int64).T
+    last = np.maximum.accumulate(last)
+    through, total = np.cumsum(rows), int(rows.sum())
+    low, high = np.searchsorted(through, [0.01 * total, 0.99 * total], side="right").clip(max=len(rows) - 1)
+    high = min(high, int(np.searchsorted(through, 0.99 * total)))
+    hole, before = first[1:] - last[:-1], through[:-1]
+    long = hole > max(30 * DAY, last[high] - first[low])
+
+    def wild(outside: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(
+            (long & (outside <= 0.01 * total)) | ((hole > 1826 * DAY) & (outside <= total / 4))
+        )
+
+    start = int(wild(before).max(initial=-1)) + 1
+    end = int(wild(total - before).min(initial=len(rows) - 1))
+    count = total - int(rows[start : end + 1].sum())
+    example = int(last[-1]) if end < len(rows) - 1 else int(first[0]) if start else None
+    return Span(int(first[start]), int(last[end]), count, example)

@@ -1,0 +1,148 @@
+"""The result of a run. The stages fill it in; the report, terminal, artifact and history read it.
+
+It is also the run's JSON. A field with a default appears there only once a stage has set it, and reads
+as that default in the runs of earlier releases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import BaseModel, PlainSerializer
+
+from fadcm.estimation.estimate import Estimate
+
+FORMAT = 1
+Estimated = Annotated[Estimate, PlainSerializer(Estimate._asdict)]
+
+
+class LogCounts(BaseModel):
+    rows_read: int
+    rows_rejected: int
+    duplicates_dropped: int
+    impressions: int
+    clicks: int
+    users: int
+    pages: int
+    sessions: int
+    pages_censored: int
+    items: int
+    categories: int
+    rows_outside_window: int
+    lines_without_a_row: int
+    start: str
+    end: str
+    newest: str
+    own_sessions: bool
+
+
+class Estimates(BaseModel):
+    g: Estimated
+    q: Estimated
+    g_minus_q: Estimated
+    click_rate: Estimated
+    fatigue_rate: Estimated
+
+    def items(self) -> Iterator[tuple[str, Estimate]]:
+        return (pair for pair in self)
+
+
+class CheckResult(BaseModel):
+    passed: bool | None
+    verdict: str
+    misfits: list[str]
+
+
+class Change(BaseModel):
+    """An estimate that moved by more than sampling noise."""
+
+    estimate: str
+    before: float
+    after: float
+    since: str  # the folder of the earlier run
+
+
+class MeanRegret(BaseModel):
+    """The mean over runs, and its 95% interval."""
+
+    mean: float
+    low: float | None
+    high: float | None
+
+
+class LabelledRegret(MeanRegret):
+    label: str
+
+
+class PolicyRegret(LabelledRegret):
+    parameters: str
+    share: float | None  # of the optimal clicks
+
+
+class WorldResult(BaseModel):
+    file: str
+    optimal_reward: float
+    regret: dict[str, PolicyRegret]  # by policy as typed, best first; empty without a replay
+    blind_loss: float | None = None
+    verdict: str | None = None
+    win_share: dict[str, float] | None = None
+
+
+class GapRow(BaseModel):
+    gap: str
+    seconds: float
+    sessions: int
+    g: float
+    q: float
+
+
+class ExperimentFour(BaseModel):
+    """The published figures, for a log that has the counts of Taobao's."""
+
+    g: float
+    q: float
+    regret: dict[str, float]
+    closest_gap: GapRow | None
+
+
+class CaseResult(MeanRegret):
+    """One of the paper's cases, with its settings as printed or fitted."""
+
+    case: str
+    experiment: str
+    form: str
+    policy: str
+    g: float
+    fatigue_rate: float
+    published: float
+    ratio: float | None
+
+
+class Summary(BaseModel):
+    format: int
+    command: str
+    created: str
+    synthetic: bool
+    report: str
+    findings: list[str]
+    warnings: list[str]  # a synthetic run's first says so
+    log: LogCounts | None
+    estimates: Estimates | None
+    worlds: dict[str, WorldResult]
+    versions: dict[str, str]
+
+    # of `run` and `estimate`
+    suggested_gap: str | None = None
+    fatigue_impressions: int = 0
+    check: CheckResult | None = None
+    cannot_replay: str | None = None
+    experiment_iv: ExperimentFour | None = None
+    changes: list[Change] = []
+
+    # of `reproduce`
+    cases: list[CaseResult] = []
+    experiment_iii: dict[str, LabelledRegret] = {}
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(exclude_unset=True)

@@ -1,0 +1,1 @@
+"""Synthetic logs, and how to recognise them."""

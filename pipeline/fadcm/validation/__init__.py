@@ -1,0 +1,1 @@
+"""Checks on held-out data, and what a reader may be told."""

@@ -1,0 +1,32 @@
+"""How the stages of a command are run, and who hears of them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from fadcm.runner import Runner
+
+Value = TypeVar("Value")
+logger = logging.getLogger("fadcm")
+
+
+@dataclass
+class Driver:
+    """How stages are run. This one calls them; Prefect's makes each a task. A stage can be run again."""
+
+    runner: Runner = field(default_factory=Runner)
+    prepared: bool = False  # the caller has checked the inputs, and holds the workspace's lock
+
+    def stage(self, name: str, work: Callable[[], Value]) -> Value:
+        return work()
+
+    def note(self, message: str) -> None:
+        """For the record."""
+        logger.info(message)
+
+    def say(self, message: str) -> None:
+        """For whoever is waiting."""
+        logger.warning(message)

@@ -1,0 +1,147 @@
+"""The stages of each command, in order. Each `on_` function publishes a run, and returns its folder."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from fadcm.errors import InputError
+from fadcm.model.world import Item, World
+from fadcm.replay.contest import compare, contest, win_shares
+from fadcm.replay.experiments import experiment_three, reproduce_cases
+from fadcm.replay.lineup import line_up
+from fadcm.sessions.passes import cut_sessions
+from fadcm.settings import Settings
+from fadcm.store.ingest import StoredLog
+from fadcm.summary import CaseResult, LabelledRegret
+from fadcm.workflow import history
+from fadcm.workflow.draft import Draft
+from fadcm.workflow.driver import Driver
+from fadcm.workflow.estimating import Estimation, calibrate
+from fadcm.workflow.workspace import Workspace
+
+
+def check_policies(settings: Settings) -> None:
+    """Fail now rather than after the estimates."""
+    line_up(settings.policies, settings.tune)
+
+
+def load_worlds(paths: Sequence[Path | str]) -> dict[str, World]:
+    """Each named after its file's stem."""
+    stems = [Path(path).stem for path in paths]
+    if twice := next((stem for stem in stems if stems.count(stem) > 1), None):
+        raise InputError(f"two worlds would be named {twice!r}; rename one of the files")
+    return {stem: World.load(path) for stem, path in zip(stems, paths, strict=True)}
+
+
+def compilations(settings: Settings) -> Iterator[Callable[[], object]]:
+    """What the contest would compile, in small steps."""
+    world = World(g=1, q=1, discount=(1,), items=(Item(id="a", category="a", relevance=0),))
+    for spec in line_up(settings.policies, tune=False)[0]:
+        if spec.built_in:
+            yield partial(compare, world, [spec.policy_class], horizon=1, runs=1)
+
+
+@contextmanager
+def _drafting(command: str, workspace: Workspace, settings: Settings) -> Iterator[Draft]:
+    with workspace.scratch() as scratch:
+        yield Draft(command, scratch / "run", settings.anchored())
+
+
+def _publish(draft: Draft, workspace: Workspace, driver: Driver) -> Path:
+    driver.runner.progress("Writing the report", 0, 0)
+    driver.stage("report", draft.write)
+    driver.runner.progress("Writing the report", 1, 1)
+    return workspace.publish(draft.folder)
+
+
+def _estimate(log: StoredLog, draft: Draft, driver: Driver) -> Estimation:
+    settings, scratch = draft.settings, draft.folder.with_name("buckets")
+    scratch.mkdir()
+    tables = draft.folder / "tables"
+    sessions = driver.stage("sessions", lambda: cut_sessions(log, settings, driver.runner, scratch, tables))
+    estimates = driver.stage("estimate", lambda: calibrate(log, sessions, settings, driver.runner, scratch))
+    shutil.rmtree(scratch, ignore_errors=True)
+    draft.add_estimates(log, estimates)
+    return estimates
+
+
+def _replay(worlds: Mapping[str, World], draft: Draft, driver: Driver, drawn: Sequence[World] = ()) -> None:
+    settings = draft.settings
+    for name, world in worlds.items():
+        runner = driver.runner.about(f"{name} world")
+        comparison = driver.stage(
+            f"replay {name}", partial(contest, world, settings.policies, settings, runner)
+        )
+        draft.add_world(name, world, comparison)
+        if name == "fitted" and drawn and len(comparison.regret) > 1:
+            shares = driver.stage(
+                "uncertainty", partial(win_shares, comparison, drawn, settings, driver.runner)
+            )
+            draft.add_win_shares(shares)
+
+
+def on_log(
+    command: str,
+    log: StoredLog,
+    provenance: history.Provenance,
+    workspace: Workspace,
+    settings: Settings,
+    driver: Driver,
+) -> Path:
+    if command == "run" and not driver.prepared:
+        check_policies(settings)
+    with _drafting(command, workspace, settings) as draft:
+        calibration, summary = _estimate(log, draft, driver).calibration, draft.summary
+        summary.changes = list(history.changes(workspace, provenance, summary))
+        summary.warnings += [
+            *map(history.change_warning, summary.changes),
+            *history.stale_warnings(log, settings),
+        ]
+        if command == "estimate":
+            for name, world in calibration.worlds().items():
+                draft.add_world(name, world)
+        elif summary.cannot_replay:
+            raise InputError(
+                f"cannot replay this log. {summary.cannot_replay} `fadcm estimate` reports what the log does support"
+            )
+        else:
+            _replay(calibration.worlds(), draft, driver, calibration.draws(settings.draws, settings.seed))
+        provenance.save(draft.folder)
+        return _publish(draft, workspace, driver)
+
+
+def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Settings, driver: Driver) -> Path:
+    capped = {
+        name: world.model_copy(update={"max_length": settings.max_length or world.max_length})
+        for name, world in worlds.items()
+    }
+    with _drafting("replay", workspace, settings) as draft:
+        if synthetic := [name for name, world in worlds.items() if world.synthetic]:
+            draft.mark_synthetic(f"These worlds come from synthetic data: {', '.join(synthetic)}.")
+        _replay(capped, draft, driver)
+        return _publish(draft, workspace, driver)
+
+
+def on_paper(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
+    with _drafting("reproduce", workspace, settings) as draft:
+        cases = driver.stage("cases", lambda: reproduce_cases(settings, driver.runner))
+        regret, curves, findings = driver.stage(
+            "experiment III", lambda: experiment_three(settings, driver.runner)
+        )
+        draft.mark_synthetic(
+            "These worlds are synthetic, as in the paper: relevance is drawn at random for each run."
+        )
+        draft.tables |= {
+            "cases": cases.cases,
+            "case_curves": cases.curves,
+            "regret": regret,
+            "regret_curves": curves,
+        }
+        draft.summary.findings = cases.findings + findings
+        draft.summary.cases = [CaseResult(**row) for row in cases.cases.to_dicts()]
+        draft.summary.experiment_iii = {row["policy"]: LabelledRegret(**row) for row in regret.to_dicts()}
+        return _publish(draft, workspace, driver)
