@@ -46,7 +46,7 @@ def _walk(visits: Visits, category: np.ndarray, shown: np.ndarray, out: Standing
 
 def standing_of(visits: Visits, category: np.ndarray, keep: np.ndarray) -> Standing:
     """Of the impressions whose numbers are in `keep`, up to `CAP`."""
-    out = Standing(*np.empty((len(Standing._fields), len(category)), np.int32))
+    out = Standing(*(np.empty(len(category), np.int32) for _ in Standing._fields))
     _walk(visits, category, np.zeros(category.max(initial=0) + 1, np.int32), out)
     return Standing(*(column[keep].clip(max=CAP).astype(np.uint8) for column in out))
 

@@ -20,7 +20,7 @@ from fadcm.reading.times import DAY
 from fadcm.sessions.impressions import Impressions, impressions_of
 from fadcm.sessions.pauses import EXIT_UNIT, edges_macro, longest_gap
 from fadcm.sessions.sample import HELD_OUT_FOLDS, fold_of
-from fadcm.sessions.visits import Visits, bounds, spread, totals
+from fadcm.sessions.visits import Visits, bounds, owners, spread
 from fadcm.store.parts import Bucket, Part, read_bucket
 
 LONGEST_COUNTED = 200  # longer sessions share one bin
@@ -72,7 +72,7 @@ class _Pages(NamedTuple):
 
 @entry_point
 def _find_pages(seen: Impressions, pages: _Pages, begins_step: np.ndarray) -> int:
-    """A page is a user's impressions with one timestamp. Fills in the zeroed `pages`, and counts them."""
+    """A page is a user's impressions with one timestamp. Fills in `pages`, and counts them."""
     page, step = -1, -1
     for row in range(len(seen.user)):
         begins_page = (
@@ -86,6 +86,7 @@ def _find_pages(seen: Impressions, pages: _Pages, begins_step: np.ndarray) -> in
         step += begins_step[row]
         if begins_page:
             pages.first_row[page], pages.first_step[page] = row, step
+            pages.size[page] = pages.clicks[page] = 0
         if begins_step[row]:
             pages.last_size[page] = pages.last_clicks[page] = 0
         pages.size[page] += 1
@@ -98,7 +99,7 @@ def _find_pages(seen: Impressions, pages: _Pages, begins_step: np.ndarray) -> in
 def _cut(seen: Impressions, definition: str, cutting: Cutting, database: duckdb.DuckDBPyConnection) -> Visits:
     """Leaves the table `sessions` in the database, with a row for each page."""
     rows = len(seen.user)
-    pages, begins_step = _Pages(*np.zeros((len(_Pages._fields), rows), np.int64)), np.zeros(rows, np.bool_)
+    pages, begins_step = _Pages(*(np.empty(rows, np.int64) for _ in _Pages._fields)), np.empty(rows, np.bool_)
     count = _find_pages(seen, pages, begins_step)
     pages = _Pages(*(column[:count] for column in pages))
     user, session, time = (column[pages.first_row] for column in (seen.user, seen.session, seen.time))
@@ -141,7 +142,9 @@ def _session_shapes(visits: Visits, cutting: Cutting) -> pl.DataFrame:
         {
             "is_held_out": spread(fold_of(visits.user) < HELD_OUT_FOLDS, visits.sessions),
             "length": np.diff(rows).clip(max=LONGEST_COUNTED).astype(np.int64),
-            "clicks": totals(visits.click, rows).clip(max=LONGEST_COUNTED),
+            "clicks": np.bincount(owners(np.flatnonzero(visits.click), rows), minlength=len(rows) - 1).clip(
+                max=LONGEST_COUNTED
+            ),
         }
     )
     has_ended = visits.time[visits.pages[1:] - 1] <= cutting.known_until

@@ -29,7 +29,8 @@ class Sample(NamedTuple):
     click: np.ndarray
 
     def where(self, keep: np.ndarray) -> Sample:
-        return Sample(*(column[keep] for column in self))
+        rows = np.flatnonzero(keep)
+        return self if len(rows) == len(keep) else Sample(*(column.take(rows) for column in self))
 
 
 def fold_of(users: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from fadcm.sessions.depths import standing_of, stay_classes
 from fadcm.sessions.first_pass import Cutting
 from fadcm.sessions.items import look_up
 from fadcm.sessions.sample import Sample, fold_of, is_sampled
-from fadcm.sessions.visits import Visits, spread
+from fadcm.sessions.visits import Visits, owners
 
 
 class CatalogueSums(NamedTuple):
@@ -36,11 +36,11 @@ def measure_bucket(job: DepthJob) -> CatalogueSums:
     visits = Visits(*load_arrays(job.scratch / f"visits-{job.bucket}.npy", len(Visits._fields)))
     category, modelled = look_up(visits.item, job.scratch)
     keep = np.flatnonzero(modelled >= 0)
-    user = spread(visits.user, visits.user_rows)[keep]
+    user = visits.user[owners(keep, visits.user_rows)]
     sample = Sample(
         item=modelled[keep],
-        stay=spread(stay_classes(visits), visits.session_rows)[keep],
-        is_last_day=spread(visits.time > job.cutting.last_day, visits.page_rows)[keep],
+        stay=stay_classes(visits)[owners(keep, visits.session_rows)],
+        is_last_day=visits.time[owners(keep, visits.page_rows)] > job.cutting.last_day,
         fold=fold_of(user),
         click=visits.click[keep],
         **standing_of(visits, category.clip(0), keep)._asdict(),

@@ -50,3 +50,8 @@ def spread(values: np.ndarray, level: np.ndarray) -> np.ndarray:
 def totals(values: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The sum over each group's members."""
     return np.add.reduceat(values, level[:-1], dtype=np.int64)
+
+
+def owners(members: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """The group that each of these members is in."""
+    return np.searchsorted(level, members.astype(level.dtype), side="right") - 1
