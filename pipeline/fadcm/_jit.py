@@ -29,6 +29,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function))
 
 
+def shared(function: Function) -> Function:
+    """Compile once for all its callers: for what is too long to gain by inlining."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+
+
 def entry_point(function: Function) -> Function:
     """Compile for calls from Python: cached on disk, and free of the GIL.
 

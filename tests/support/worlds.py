@@ -22,6 +22,10 @@ def make_world(relevance, categories, discount=None, g=0.85, q=0.7, max_length=N
     )
 
 
+def with_terms(world, **terms):
+    return World(**world.model_dump() | terms)
+
+
 def taobao_like(items=100, seed=0, discount=None):
     return make_world(np.random.default_rng(seed).beta(4, 66, items), 5, discount, g=0.843, q=0.823)
 

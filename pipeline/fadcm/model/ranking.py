@@ -117,8 +117,8 @@ def _rank(ranker: Ranker, relevance: np.ndarray, discount: np.ndarray, sequence:
     rank(ranker, relevance, discount, sequence)
 
 
-def optimal_sequence(truth: Truth) -> np.ndarray:
-    """S*. Under a length cap it is the head of the uncapped order."""
+def algorithm_1(truth: Truth) -> np.ndarray:
+    """All N items. In the paper's model this is S*, and under a length cap its head is."""
     sequence = np.zeros(len(truth.relevance), np.uint32)
     _rank(new_ranker(truth.category, np.arange(len(sequence))), truth.relevance, truth.discount, sequence)
-    return sequence[: truth.length]
+    return sequence

@@ -4,29 +4,57 @@ from __future__ import annotations
 
 import numpy as np
 
-from fadcm._jit import entry_point, inlined, random_bits, uniform
-from fadcm.model.reward import depth_counters
+from fadcm._jit import entry_point, inlined, random_bits, shared, uniform
+from fadcm.model.reward import click_chance
 from fadcm.model.truth import Truth
 
 
 @inlined
+def _pick(shares: np.ndarray, key: np.uint64, counter: int) -> int:
+    left = uniform(key, counter) if len(shares) > 1 else 0.0
+    for choice in range(len(shares) - 1):
+        left -= shares[choice]
+        if left < 0:
+            return choice
+    return len(shares) - 1
+
+
+@shared
 def visit(
     truth: Truth, sequence: np.ndarray, key: np.uint64, user: int, depths: np.ndarray, clicked: np.ndarray
 ) -> int:
-    """Walk down the sequence, fill in `clicked`, and return how many items were seen.
+    """Walk down the sequence, fill in `clicked`, and return how many items a log would hold.
 
-    A user's taste for an item and patience at a place depend on (key, user) alone, so every policy
-    meets the same users, and paired differences are tight.
+    That is every page served, so the items after the user left one look like skips. `depths` counts the
+    items of each category so far, and is usually zero to begin with.
+
+    A user's kind, pages, taste for an item and patience at a place depend on (key, user) alone, so every
+    policy meets the same users, and paired differences are tight.
     """
-    person = random_bits(key, user)
-    depths[:] = 0
-    for place in range(len(sequence)):
-        item = sequence[place]
-        category = truth.category[item]
-        clicked[place] = uniform(person, 2 * item) < truth.discount[depths[category]] * truth.relevance[item]
-        depths[category] += 1
-        if uniform(person, 2 * place + 1) >= (truth.g if clicked[place] else truth.q):
-            return place + 1
+    habits, person = truth.habits, random_bits(key, user)
+    lots = random_bits(person, -2)
+    kind, start, number = _pick(habits.kind_share, lots, 0), 0, 0
+    while start < len(sequence):
+        size = _pick(habits.size_share, lots, number + 1)
+        end, has_click, weary = min(start + habits.sizes[size], len(sequence)), False, 1.0
+        for place in range(start, end):
+            item = sequence[place]
+            depth = depths[truth.category[item]]
+            depths[truth.category[item]] += 1
+            click = uniform(person, 2 * item) < click_chance(truth, kind, item, depth, start, place - start)
+            clicked[place], has_click, going_on = click, has_click or click, 1.0
+            if habits.leaves_within:
+                going_on = habits.within[kind, int(click)] * habits.patience[depth]
+            else:
+                weary *= habits.patience[depth]
+            if place == end - 1:
+                going_on *= (
+                    weary * habits.turn[kind, size, min(number, habits.turn.shape[2] - 1), int(has_click)]
+                )
+            if uniform(person, 2 * place + 1) >= going_on:
+                clicked[place + 1 : end] = False
+                return end
+        start, number = end, number + 1
     return len(sequence)
 
 
@@ -38,6 +66,6 @@ def _visit(
 
 
 def simulate(truth: Truth, sequence: np.ndarray, key: np.uint64, user: int) -> np.ndarray:
-    """The click flags of the items that the user saw."""
-    clicked = np.zeros(len(sequence), np.bool_)
-    return clicked[: _visit(truth, sequence, key, user, depth_counters(truth), clicked)]
+    """The click flags of the items that the user was served."""
+    clicked, depths = np.zeros(len(sequence), np.bool_), np.zeros(len(truth.category), np.uint32)
+    return clicked[: _visit(truth, sequence, key, user, depths, clicked)]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,13 +13,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from fadcm._files import write_json
 from fadcm.errors import InputError
-from fadcm.model.ranking import optimal_sequence
+from fadcm.model.behaviour import Behaviour, Probability
+from fadcm.model.optimum import optimal_sequence
 from fadcm.model.reward import checked, click_probabilities
-from fadcm.model.truth import Truth, extended
+from fadcm.model.truth import Truth, truth_of
 from fadcm.model.user import simulate
 
-FORMAT = 1
-Probability = Annotated[float, Field(ge=0, le=1, strict=True, allow_inf_nan=False)]
+FORMATS = (1, 2)  # 2 has terms beyond the paper's
 
 
 class Item(BaseModel):
@@ -33,27 +32,12 @@ class Item(BaseModel):
     relevance: Probability
 
 
-class World(BaseModel):
-    """A fatigue-aware DCM. Sequences are lists of indices into `items`."""
+class World(Behaviour):
+    """A fatigue-aware DCM, with any further terms that its log needed. Sequences are lists of indices into `items`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    g: Probability
-    q: Probability
-    discount: tuple[Probability, ...] = Field(min_length=1)
     max_length: Annotated[int, Field(ge=1, strict=True)] | None = None
     synthetic: bool = False
     items: tuple[Item, ...] = Field(min_length=1)
-
-    @field_validator("discount")
-    @classmethod
-    def _falls_from_one(cls, discount: tuple[float, ...]) -> tuple[float, ...]:
-        if discount[0] != 1:
-            raise ValueError(f"must start at 1, not {discount[0]}")
-        for depth, (before, after) in enumerate(pairwise(discount), 1):
-            if after > before:
-                raise ValueError(f"must never rise, but discount[{depth}] = {after} follows {before}")
-        return discount
 
     @field_validator("items")
     @classmethod
@@ -74,15 +58,15 @@ class World(BaseModel):
             raise InputError(f"{path}: a world must be valid JSON: {error}") from None
         if not isinstance(document, dict):
             raise InputError(f"{path}: a world is a JSON object with g, q, discount and items")
-        if (found := document.pop("format", FORMAT)) != FORMAT:
-            raise InputError(f"{path}: format: is {found!r}, and this fadcm reads {FORMAT}. Upgrade fadcm")
+        if (found := document.pop("format", 1)) not in FORMATS:
+            raise InputError(f"{path}: format: is {found!r}, and this fadcm reads 1 and 2. Upgrade fadcm")
         try:
             return cls.model_validate(document)
         except ValidationError as error:
             raise InputError(f"{path}: {_describe(error.errors()[0])}") from None
 
     def save(self, path: Path | str) -> None:
-        write_json(Path(path), {"format": FORMAT, **self.model_dump()})
+        write_json(Path(path), {"format": 1 if self._is_papers else 2, **self.model_dump()})
 
     def click_probabilities(self, sequence: Sequence[int]) -> np.ndarray:
         """P_i(S) for each place in the sequence."""
@@ -94,25 +78,19 @@ class World(BaseModel):
         return float(self.click_probabilities(sequence).sum())
 
     def optimal_sequence(self) -> list[int]:
-        """S*, by Algorithm 1."""
+        """S*, by Algorithm 1. With terms beyond the paper's, the best order that a search from there finds."""
         return optimal_sequence(self._truth()).tolist()
 
     def simulate(self, sequence: Sequence[int], seed: int = 0, user: int = 0) -> np.ndarray:
-        """One user's clicks on the items that they saw: as many flags as they stayed for."""
+        """One user's clicks on the items that they were served: a flag for each, to the end of their last page."""
         truth = self._truth()
         return simulate(truth, checked(sequence, len(self.items), truth.length), np.uint64(seed), user)
 
     def _truth(self) -> Truth:
         count = len(self.items)
         _, category = np.unique([item.category for item in self.items], return_inverse=True)
-        return Truth(
-            g=float(self.g),
-            q=float(self.q),
-            relevance=np.array([item.relevance for item in self.items], dtype=np.float64),
-            category=category.astype(np.uint32),
-            discount=extended(self.discount, count),
-            length=min(self.max_length or count, count),
-        )
+        relevance = np.array([item.relevance for item in self.items], dtype=np.float64)
+        return truth_of(self, relevance, category, min(self.max_length or count, count))
 
 
 def _describe(problem: Any) -> str:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from fadcm._jit import OPTIONS, entry_point, inlined
+from fadcm._jit import OPTIONS, entry_point
 from fadcm.errors import InputError
 from fadcm.model.ranking import Ranker, new_ranker
-from fadcm.model.reward import checked
+from fadcm.model.reward import checked, find_depths
 from fadcm.policies.interface import Policy, Problem
 
 _STEPS: dict[type, tuple[Callable[..., None], Callable[..., None]]] = {}
@@ -55,15 +55,6 @@ def _propose(state: Any, served: int, sequence: np.ndarray) -> None:
 @entry_point
 def _learn(state: Any, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
     learn(state, shown, depth, clicked)
-
-
-@inlined
-def find_depths(category: np.ndarray, shown: np.ndarray, counters: np.ndarray, depth: np.ndarray) -> None:
-    """depth[k] = earlier items of shown[k]'s category."""
-    counters[:] = 0
-    for place in range(len(shown)):
-        depth[place] = counters[category[shown[place]]]
-        counters[category[shown[place]]] += 1
 
 
 @entry_point

@@ -59,4 +59,4 @@ class Policy(ABC):
 
     @abstractmethod
     def learn(self, shown: np.ndarray, clicked: np.ndarray) -> None:
-        """`shown` is the head of the sequence that the user saw; `clicked` has a flag for each item."""
+        """`shown` is the head of the sequence that a log would hold; `clicked` has a flag for each item."""

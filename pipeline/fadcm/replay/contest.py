@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from fadcm.model.optimum import blind_sequence
 from fadcm.model.world import World
 from fadcm.policies.interface import Policy
 from fadcm.policies.spec import Spec
@@ -28,7 +29,7 @@ class Comparison:
     optimal_reward: float
     """Expected clicks of one user under the best order."""
     blind_loss: float | None
-    """The share of those clicks lost by knowing relevance exactly, and ordering by it alone."""
+    """The share of those clicks lost by knowing the world exactly, but ordering as if it had no fatigue."""
     verdict: str
     regret: pl.DataFrame
     """One row per policy, best first: mean, low, high, and share of the optimal clicks."""
@@ -73,10 +74,11 @@ def contest(
     )
     differences = paired_differences(names, finals)
     by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
-    by_relevance = np.argsort(-truth.relevance, kind="stable").tolist()
     return Comparison(
         optimal_reward=best,
-        blind_loss=max(0.0, 1 - world.expected_reward(by_relevance[: truth.length]) / best) if best else None,
+        blind_loss=max(0.0, 1 - world.expected_reward(blind_sequence(truth).tolist()) / best)
+        if best
+        else None,
         verdict=_verdict(regret, differences),
         regret=regret,
         differences=differences,

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fadcm._jit import entry_point
-from fadcm.model.ranking import optimal_sequence
-from fadcm.model.reward import checked, depth_counters, expected_reward, reward_of
+from fadcm.model.optimum import optimal_sequence
+from fadcm.model.reward import Tally, checked, expected_reward, find_depths, new_tally, rewards_of
 from fadcm.model.truth import Truth
 from fadcm.model.user import simulate, visit
-from fadcm.policies._compiled import CompiledPolicy, find_depths, learn, propose
+from fadcm.policies._compiled import CompiledPolicy, learn, propose
 from fadcm.policies.interface import Policy, Problem
 from fadcm.policies.spec import Spec, blame
 from fadcm.runner import Runner
@@ -44,14 +44,13 @@ class _Scratch(NamedTuple):
     sequence: np.ndarray
     depth: np.ndarray
     clicked: np.ndarray
-    chances: np.ndarray
-    counters: np.ndarray
+    tally: Tally
 
 
 def _scratch(truth: Truth) -> _Scratch:
     items = len(truth.relevance)
     sequence, depth = np.zeros(items, np.uint32), np.zeros(items, np.uint32)
-    return _Scratch(sequence, depth, np.zeros(items, np.bool_), np.zeros(items), depth_counters(truth))
+    return _Scratch(sequence, depth, np.zeros(items, np.bool_), new_tally(truth))
 
 
 def make_runs(truths: Sequence[Truth], seed: int, purpose: Purpose, repeats: int = 1) -> list[Run]:
@@ -72,8 +71,7 @@ def checkpoints(horizon: int) -> np.ndarray:
 
 
 def _optimal_reward(truth: Truth) -> float:
-    scratch = _scratch(truth)
-    return reward_of(truth, optimal_sequence(truth), scratch.counters, scratch.chances)
+    return float(rewards_of(truth, optimal_sequence(truth)[None], new_tally(truth))[0])
 
 
 @entry_point
@@ -87,11 +85,12 @@ def _serve_compiled(
     regret: float,
     scratch: _Scratch,
 ) -> float:
-    sequence, depth, clicked, chances, counters = scratch
-    offered = sequence[: truth.length]
+    sequence, depth, clicked, tally = scratch
+    offered, counters = sequence[: truth.length], tally.counters
     for user in range(first, last):
         propose(state, user, sequence)
-        regret += max(0.0, best - expected_reward(truth, offered, counters, chances))
+        regret += max(0.0, best - expected_reward(truth, offered, tally))
+        counters[:] = 0
         seen = visit(truth, offered, key, user, counters, clicked)
         find_depths(truth.category, offered[:seen], counters, depth)
         learn(state, offered[:seen], depth[:seen], clicked[:seen])
@@ -110,7 +109,7 @@ def _serve_python(
 ) -> float:
     for user in range(first, last):
         offered = checked(policy.propose(), len(truth.relevance), truth.length)
-        regret += max(0.0, best - reward_of(truth, offered, scratch.counters, scratch.chances))
+        regret += max(0.0, best - rewards_of(truth, offered[None], scratch.tally)[0])
         clicked = simulate(truth, offered, key, user)
         policy.learn(offered[: len(clicked)].astype(np.int64), clicked)
     return regret

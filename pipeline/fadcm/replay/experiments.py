@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from fadcm import published
-from fadcm.model.truth import Truth, exponential_discount
+from fadcm.model.behaviour import Behaviour
+from fadcm.model.truth import Truth, exponential_discount, truth_of
 from fadcm.policies.spec import parse
 from fadcm.replay import lineup
 from fadcm.replay.engine import Purpose, checkpoints, make_runs, play_all
@@ -34,12 +35,12 @@ class Case(NamedTuple):
     def truths(self, runs: int, seed: int, purpose: Purpose) -> list[Truth]:
         """Relevance is drawn anew for each run, and is the same in every case."""
         count, category = _CATEGORIES * _ITEMS, np.repeat(np.arange(_CATEGORIES, dtype=np.uint32), _ITEMS)
-        discount = np.array(exponential_discount(self.rate, count))
+        users = Behaviour(g=self.g, q=_Q, discount=exponential_discount(self.rate, count))
         draws = (
             np.random.default_rng([seed, purpose, run]).uniform(0, _MOST_RELEVANCE, count)
             for run in range(runs)
         )
-        return [Truth(self.g, _Q, relevance, category, discount, count) for relevance in draws]
+        return [truth_of(users, relevance, category, count) for relevance in draws]
 
 
 CASES = (
