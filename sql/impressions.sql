@@ -1,4 +1,4 @@
--- One row per impression, for logs with positions or sessions of their own.
+-- One row per impression, for logs with positions, sessions or a randomized flag.
 -- Copies are one impression: clicked if any copy is, at the first position, in the first session.
 select
     "user",
@@ -6,6 +6,7 @@ select
     time,
     min(position) as position,
     item,
-    bool_or(click) as click
+    bool_or(click) as click,
+    bool_or(randomized) as randomized
 from log_rows
 group by "user", time, item

@@ -7,8 +7,7 @@ select
     last_clicks,
     is_exit,
     is_censored,
-    is_held_out,
-    time > $last_day as is_last_day,
+    time % 60000000 = 0 as is_on_the_minute,
     count(*) as pages
 from sessions
 group by all

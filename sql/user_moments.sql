@@ -1,16 +1,7 @@
 -- One row: sums over users of the products that clustered variances need.
--- n and k are a user's impressions and clicks. c and s are the clicks and skips whose outcome is known,
--- and x and y the exits after them, in units of 1 / $unit. Integers add up the same in any order.
-with users as (
-    select
-        sum(size) as n,
-        sum(clicks) as k,
-        sum(if(is_censored, 0, clicks)) as c,
-        sum(if(is_censored, 0, size - clicks)) as s,
-        sum(if(is_exit and not is_censored, last_clicks * $unit // last_size, 0)) as x,
-        sum(if(is_exit and not is_censored, $unit - last_clicks * $unit // last_size, 0)) as y
-    from sessions
-    group by "user"
+-- The letters are those of users.sql. Integers add up the same in any order.
+with wide as (
+    select n, k, c, s, x::hugeint as x, y::hugeint as y from users
 )
 
 select
@@ -22,4 +13,4 @@ select
     sum(s * s) as ss, sum(s * x) as sx, sum(s * y) as sy,
     sum(x * x) as xx, sum(x * y) as xy,
     sum(y * y) as yy
-from users
+from wide

@@ -33,6 +33,7 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         rows = [
             [ESTIMATES[name], number(found.value, 4), interval(found, 4)]
             for name, found in summary.estimates.items()
+            if found.value is not None or not name.endswith("_examined")
         ]
         yield Brief("Estimates" + tag, ["Estimate", "Value", "95% interval"], rows)
     for name, world in summary.worlds.items():

@@ -31,6 +31,7 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "log_end": (ESTIMATING, str, "TIME"),
     "window": (ESTIMATING, str, "DURATION"),
     "stale_after": (ESTIMATING, str, "DURATION"),
+    "randomized": (ESTIMATING, bool, None),
     "categories": (ESTIMATING, int, "N"),
     "items_per_category": (ESTIMATING, int, "N"),
     "max_length": (ESTIMATING, int, "N"),

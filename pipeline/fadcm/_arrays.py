@@ -59,6 +59,28 @@ def runs(first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return begin, np.diff(begin, append=len(first))
 
 
+def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, and each key's place among them."""
+    if keys.max(initial=0) > 2**24 or keys.min(initial=0) < 0:
+        distinct, places = np.unique(keys, return_inverse=True)
+        return distinct, places.astype(np.int32)
+    present = np.zeros(keys.max(initial=0) + 1, np.bool_)
+    present[keys] = True
+    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
+
+
+def combined(*columns: np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct row of these columns of counts."""
+    key, span = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        width = int(column.max(initial=0)) + 1
+        if span * width > 2**24 >= span > 2**10:  # renumbering now is cheap, and may spare a sort
+            distinct, places = numbered(key)
+            key, span = places.astype(np.int64), len(distinct)
+        key, span = key * width + column, span * width
+    return numbered(key)[1]
+
+
 def save_arrays(path: Path, *arrays: np.ndarray) -> None:
     """One after another. np.save would hide a full disk behind a count of bytes."""
     with replacing(path) as file:

@@ -17,7 +17,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from fadcm.errors import InputError
 
 FORMAT = 1
-ROLES = ("user", "time", "item", "click", "category", "position", "session")
+ROLES = ("user", "time", "item", "click", "category", "position", "session", "randomized")
 MICROSECONDS = {"ms": 1_000, "s": 10**6, "m": 60 * 10**6, "h": 3_600 * 10**6, "d": 86_400 * 10**6}
 _BYTES = {"mb": 10**6, "gb": 10**9, "tb": 10**12, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _LEAST_MEMORY = 256 * 10**6
@@ -64,6 +64,7 @@ class Settings(BaseModel):
     gap: str = Field("30m", description="A longer pause ends a session")
     log_end: str | None = Field(None, description="When logging stopped; default: the latest time")
     window: str | None = Field(None, description="Estimate on this much time before the log's end")
+    randomized: bool = Field(False, description="The order of every list was shuffled")
     categories: int = Field(5, ge=1, description="Categories in the catalogue")
     items_per_category: int = Field(20, ge=1, description="Catalogue items in each category")
     max_length: int | None = Field(None, ge=1, description="Longest list that a policy may show")

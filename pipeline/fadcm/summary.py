@@ -7,7 +7,7 @@ as that default in the runs of earlier releases.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, PlainSerializer
 
@@ -43,15 +43,43 @@ class Estimates(BaseModel):
     g_minus_q: Estimated
     click_rate: Estimated
     fatigue_rate: Estimated
+    g_examined: Estimated = Estimate()
+    q_examined: Estimated = Estimate()
+    exit_fatigue_rate: Estimated = Estimate()
+    frequency_rate: Estimated = Estimate()
 
     def items(self) -> Iterator[tuple[str, Estimate]]:
         return (pair for pair in self)
+
+
+class Claims(BaseModel):
+    """See `validation.claims`."""
+
+    continuation: Literal["more_after_click", "less_after_click", "same", "unknown"]
+    fatigue: Literal["cause", "association", "absent", "unknown"]
+    winner: str | None
+
+
+class Evidence(BaseModel):
+    """What the claims rest on."""
+
+    staying: Estimated  # going on after a click, less going on without
+    staying_between: Literal["pages", "items", "examined"]
+    staying_doubt: str | None
+    is_randomized: bool
+    fatigue_doubts: list[str]
+    shuffled_sessions: int | None  # that would settle fatigue
+    shows_exit_fatigue: bool
+    shows_frequency: bool
+    sampled_impressions: int
 
 
 class CheckResult(BaseModel):
     passed: bool | None
     verdict: str
     misfits: list[str]
+    unchecked: list[str] = []
+    gaps: dict[str, float] = {}  # between logged and simulated cumulative shares, by length and clicks
 
 
 class Change(BaseModel):
@@ -87,6 +115,8 @@ class WorldResult(BaseModel):
     blind_loss: float | None = None
     verdict: str | None = None
     win_share: dict[str, float] | None = None
+    is_searched: bool = False  # the best order, since the world has terms beyond the paper's
+    caveat: str | None = None
 
 
 class GapRow(BaseModel):
@@ -135,6 +165,8 @@ class Summary(BaseModel):
     # of `run` and `estimate`
     suggested_gap: str | None = None
     fatigue_impressions: int = 0
+    claims: Claims | None = None
+    evidence: Evidence | None = None
     check: CheckResult | None = None
     cannot_replay: str | None = None
     experiment_iv: ExperimentFour | None = None

@@ -150,24 +150,3 @@ def test_shrinking_undoes_the_luck_of_the_chosen(tmp_path):
     errors = relevance_errors(estimated(tmp_path, planted_log(40_000, 9, relevance=relevance)), relevance)
     assert errors["paper"].mean() > 0.05
     assert abs(errors["fitted"].mean()) < 0.01
-
-
-def changed_on_the_last_day():
-    later = planted_log(15_000, 2, q=0.6, relevance=RELEVANCE / 2, days=1).with_columns(
-        pl.col("time") + 4 * 86_400
-    )
-    return pl.concat([planted_log(30_000, 1), later])
-
-
-@pytest.mark.parametrize(
-    ("log", "misfits"),
-    [
-        (lambda: planted_log(40_000, 1, by_place=lambda place: 0.85**place), ["Place in the session"]),
-        (lambda: planted_log(40_000, 1, long_stayers=True), ["Session lengths"]),
-        (changed_on_the_last_day, ["Clicks (last day)", "Exits (last day): q"]),
-    ],
-)
-def test_the_check_names_each_misfit(tmp_path, log, misfits):
-    check = estimated(tmp_path, log()).check
-    assert check.passed is False
-    assert all(any(found.startswith(misfit) for found in check.misfits) for misfit in misfits)

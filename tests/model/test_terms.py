@@ -42,8 +42,9 @@ def paths(world, sequence):
             serve(kind, flags, number + 1, chance * turn)
         else:
             depth = category[:place].count(category[place])
-            z = odds(world.items[sequence[place]].relevance, kind["clicks"]) * nth(world.discount, depth)
-            z = min(1, z * nth(stored.get("attention", [1]), start) * nth(pages["attention"], place - start))
+            attention = nth(stored.get("attention", [1]), start) * nth(pages["attention"], place - start)
+            z = min(1, world.items[sequence[place]].relevance * attention)
+            z = odds(z, kind["clicks"]) * nth(world.discount, depth)
             tired = np.exp(-world.exit_fatigue_rate * depth)
             for click, after in ((True, chance * z), (False, chance * (1 - z))):
                 if pages["g_examined"] is None:

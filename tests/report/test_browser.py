@@ -39,7 +39,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=path, args=QUIET)
 
 
-@pytest.mark.parametrize(("page_name", "figures"), [("latest.html", 9), ("index.html", 4)])
+@pytest.mark.parametrize(("page_name", "figures"), [("latest.html", 10), ("index.html", 4)])
 def test_a_page_opens_cleanly_on_a_phone(result, browser, page_name, figures):
     page, problems = browser.new_page(viewport={"width": 375, "height": 700}), []
     page.on("console", lambda message: problems.append(message.text))

@@ -80,13 +80,11 @@ def test_random_logs_agree_with_plain_python(tmp_path, seed):
     assert {row[0]: row[1:] for row in catalogue.select("id", "impressions", "clicks").rows()} == expected[
         "items"
     ]
-    mean_depth = pl.col("before") + (pl.col("alike") - 1) / 2
-    depths = (
-        found.calibration.sums.depths.group_by("item")
-        .agg((mean_depth * pl.col("impressions")).sum())
-        .sort("item")
-    )
-    assert depths["before"].to_list() == [expected["depth"][item] for item in catalogue["id"]]
+    sample, left_out = found.calibration.fatigue.sample, set(found.tables["outsized_users"]["id"])
+    depths = reference.estimate([row for row in rows if row["user"] not in left_out], gap, categories)[
+        "depth"
+    ]
+    assert sorted(np.bincount(sample.item, sample.depth)) == sorted(depths.values())
     without_sessions = [{role: value for role, value in row.items() if role != "session"} for row in rows]
     for row in found.tables["gaps"].filter(pl.col("seconds").is_in([1.0, 900.0, 1800.0, 7200.0])).to_dicts():
         other = reference.estimate(without_sessions, row["seconds"])

@@ -67,15 +67,7 @@ def estimated(folder, *logs, **settings):
 def essence(estimates):
     """All that was estimated, in a form that compares exactly."""
     tables = {name: table.rows() for name, table in estimates.tables.items()}
-    continuation = estimates.calibration.continuation
-    return (
-        estimates.counts,
-        continuation.g,
-        continuation.q,
-        continuation.difference,
-        tables,
-        estimates.calibration.worlds(),
-    )
+    return estimates.counts, estimates.estimates, estimates.claims, tables, estimates.calibration.worlds()
 
 
 def outcome(summary):

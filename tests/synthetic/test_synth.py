@@ -29,12 +29,13 @@ def test_it_has_taobaos_published_shape(taobao):
         assert rows.max() > 30 * rows.median()
 
 
-def test_its_continuation_is_near_the_papers_and_its_pages_are_named(tmp_path, taobao):
+def test_its_continuation_is_near_the_papers_and_the_simulator_fits_it(tmp_path, taobao):
     found = estimated(tmp_path, taobao)
     continuation = found.calibration.continuation
     assert (continuation.g.value, continuation.q.value) == pytest.approx((0.843, 0.823), abs=0.005)
     assert found.counts.sessions == json.loads((taobao / "truth.json").read_text())["sessions"]
-    assert any("cannot look geometric" in misfit for misfit in found.check.misfits)
+    assert found.check.passed
+    assert max(found.check.gaps.values()) < 0.02
     assert found.warnings == []
 
 

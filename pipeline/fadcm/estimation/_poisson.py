@@ -13,38 +13,47 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fadcm._arrays import ratio, runs, sort_rows, starts
-from fadcm.sessions.sample import CAP, FOLDS, Sample
+from fadcm._arrays import numbered, ratio, runs, sort_rows, starts
+from fadcm.sessions.sample import CAP, FOLDS
 
 DEPTHS = 2 * CAP
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From the unconstrained next θ and the information matrix to the θ that is allowed."""
 
 
-def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct non-negative keys, and each key's place among them."""
-    if keys.max(initial=0) > 2**24:
-        return np.unique(keys, return_inverse=True)
-    present = np.zeros(keys.max(initial=0) + 1, np.bool_)
-    present[keys] = True
-    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
-
-
 def depth_weights(before: np.ndarray, alike: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """A row of weights over the depths for each distinct (a, m), and each impression's row."""
-    shapes, shape = numbered(before.astype(np.int32) * (CAP + 1) + alike)
+    shapes, shape = numbered(before.astype(np.int64) * (CAP + 1) + alike)
     first, count = np.divmod(shapes, CAP + 1)
     ends = np.concatenate([[0], np.cumsum(count)])
     depth = np.arange(ends[-1]) + np.repeat(first - ends[:-1], count)
-    return scipy.sparse.csr_array((np.repeat(1 / count, count), depth, ends), (len(shapes), DEPTHS)), shape
+    width = max(DEPTHS, depth.max(initial=0) + 1)
+    return scipy.sparse.csr_array((np.repeat(1 / count, count), depth, ends), (len(shapes), width)), shape
 
 
-def _count_table(rows: np.ndarray, columns: np.ndarray) -> scipy.sparse.csr_array:
+def count_table(
+    rows: np.ndarray, columns: np.ndarray, weight: np.ndarray | None, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
     """How often each pair occurs. Sorting first is several times quicker than leaving it to SciPy."""
+    if weight is not None:
+        return scipy.sparse.csr_array((weight, (rows, columns)), shape)
     rows, columns = sort_rows([rows, columns])
     begin, count = runs(starts(rows, columns))
-    ends = np.searchsorted(rows[begin], np.arange(rows[-1] + 2))
-    return scipy.sparse.csr_array((count.astype(float), columns[begin], ends))
+    ends = np.searchsorted(rows[begin], np.arange(shape[0] + 1))
+    return scipy.sparse.csr_array((count.astype(float), columns[begin], ends), shape)
+
+
+class Trials(NamedTuple):
+    """What is fitted. In place of items, depths and clicks, any group, count and outcome will do."""
+
+    item: np.ndarray
+    before: np.ndarray
+    alike: np.ndarray
+    click: np.ndarray
+    fold: np.ndarray
+    presence: np.ndarray | None = (
+        None  # the chance that the user was still looking, if they may not have been
+    )
 
 
 class Fit(NamedTuple):
@@ -58,13 +67,15 @@ class Fit(NamedTuple):
 class Model:
     """Impressions as a sparse table of items by cells, a cell being a stratum and a range of depths."""
 
-    def __init__(self, sample: Sample, strata: np.ndarray) -> None:
-        self._sample = sample
+    def __init__(self, sample: Trials, strata: np.ndarray) -> None:
+        self._sample, self.click_rate = sample, float(sample.click.mean())
         self._weights, shape = depth_weights(sample.before, sample.alike)
-        shapes = self._weights.shape[0]
-        cells, self._cell = numbered(numbered(strata)[1].astype(np.int64) * shapes + shape)
+        shapes, self.depths = self._weights.shape
+        cells, self._cell = numbered(strata.astype(np.int64) * shapes + shape)
         self._stratum, self._shape = np.divmod(cells, shapes)
-        self._shown = _count_table(sample.item, self._cell)
+        self._shown = count_table(
+            sample.item, self._cell, sample.presence, (sample.item.max() + 1, len(cells))
+        )
         self._by_stratum = scipy.sparse.csr_array(
             (np.ones(len(cells)), (self._stratum, np.arange(len(cells))))
         )
@@ -148,7 +159,8 @@ class Model:
         self, rest: np.ndarray, by_item: np.ndarray, relevance: np.ndarray, factor: np.ndarray
     ) -> np.ndarray:
         sample = self._sample
-        residual = sample.click - relevance[sample.item] * factor[self._cell]
+        presence = 1.0 if sample.presence is None else sample.presence
+        residual = sample.click - presence * relevance[sample.item] * factor[self._cell]
 
         def summed(index: np.ndarray, values: np.ndarray) -> np.ndarray:
             return scipy.sparse.coo_array((residual, (sample.fold, index)), (FOLDS, len(values))) @ values

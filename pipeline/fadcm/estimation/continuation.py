@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -13,6 +14,7 @@ import polars as pl
 from fadcm._duck import connect, query
 from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.intervals import effective_size, proportion, symmetric
+from fadcm.sessions.first_pass import user_moments
 from fadcm.sessions.pauses import EXIT_UNIT
 
 
@@ -72,6 +74,10 @@ def _share(value: float | None, variance: float, users: int) -> Estimate:
 
 def estimate_continuation(outcomes: pl.DataFrame, moments: Mapping[str, int]) -> Continuation:
     exits = count_exits(outcomes)
+    return _with_intervals(exits, moments, _by_page(outcomes, exits))
+
+
+def _with_intervals(exits: Exits, moments: Mapping[str, int], page_table: pl.DataFrame) -> Continuation:
     covariance = _covariance(exits, moments)
     users = moments["clicking_users"], moments["skipping_users"]
     difference = Estimate()
@@ -80,7 +86,25 @@ def estimate_continuation(outcomes: pl.DataFrame, moments: Mapping[str, int]) ->
         value, low, high = symmetric(exits.g - exits.q, variance, min(users) if variance > 1e-18 else 0)
         difference = Estimate(value, low and max(low, -1.0), high and min(high, 1.0))
     g, q = _share(exits.g, covariance[0, 0], users[0]), _share(exits.q, covariance[1, 1], users[1])
-    return Continuation(exits, g, q, difference, _click_rate(moments), covariance, _by_page(outcomes, exits))
+    return Continuation(exits, g, q, difference, _click_rate(moments), covariance, page_table)
+
+
+def without_users(whole: Continuation, moments: Counter[str], users: pl.DataFrame) -> Continuation:
+    """The estimates, had these rows of users.sql not been there. The page table stays that of the whole log."""
+    if users.is_empty():
+        return whole
+    with connect() as database:
+        database.register("users", users.to_arrow())
+        rest = Counter(moments)
+        rest.subtract(user_moments(database))
+    clicks, skips = whole.exits.clicks - int(users["c"].sum()), whole.exits.skips - int(users["s"].sum())
+    after_click = max(0.0, whole.exits.click_exits - int(users["x"].sum()) / EXIT_UNIT)
+    after_skip = max(0.0, whole.exits.skip_exits - int(users["y"].sum()) / EXIT_UNIT)
+    g, q = (
+        max(0.0, 1 - left / seen) if seen else None
+        for left, seen in ((after_click, clicks), (after_skip, skips))
+    )
+    return _with_intervals(Exits(clicks, skips, after_click, after_skip, g, q), rest, whole.page_table)
 
 
 def _click_rate(moments: Mapping[str, int]) -> Estimate:

@@ -1,99 +1,95 @@
-"""Fatigue learned from the log: the rate λ of f(h) = exp(-λh), and a free non-increasing f.
+"""Fatigue learned from the log: the rate λ of f(h) = exp(-λh), a free non-increasing f, and the doubts about both.
 
 Impressions are compared within the same item, the same place in the session, and the same class of
-user by how long they stay in their other sessions. A stricter fit also holds equal how repetitive the
-session has been so far. It is less precise, so it takes over only where it clearly disagrees. No control
-depends on the click itself or on what came after it.
+user by how long they stay in their other sessions. Stricter fits are less precise, so they count only
+where they clearly disagree. No control depends on the click itself or on what came after it.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
-from scipy.optimize import nnls
 
-from fadcm.estimation._poisson import DEPTHS, Fit, Model, numbered
-from fadcm.estimation.estimate import Estimate
-from fadcm.estimation.intervals import symmetric, t_quantile
+from fadcm.estimation import ranker
+from fadcm.estimation._decay import (
+    LEAST_CLICKS,
+    LEAST_FOLDS,
+    Curve,
+    apart,
+    curve_table,
+    exponential,
+    fit_curve,
+    fit_rate,
+    model_of,
+)
+from fadcm.estimation._poisson import DEPTHS, Model, Trials
+from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.sessions.sample import CAP, Sample
 
-_LEAST_CLICKS = 30
-_LEAST_FOLDS = 10
-_CLICKS_PER_KNOT = 100
-_LINEAR = np.arange(DEPTHS, dtype=float)[:, None]
+NEGLIGIBLE = 0.01  # a smaller rate is no finding, however sure
+MARGIN = 0.02  # an interval that reaches no further to either side is tight
 CONTROLS = {
     "item": "Item only",
     "place": "Item and place in the session",
-    "stay": "Item, place and the user's usual stay",
+    "stay": "Item, place, earlier showings and the user's usual stay",
     "variety": "All these, and the session's variety so far",
+    "page": "Item, slot and the page's mix of categories",
+    "pair": "The same user and item, and place",
 }
 
 
 @dataclass(frozen=True)
-class Curve:
-    """A free f: log f falls by θ_k ≥ 0 from knot k to the next, and is flat after the last."""
-
-    basis: np.ndarray  # (DEPTHS, knots)
-    last_knot: int
-    fit: Fit
-
-    def discount(self, theta: np.ndarray | None = None) -> np.ndarray:
-        drop = self.basis @ (self.fit.theta if theta is None else theta)
-        return np.minimum.accumulate(np.exp(-drop))
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        theta = rng.multivariate_normal(self.fit.unconstrained, self.fit.covariance, check_valid="ignore")
-        return self.discount(_non_increasing(theta, self.fit.information))
-
-
-@dataclass(frozen=True)
 class Fatigue:
+    sample: Sample
+    presence: np.ndarray | None
     rate: Estimate
     curve: Curve | None = None
     by_control: dict[str, Estimate] = field(default_factory=dict)
     control: str = "stay"  # the one behind `rate` and `curve`
     impressions: int = 0
+    is_randomized: bool = False
     obstacle: str | None = None  # why there is no rate
+    doubts: tuple[str, ...] = ()  # why the rate may be the ranker's doing
+    trusted: float = 1.0  # the part of the rate that every fit supports
 
     @property
     def is_shown(self) -> bool:
-        """Whether the log can tell fatigue from none."""
-        return self.rate.low is not None and self.rate.low > 0
+        """Whether clicks clearly fall with depth."""
+        return self.rate.sign(CLEAR) > 0 and (self.rate.value or 0) >= NEGLIGIBLE
 
     @property
     def discount(self) -> np.ndarray:
         """The fitted world's f, for every depth. It is flat unless fatigue is shown: noise alone would bend it."""
         if not self.is_shown:
             return np.ones(DEPTHS)
-        return self.curve.discount() if self.curve else _exponential(self.rate.value)
+        shape = self.curve.values() if self.curve else exponential(self.rate.value)
+        return np.minimum.accumulate(shape**self.trusted)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """An f from the sampling distribution."""
-        if self.is_shown and self.curve:
-            return self.curve.draw(rng)
-        rate = 0.0 if self.rate.value is None else rng.normal(self.rate.value, self.rate.standard_error)
-        return _exponential(max(0.0, rate))
+        """An f from the sampling distribution; where there are doubts, that of either fit."""
+        if self.is_shown and self.curve and not self.doubts:
+            return np.minimum.accumulate(self.curve.draw(rng))
+        pair = self.by_control.get("pair", Estimate())
+        rate = pair if self.doubts and pair.value is not None and rng.random() < 0.5 else self.rate
+        return exponential(
+            0.0 if rate.value is None else max(0.0, rng.normal(rate.value, rate.standard_error))
+        )
+
+    def without(self, is_left_out: Callable[[Sample], np.ndarray]) -> Fatigue:
+        """The same fit on fewer rows."""
+        if not self.is_shown:
+            return self
+        keep = _usable(self.sample, self.is_randomized) & ~is_left_out(self.sample)
+        model = _model(self.sample, self.presence, keep, self.control)
+        rate = fit_rate(model, self.rate.value)
+        return replace(self, rate=rate, curve=fit_curve(model, rate.value) if model and rate.value else None)
 
     def curve_table(self) -> pl.DataFrame:
-        """Pointwise intervals from the unconstrained fit, capped at 1 and widened to hold the estimate."""
-        names = ["discount", "low", "high", "exponential"]
-        if self.curve is None:
-            return pl.DataFrame(schema={"depth": pl.Int64} | dict.fromkeys(names, pl.Float64))
-        fit, basis = self.curve.fit, self.curve.basis[: self.curve.last_knot + 1]
-        margin = t_quantile(fit.folds) * np.sqrt(((basis @ fit.covariance) * basis).sum(1).clip(0))
-        value, drop = self.curve.discount()[: len(basis)], basis @ fit.unconstrained
-        low, high = np.exp((-drop - margin).clip(max=0)), np.exp((margin - drop).clip(max=0))
-        columns = [
-            value,
-            np.minimum(low, value),
-            np.maximum(high, value),
-            _exponential(self.rate.value)[: len(basis)],
-        ]
-        return pl.DataFrame({"depth": np.arange(len(basis))} | dict(zip(names, columns, strict=True)))
+        return curve_table(self.curve, self.rate, "depth", most=1.0)
 
     def control_table(self) -> pl.DataFrame:
         rows = [(CONTROLS[name], *rate, name == self.control) for name, rate in self.by_control.items()]
@@ -101,80 +97,105 @@ class Fatigue:
         return pl.DataFrame(rows, {"controls": pl.String, **numbers, "used": pl.Boolean}, orient="row")
 
 
-def _exponential(rate: float | None) -> np.ndarray:
-    return np.exp((-_LINEAR[:, 0] * (rate or 0)).clip(max=50))
+def _usable(sample: Sample, only_randomized: bool) -> np.ndarray:
+    usable = (sample.place.astype(np.int32) + sample.size < CAP) & (sample.category > 0)
+    return usable & sample.is_randomized if only_randomized else usable
 
 
-def _non_increasing(theta: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """The nearest θ ≥ 0, as the likelihood measures distance."""
-    root = np.linalg.cholesky(information).T
-    return nnls(root, root @ theta, maxiter=1000)[0]
+def _model(sample: Sample, presence: np.ndarray | None, keep: np.ndarray, control: str) -> Model | None:
+    place, showings = [sample.place, sample.size, sample.slot], sample.showings.clip(max=12)
+    held_equal = {
+        "item": [np.zeros_like(sample.place)],
+        "place": place,
+        "stay": [*place, sample.stay, showings],
+        "variety": [*place, sample.stay, showings, sample.repeats],
+        "page": [sample.slot, sample.size, sample.before_page, sample.on_page],
+        "pair": [*place, showings],
+    }[control]
+    # A second showing in one session may owe itself to a click on the first, so pairs have one a session.
+    group, keep = (sample.pair, keep & sample.is_fresh) if control == "pair" else (sample.item, keep)
+    trials = Trials(group, sample.before, sample.alike, sample.click, sample.fold, presence)
+    return model_of(trials, held_equal, keep)
 
 
-def _strata(sample: Sample, control: str) -> np.ndarray:
-    place = sample.place.astype(np.int32) * (CAP + 1) + sample.size
-    if control in ("item", "place"):
-        return place * (control == "place")
-    stay = numbered(place * 8 + sample.stay)[1]
-    return stay if control == "stay" else stay * (CAP + 1) + sample.repeats
-
-
-def _disagree(precise: Estimate, strict: Estimate) -> bool:
-    """Hausman's test at three standard errors: the variance of the difference is the difference of variances."""
-    if precise.value is None or strict.value is None:
-        return False
-    small, large = precise.standard_error, strict.standard_error
-    return abs(strict.value - precise.value) > 3 * math.sqrt(max(large**2 - small**2, large**2 / 4))
-
-
-def _rate(model: Model, start: float) -> Estimate:
-    fit = model.fit(_LINEAR, np.array([start]))
-    if fit is None or fit.folds < _LEAST_FOLDS:
-        return Estimate()
-    variance = max(fit.covariance[0, 0], 0.5 / fit.information[0, 0])  # few clicks can fool the sandwich
-    return symmetric(float(fit.theta[0]), float(variance), fit.folds)
-
-
-def _curve(model: Model, rate: float) -> Curve | None:
-    """A knot at each depth up to 20 and a few beyond, wherever enough clicks have gathered since the last."""
-    through = np.cumsum(model.clicks_by_depth())
-    knots = [0]
-    for depth in (*range(1, 21), 30, 50, 100):
-        if through[depth] - through[knots[-1]] >= _CLICKS_PER_KNOT:
-            knots.append(depth)
-    while len(knots) > 1:
-        basis = np.hstack([((_LINEAR - low) / (high - low)).clip(0, 1) for low, high in pairwise(knots)])
-        if fit := model.fit(basis, max(rate, 0) * np.diff(knots), _non_increasing):
-            return Curve(basis, knots[-1], fit)
-        knots = knots[::2] if len(knots) > 2 else [0]
-    return None
-
-
-def estimate_fatigue(sample: Sample, compare_controls: bool = True) -> Fatigue:
-    sample = sample.where(sample.place.astype(np.int32) + sample.size < CAP)
-    impressions = len(sample.item)
-    sample = sample.where(
-        np.isin(sample.item, sample.item[sample.click], kind="table")
-    )  # the others say nothing
-    if min(sample.click.sum(), (~sample.click).sum()) < _LEAST_CLICKS:
-        return Fatigue(
-            Estimate(), obstacle=f"items with a category have fewer than {_LEAST_CLICKS} clicks or skips"
+def _obstacle(sample: Sample, usable: np.ndarray, is_randomized: bool) -> str:
+    clicks = int(sample.click[usable].sum())
+    if min(clicks, int(usable.sum()) - clicks) < 2 * LEAST_CLICKS:
+        return (
+            f"{'randomized rows' if is_randomized else 'items'} with a category have too few clicks or skips"
         )
-    if np.count_nonzero(np.bincount(sample.fold)) < _LEAST_FOLDS:
-        return Fatigue(Estimate(), obstacle="there are too few users")
-    models: dict[str, Model] = {}
-    by_control: dict[str, Estimate] = {}
-    start = 0.0
-    for name in CONTROLS if compare_controls else ("stay", "variety"):
-        models[name] = Model(sample, _strata(sample, name))
-        by_control[name] = _rate(models[name], start)
-        start = by_control[name].value or 0.0
-    control = "variety" if _disagree(by_control["stay"], by_control["variety"]) else "stay"
-    model, rate = models[control], by_control[control]
-    if rate.value is None:
-        obstacle = (
-            "depth hardly varies once the item and its place in the session are known, as with one "
-            "category, a fixed order, or sessions that never repeat a category"
+    if np.count_nonzero(np.bincount(sample.fold[usable])) < LEAST_FOLDS:
+        return "there are too few users"
+    return (
+        "depth hardly varies once the item and its place in the session are known, as with one "
+        "category, a fixed order, or sessions that never repeat a category"
+    )
+
+
+def _doubted(fatigue: Fatigue) -> Fatigue:
+    """Nobody shuffled this log, so look for signs that the ranker made the rate."""
+    rate, pair, doubts, trusted = fatigue.rate, fatigue.by_control["pair"], [], 1.0
+    assert rate.value is not None
+    least = min(1.0, (pair.value or 0) / rate.value) if fatigue.is_shown and pair.sign(2) > 0 else 0.0
+    turns_the_finding = fatigue.is_shown and pair.holds(0) and not pair.holds(rate.value)
+    if (
+        pair.value is not None
+        and abs(pair.value - rate.value) > MARGIN
+        and (apart(rate, pair) > 3 or turns_the_finding)
+    ):
+        doubts.append(
+            f"the rate is {rate.value:.3f} across users, but {pair.value:.3f} within the same user and item"
         )
-        return Fatigue(rate, None, by_control, control, impressions, obstacle)
-    return Fatigue(rate, _curve(model, rate.value), by_control, control, impressions)
+        trusted = least
+    elif fatigue.is_shown and pair.sign(2) <= 0 and ranker.is_personal(fatigue.sample):
+        doubts.append(
+            "each user has an order of their own, so their deeper items may just be those that they like less"
+        )
+        trusted = 0.0
+    if ranker.follows_clicks(fatigue.sample):
+        doubts.append(
+            "a click foretells which categories come next, so the ranker follows its users' tastes or clicks"
+        )
+    if rate.sign(CLEAR) < 0 and rate.value <= -NEGLIGIBLE:
+        doubts.append("click rates rise with depth, as when users are shown more of what they like")
+    return replace(fatigue, doubts=tuple(doubts), trusted=trusted)
+
+
+def estimate_fatigue(sample: Sample, presence: np.ndarray | None = None) -> Fatigue:
+    """From the randomized rows, if there are any."""
+    is_randomized = bool(sample.is_randomized.any())
+    usable, by_control, control, chosen = _usable(sample, is_randomized), {}, "stay", None
+    # A shuffle leaves the mix of a page as the ranker chose it. Under a shuffle the strict fits are sound.
+    stricter = ("variety", "page", "pair") if is_randomized else ("variety",)
+    start = None
+    for name in CONTROLS:
+        if name == "page" and not (is_randomized and sample.is_ordered):
+            continue
+        model = _model(sample, presence, usable, name)
+        rate = by_control[name] = fit_rate(model, start)
+        if name == "stay" or (name in stricter and apart(by_control[control], rate) > 3):
+            control, chosen = name, model
+        start = rate.value
+    fatigue = Fatigue(
+        sample, presence, by_control[control], None, by_control, control, int(usable.sum()), is_randomized
+    )
+    if chosen is None or fatigue.rate.value is None:
+        return replace(fatigue, obstacle=_obstacle(sample, usable, is_randomized))
+    fatigue = replace(fatigue, curve=fit_curve(chosen, fatigue.rate.value))
+    return fatigue if is_randomized else _doubted(fatigue)
+
+
+def sessions_to_settle(sample: Sample) -> int | None:
+    """About how many shuffled sessions like these would give λ to within `MARGIN`.
+
+    If two items of a session share their category with chance s, the depth at place l of a shuffled list
+    has the variance l s (1 - s). Each click brings that much information, and more where skips are rare.
+    """
+    place = np.where(sample.category > 0, sample.place + (sample.size - 1) / 2, 0)
+    alike = sample.depth.sum() / max(place.sum(), 1)
+    information = place[sample.click].sum() * alike * (1 - alike) / max(1 - sample.click.mean(), 0.01)
+    if information <= 0:
+        return None
+    sessions = (1.96 / MARGIN) ** 2 / information * np.count_nonzero(sample.begins_session)
+    step = 10 ** max(0, int(math.log10(sessions)) - 1)
+    return int(math.ceil(sessions / step) * step)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm.estimation._poisson import depth_weights
-from fadcm.sessions.sample import Sample
 
 
 class Prior(NamedTuple):
@@ -31,12 +30,6 @@ def mean_discount(before: np.ndarray, alike: np.ndarray, discount: np.ndarray) -
     """Each impression's exposure: f averaged over the depths that it may have had."""
     weights, shape = depth_weights(before, alike)
     return (weights @ discount)[shape]
-
-
-def totals(sample: Sample, discount: np.ndarray, items: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each item's clicks and exposure."""
-    exposure = mean_discount(sample.before, sample.alike, discount)
-    return np.bincount(sample.item, sample.click, items), np.bincount(sample.item, exposure, items)
 
 
 def fit_prior(clicks: np.ndarray, exposure: np.ndarray) -> Prior:

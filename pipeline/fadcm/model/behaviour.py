@@ -26,7 +26,7 @@ class _Part(BaseModel):
 
 
 class Kind(_Part):
-    """A kind of user. `clicks` multiplies the odds of each relevance, and `stay` the odds of going on."""
+    """A kind of user. `clicks` multiplies the odds of a click, and `stay` the odds of going on."""
 
     share: Probability
     clicks: Factor = 1.0

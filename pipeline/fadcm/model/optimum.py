@@ -36,8 +36,8 @@ def _trades(truth: Truth, order: np.ndarray, place: int) -> np.ndarray:
 
 def _by_weight(truth: Truth, order: np.ndarray) -> np.ndarray:
     """The same ranking, with the best items at the places that get most looks, wherever those are."""
-    alike = truth.habits._replace(relevance=truth.habits.relevance * 0 + truth.relevance.mean())
-    looks = click_probabilities(truth._replace(discount=np.ones(len(order)), habits=alike), order)
+    alike = np.full(len(order), truth.relevance.mean())
+    looks = click_probabilities(truth._replace(discount=np.ones(len(order)), relevance=alike), order)
     placed = order.copy()
     placed[np.argsort(-looks, kind="stable")] = order[: truth.length]
     return placed

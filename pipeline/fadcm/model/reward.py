@@ -66,10 +66,13 @@ def find_depths(category: np.ndarray, shown: np.ndarray, counters: np.ndarray, d
 
 @inlined
 def click_chance(truth: Truth, kind: int, item: int, depth: int, start: int, slot: int) -> float:
-    """z = u f(h) a, for an item that is looked at, on a page that begins at place `start`."""
-    habits = truth.habits
-    z = truth.discount[depth] * habits.relevance[kind, item] * habits.by_start[start] * habits.by_slot[slot]
-    return min(z, 1.0)
+    """z = f(h) u a, for an item that is looked at, on a page that begins at place `start`.
+
+    The user's kind tilts the odds of u a: those who click nearly everything do so far down a page too.
+    """
+    habits, odds = truth.habits, truth.habits.keenness[kind]
+    z = min(truth.relevance[item] * habits.by_start[start] * habits.by_slot[slot], 1.0)
+    return truth.discount[depth] * (z if odds == 1 else z * odds / (1 - z + z * odds))
 
 
 @inlined

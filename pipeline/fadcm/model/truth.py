@@ -30,7 +30,7 @@ class Habits(NamedTuple):
     """K kinds of user on pages of D sizes. The paper's user is one kind, on pages of one item."""
 
     kind_share: np.ndarray  # (K,)
-    relevance: np.ndarray  # (K, N) to each kind
+    keenness: np.ndarray  # (K,) on the odds of a click
     by_start: np.ndarray  # (length,) attention, by the number of items on earlier pages
     by_slot: np.ndarray  # (largest size,) attention, by the number of earlier items on this page
     sizes: np.ndarray  # (D,) rising
@@ -67,7 +67,7 @@ def truth_of(behaviour: Behaviour, relevance: np.ndarray, category: np.ndarray, 
     within = np.array([pages.q_examined, pages.g_examined] if leaves_within else [1, 1], float)
     habits = Habits(
         kind_share=kind_share / kind_share.sum(),
-        relevance=tilted(relevance, clicks[:, None]),
+        keenness=clicks.copy(),
         by_start=extended(behaviour.attention or (1,), length),
         by_slot=extended(pages.attention, int(sizes[-1])),
         sizes=sizes.astype(np.int64),

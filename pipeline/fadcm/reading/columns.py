@@ -9,6 +9,7 @@ from fadcm.errors import InputError
 
 MAX_COLUMNS = 10_000
 LOG_ROLES = ("user", "time", "item", "click")
+OPTIONAL_ROLES = ("position", "session", "randomized")
 ITEM_ROLES = ("item", "category")
 _USUAL_NAMES = {
     "user": ("user", "userid"),
@@ -18,6 +19,7 @@ _USUAL_NAMES = {
     "category": ("category", "cateid", "categoryid"),
     "position": ("position",),
     "session": ("session",),
+    "randomized": (),  # only by --column: a column of that name may mean anything
     "skip": ("nonclk", "noclk"),  # Taobao's check on clk
     "placement": ("pid",),  # where `fadcm synth` signs its rows
 }

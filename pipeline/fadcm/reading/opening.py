@@ -80,7 +80,7 @@ def classify(
 ) -> tuple[Literal["log", "items", "other"], dict[str, int], str]:
     """A table that lacks just one of a log's columns is a broken log, not some other table."""
     found = {} if reading.is_item_table else roles.match(names, reading.columns)
-    asked = [role for role in ("position", "session") if reading.columns.get(role)]
+    asked = [role for role in roles.OPTIONAL_ROLES if reading.columns.get(role)]
     missing = [role for role in (*roles.LOG_ROLES, *asked) if role not in found]
     if not missing:
         return "log", found, ""

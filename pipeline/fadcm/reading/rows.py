@@ -14,10 +14,11 @@ from fadcm.reading.times import Clock, microseconds
 
 
 class Checked(NamedTuple):
-    rows: pl.DataFrame  # user, time, item, click, and position and session where given
+    rows: pl.DataFrame  # user, time, item, click, and the optional roles that are given
     categories: pl.DataFrame  # item, category, time (the latest with that category)
     names: pl.DataFrame  # of items whose id is text
     rejects: pl.DataFrame
+    user_names: pl.DataFrame  # of the few users with a text id who may prove outsized
     repeated_hour: int = 0
     text_ids: Mapping[str, tuple[int, str]] = {}  # by role: rows whose id is no plain integer, and the least
 
@@ -68,6 +69,9 @@ def check_log(batch: Batch, clock: Clock) -> Checked:
     if "session" in raw.columns:
         rows = rows.with_columns(session=values.keys(raw["session"])[0])
         problems["a missing session"] = rows["session"].is_null()
+    if "randomized" in raw.columns:
+        rows = rows.with_columns(randomized=values.flags(raw["randomized"]))
+        problems["a randomized flag that is neither true nor false"] = rows["randomized"].is_null()
     keep, rejects = _set_aside(batch, raw, problems)
     if keep is not None:
         rows, raw = rows.filter(keep), raw.filter(keep)
@@ -80,7 +84,16 @@ def check_log(batch: Batch, clock: Clock) -> Checked:
         for role, found in (("user", user_names), ("item", names))
         if len(found)
     }
-    return Checked(rows, categories, names, rejects, repeated_hour, text_ids)
+    return Checked(rows, categories, names, rejects, _heaviest(rows, user_names), repeated_hour, text_ids)
+
+
+def _heaviest(rows: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
+    """A user with a large share of the whole log has as large a share of some batch."""
+    if names.is_empty():
+        return names
+    users = rows.group_by(key="user").agg(rows=pl.len(), clicks=pl.col("click").sum())
+    is_heavy = pl.any_horizontal(pl.col(name) > pl.col(name).sum() / 500 for name in ("rows", "clicks"))
+    return names.join(users.filter(is_heavy), on="key", how="semi").sort("key")
 
 
 def check_items(batch: Batch) -> Checked:
@@ -88,7 +101,9 @@ def check_items(batch: Batch) -> Checked:
     keep, rejects = _set_aside(batch, batch.rows, {"a missing item": item.is_null()})
     rows = pl.DataFrame({"item": item, "category": values.as_text(batch.rows["category"])})
     rows = rows if keep is None else rows.filter(keep)
-    return Checked(rows, rows.drop_nulls().with_columns(time=pl.lit(0, pl.Int64)), names, rejects)
+    return Checked(
+        rows, rows.drop_nulls().with_columns(time=pl.lit(0, pl.Int64)), names, rejects, names.clear()
+    )
 
 
 def _one_row_an_impression(pages: pl.DataFrame) -> pl.DataFrame:

@@ -40,6 +40,7 @@ class Comparison:
     """The final regret of each policy in each run."""
     tuning: pl.DataFrame
     _specs: list[Spec] = field(repr=False)
+    _winner: str | None = field(default=None, repr=False)
 
 
 def compare(
@@ -86,6 +87,7 @@ def contest(
         runs=pl.DataFrame(by_run | {"regret": finals.ravel()}),
         tuning=trials,
         _specs=specs,
+        _winner=_winner(regret, differences),
     )
 
 
@@ -96,6 +98,13 @@ def _in_use(spec: Spec) -> str:
         f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
         for name, value in shown.items()
     )
+
+
+def _winner(regret: pl.DataFrame, differences: pl.DataFrame) -> str | None:
+    """The policy whose interval against every other excludes zero."""
+    best: str = regret["policy"][0]
+    margins = differences.filter(against=best)["low"]
+    return best if len(margins) and (margins > 0).fill_null(False).all() else None
 
 
 def _verdict(regret: pl.DataFrame, differences: pl.DataFrame) -> str:

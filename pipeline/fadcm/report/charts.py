@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from fadcm import published
+from fadcm.model.world import World
 from fadcm.report.canvas import COLOURS, GREY, Chart, line_with_band, style
 
 _DURATIONS = {1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 h", 86_400: "1 day"}
@@ -114,22 +115,52 @@ def _reliability(bins: pl.DataFrame, axes: Axes) -> None:
     axes.set(xlabel="Predicted click chance", ylabel="Observed click rate")
 
 
-def _sessions(shares: pl.DataFrame, label: str, axes: Axes) -> None:
-    edges = np.append(shares["value"], shares["value"][-1] + 1) - 0.5
-    axes.stairs(shares["observed"], edges, fill=True, color=COLOURS[5], label="Observed")
-    axes.plot(
-        shares["value"],
-        shares["simulated"],
-        "o-",
-        markersize=3,
-        color=COLOURS[6],
-        linewidth=1,
-        label="Simulated",
+def _frequency(curve: pl.DataFrame, axes: Axes) -> None:
+    line_with_band(
+        axes, curve["showings"], curve, "discount", "Free curve", marker="o", markersize=4, **style(0)
     )
+    axes.plot(curve["showings"], curve["exponential"], label="Fitted exp(−νn)", **style(1))
     axes.set(
-        xlabel=f"{label} ({shares['value'][-1]} stands for that many or more)", ylabel="Share of sessions"
+        xlabel="n: the user's earlier showings of the item",
+        ylabel="Clicks, against the first showing",
+        ylim=(0, None),
     )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _sessions(shares: pl.DataFrame, label: str, axes: Axes) -> None:
+    """Cumulative, and without the last half percent of sessions."""
+    shares = shares.with_columns(pl.col("observed", "simulated").cum_sum())
+    shares = shares.head(
+        max(3, 1 + int((shares.select(pl.min_horizontal("observed", "simulated")).to_series() < 0.995).sum()))
+    )
+    for index, (name, column) in enumerate({"Logged": "observed", "Simulated": "simulated"}.items()):
+        axes.step(shares["value"], shares[column], where="post", label=name, **style(index))
+    axes.set(xlabel=label, ylabel="Sessions with at most that many", ylim=(0, 1.02))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+
+
+def _series(series: Mapping[str, Sequence[float]], x: str, y: str, axes: Axes) -> None:
+    for index, (name, values) in enumerate(series.items()):
+        axes.plot(np.arange(len(values)) + 1, values, label=name if len(series) > 1 else None, **style(index))
+    axes.set(xlabel=x, ylabel=y, ylim=(0, 1.08 * max(map(max, series.values()))))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def world_charts(world: World | None) -> Iterator[Chart]:
+    """The terms that vary with place or page."""
+    pages = world and world.pages
+    attention = {
+        "By slot on the page": pages.attention if pages else (),
+        "By place in the session": world.attention if world else (),
+    }
+    if varying := {name: values for name, values in attention.items() if len(values) > 1}:
+        title = f"Attention {next(iter(varying)).lower()}" if len(varying) == 1 else "Attention"
+        yield Chart("attention", title, partial(_series, varying, "Place", "Clicks, against the first place"))
+    if pages and len(pages.turn_after_none) > 1:
+        turns = {"With a click": pages.turn_after_click, "Without": pages.turn_after_none}
+        yield Chart("turning", "Turning a page", partial(_series, turns, "Page number", "Chance of going on"))
 
 
 def _catalogue(catalogue: pl.DataFrame, axes: Axes) -> None:
@@ -150,6 +181,8 @@ def estimate_charts(tables: Mapping[str, pl.DataFrame], gap: float) -> Iterator[
         yield Chart("gaps", "g and q at other gaps", partial(_by_gap, gaps, gap))
     if len(tables["fatigue"]):
         yield Chart("fatigue", "Fatigue, with its 95% band", partial(_fatigue, tables["fatigue"]))
+    if len(tables["frequency"]):
+        yield Chart("frequency", "Frequency, with its 95% band", partial(_frequency, tables["frequency"]))
     if len(bins := tables["check_reliability"]):
         split = bins["split"][0]
         yield Chart("reliability", f"Reliability: {split}", partial(_reliability, bins.filter(split=split)))

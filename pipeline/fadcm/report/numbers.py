@@ -29,9 +29,13 @@ def interval(row: Bounded | Mapping[str, Any], digits: int = 0) -> str:
 
 
 ESTIMATES = {
-    "g": "g, staying after a click",
-    "q": "q, staying after a skip",
+    "g": "g, going on after a click",
+    "q": "q, going on after a skip",
     "g_minus_q": "g − q",
     "click_rate": "Click rate",
     "fatigue_rate": "Fatigue rate λ",
+    "g_examined": "g, of items looked at",
+    "q_examined": "q, of items looked at",
+    "exit_fatigue_rate": "Exit fatigue rate μ",
+    "frequency_rate": "Frequency rate ν",
 }

@@ -12,6 +12,7 @@ import jinja2
 import polars as pl
 
 from fadcm._files import write_text
+from fadcm.model.world import World
 from fadcm.report import charts, numbers
 from fadcm.report.canvas import Chart, render
 from fadcm.settings import Settings
@@ -63,14 +64,20 @@ def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: 
 
 
 def write_report(
-    summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings, folder: Path
+    summary: Summary,
+    tables: Mapping[str, pl.DataFrame],
+    worlds: Mapping[str, World],
+    settings: Settings,
+    folder: Path,
 ) -> None:
-    figures = _drawn(_run_charts(summary, tables, settings), summary.synthetic, folder / "figures")
+    fitted = worlds.get("fitted") if summary.log else None
+    wanted = [*_run_charts(summary, tables, settings), *charts.world_charts(fitted)]
+    figures = _drawn(wanted, summary.synthetic, folder / "figures")
     rows = {name: table.to_dicts() for name, table in tables.items()}
     template = _TEMPLATES.get_template("reproduce.html" if summary.command == "reproduce" else "report.html")
     write_text(
         folder / "report.html",
-        template.render(summary=summary, tables=rows, figures=figures, settings=settings),
+        template.render(summary=summary, tables=rows, fitted=fitted, figures=figures, settings=settings),
     )
 
 

@@ -1,4 +1,4 @@
-"""Where each impression stood in its session: its place, its depth, and its user's usual stay."""
+"""Where each impression stood: in its session, among its category, and among the showings of its item."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm._jit import entry_point
+from fadcm._arrays import sort_rows, starts
+from fadcm._jit import entry_point, inlined
 from fadcm.sessions.sample import CAP
-from fadcm.sessions.visits import Visits, spread, totals
+from fadcm.sessions.visits import Visits, bounds, ranks, spread, totals
 
 _STAY_CLASSES = [1, 3, 6, 12, 24, 48]  # impressions at which each begins
 
@@ -17,38 +18,79 @@ class Standing(NamedTuple):
     """One number for each impression. `Sample` says what they mean."""
 
     place: np.ndarray
+    slot: np.ndarray
     size: np.ndarray
     before: np.ndarray
     alike: np.ndarray
     repeats: np.ndarray
+    before_page: np.ndarray
+    on_page: np.ndarray
+
+
+@inlined
+def _take_step(first: int, end: int, category: np.ndarray, shown: np.ndarray, out: Standing) -> int:
+    """Count in the rows of one step, whose order is unknown. Returns how many repeat a category."""
+    repeats = 0
+    for row in range(first, end):
+        out.before[row] = shown[category[row]]
+    for row in range(first, end):
+        if category[row] > 0:
+            repeats += shown[category[row]] > 0
+            shown[category[row]] += 1
+    for row in range(first, end):
+        out.alike[row] = max(1, shown[category[row]] - out.before[row])
+    return repeats
 
 
 @entry_point
 def _walk(visits: Visits, category: np.ndarray, shown: np.ndarray, out: Standing) -> None:
     """`shown[c]` counts the session's impressions of category c so far. Category 0 stands for none."""
-    for session in range(len(visits.pages) - 1):
-        first_step, end_step = visits.steps[visits.pages[session]], visits.steps[visits.pages[session + 1]]
-        place, repeats = 0, 0
-        for step in range(first_step, end_step):
-            first, end = visits.rows[step], visits.rows[step + 1]
-            for row in range(first, end):
-                out.before[row] = shown[category[row]]
-            for row in range(first, end):
-                repeats += category[row] > 0 and shown[category[row]] > 0
-                shown[category[row]] += 1
-            for row in range(first, end):
-                out.alike[row] = shown[category[row]] - out.before[row]
-                out.place[row], out.size[row], out.repeats[row] = place, end - first, repeats
-            place += end - first
-        for row in range(visits.rows[first_step], visits.rows[end_step]):
+    rows, steps, pages = visits.rows, visits.steps, visits.pages
+    for session in range(len(pages) - 1):
+        session_start, repeats = rows[steps[pages[session]]], 0
+        for page in range(pages[session], pages[session + 1]):
+            page_start, page_end = rows[steps[page]], rows[steps[page + 1]]
+            for row in range(page_start, page_end):
+                out.before_page[row] = shown[category[row]]
+            for step in range(steps[page], steps[page + 1]):
+                first, end = rows[step], rows[step + 1]
+                repeats += _take_step(first, end, category, shown, out)
+                for row in range(first, end):
+                    out.place[row], out.slot[row] = first - session_start, first - page_start
+                    out.size[row], out.repeats[row] = end - first, repeats
+            for row in range(page_start, page_end):
+                out.on_page[row] = shown[category[row]] - out.before_page[row]
+        for row in range(session_start, rows[steps[pages[session + 1]]]):
             shown[category[row]] = 0
 
 
-def standing_of(visits: Visits, category: np.ndarray, keep: np.ndarray) -> Standing:
-    """Of the impressions whose numbers are in `keep`, up to `CAP`."""
+def capped(counts: np.ndarray) -> np.ndarray:
+    return counts.clip(0, CAP).astype(np.uint8)
+
+
+def standing_of(visits: Visits, category: np.ndarray) -> Standing:
     out = Standing(*(np.empty(len(category), np.int32) for _ in Standing._fields))
     _walk(visits, category, np.zeros(category.max(initial=0) + 1, np.int32), out)
-    return Standing(*(column[keep].clip(max=CAP).astype(np.uint8) for column in out))
+    return Standing(*map(capped, out))
+
+
+def showings_of(visits: Visits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns `showings`, `is_fresh` and `to_first_showing` of `Sample`."""
+    in_time = np.argsort(np.argsort(visits.time, kind="stable"))  # a log's own sessions come in any order
+    user, item, _, row = sort_rows(
+        [
+            spread(np.arange(len(visits.user)), visits.user_rows),
+            visits.item,
+            spread(in_time, visits.page_rows),
+            np.arange(len(visits.item)),
+        ]
+    )
+    pairs = bounds(starts(user, item))
+    showings, to_first = np.empty((2, len(row)), np.int32)
+    showings[row], to_first[row] = ranks(pairs), row - spread(row[pairs[:-1]], pairs)
+    is_fresh = np.empty(len(row), np.bool_)
+    is_fresh[row] = starts(item, spread(np.arange(len(visits.pages) - 1), visits.session_rows)[row])
+    return capped(showings), is_fresh, to_first
 
 
 def stay_classes(visits: Visits) -> np.ndarray:

@@ -18,12 +18,10 @@ from fadcm._files import replacing
 from fadcm._jit import entry_point
 from fadcm.reading.times import DAY
 from fadcm.sessions.impressions import Impressions, impressions_of
+from fadcm.sessions.outsized import LEAST_SHARE, placeholders
 from fadcm.sessions.pauses import EXIT_UNIT, edges_macro, longest_gap
-from fadcm.sessions.sample import HELD_OUT_FOLDS, fold_of
-from fadcm.sessions.visits import Visits, bounds, owners, spread
+from fadcm.sessions.visits import Visits, bounds
 from fadcm.store.parts import Bucket, Part, read_bucket
-
-LONGEST_COUNTED = 200  # longer sessions share one bin
 
 
 class Cutting(NamedTuple):
@@ -58,7 +56,8 @@ class Sums(NamedTuple):
     counts: Counter[str]  # see user_moments.sql
     outcomes: pl.DataFrame  # see page_outcomes.sql
     pauses: pl.DataFrame  # see pause_bins.sql
-    shapes: pl.DataFrame  # ended sessions by is_held_out, length and clicks
+    activity: pl.DataFrame  # see user_activity.sql
+    notable: pl.DataFrame  # see notable_users.sql; it may hold more users than matter
 
 
 class _Pages(NamedTuple):
@@ -105,9 +104,7 @@ def _cut(seen: Impressions, definition: str, cutting: Cutting, database: duckdb.
     user, session, time = (column[pages.first_row] for column in (seen.user, seen.session, seen.time))
     columns = {"page": np.arange(count), "user": user, "session": session, "time": time}
     columns |= {name: getattr(pages, name) for name in ("size", "clicks", "last_size", "last_clicks")}
-    database.register(
-        "pages", pl.DataFrame(columns | {"is_held_out": fold_of(user) < HELD_OUT_FOLDS}).to_arrow()
-    )
+    database.register("pages", pl.DataFrame(columns).to_arrow())
     times = {"gap": cutting.gap, "log_end": cutting.log_end}
     database.execute(f"create temp table sessions as {query(definition)}", times)
     is_exit = np.zeros(count, np.bool_)
@@ -124,6 +121,7 @@ def _cut(seen: Impressions, definition: str, cutting: Cutting, database: duckdb.
         time=time,
         item=seen.item,
         click=seen.click.astype(np.bool_),
+        randomized=seen.randomized.astype(np.bool_),
     )
 
 
@@ -136,35 +134,26 @@ def _item_counts(visits: Visits) -> pl.DataFrame:
     )
 
 
-def _session_shapes(visits: Visits, cutting: Cutting) -> pl.DataFrame:
-    rows = visits.session_rows
-    sessions = pl.DataFrame(
-        {
-            "is_held_out": spread(fold_of(visits.user) < HELD_OUT_FOLDS, visits.sessions),
-            "length": np.diff(rows).clip(max=LONGEST_COUNTED).astype(np.int64),
-            "clicks": np.bincount(owners(np.flatnonzero(visits.click), rows), minlength=len(rows) - 1).clip(
-                max=LONGEST_COUNTED
-            ),
-        }
+def user_moments(database: duckdb.DuckDBPyConnection) -> Counter[str]:
+    """Of the table `users`."""
+    moments = database.sql(query("user_moments"))
+    return Counter(
+        {name: int(total or 0) for name, total in zip(moments.columns, moments.fetchall()[0], strict=True)}
     )
-    has_ended = visits.time[visits.pages[1:] - 1] <= cutting.known_until
-    return sessions.filter(has_ended).group_by(pl.all()).agg(sessions=pl.len().cast(pl.Int64))
 
 
-def _summed(
-    cutting: Cutting, database: duckdb.DuckDBPyConnection
-) -> tuple[Counter[str], pl.DataFrame, pl.DataFrame]:
-    """The moments, outcomes and pauses of the table `sessions`."""
+def _summed(cutting: Cutting, database: duckdb.DuckDBPyConnection) -> Sums:
+    """Of the table `sessions`."""
     database.execute(edges_macro(cutting.gap))
-    moments = database.sql(query("user_moments"), params={"unit": EXIT_UNIT})
-    counts = {
-        name: int(total or 0) for name, total in zip(moments.columns, moments.fetchall()[0], strict=True)
-    }
+    database.execute(f"create temp table users as {query('users')}", {"unit": EXIT_UNIT})
     ages = {"log_end": cutting.log_end, "longest_gap": longest_gap(cutting.gap), "unit": EXIT_UNIT}
-    return (
-        Counter(counts),
-        database.sql(query("page_outcomes"), params={"last_day": cutting.last_day}).pl(),
-        database.sql(query("pause_bins"), params=ages).pl(),
+    suspects = {"share": LEAST_SHARE, "placeholders": [*placeholders()]}
+    return Sums(
+        counts=user_moments(database),
+        outcomes=database.sql(query("page_outcomes")).pl(),
+        pauses=database.sql(query("pause_bins"), params=ages).pl(),
+        activity=database.sql(query("user_activity")).pl(),
+        notable=database.sql(query("notable_users"), params=suspects).pl(),
     )
 
 
@@ -180,12 +169,12 @@ def cut_bucket(job: BucketJob) -> Sums | None:
         seen = impressions_of(rows, database)
         del rows
         visits = _cut(seen, definition, cutting, database)
-        counts, outcomes, pauses = _summed(cutting, database)
-    counts["rows"] = count
+        sums = _summed(cutting, database)
+    sums.counts.update(rows=count, randomized=int(visits.randomized.sum()))
     with replacing(job.scratch / f"items-{job.bucket.number}.parquet") as file:
         _item_counts(visits).write_parquet(file, compression="uncompressed", statistics=False)
     save_arrays(job.scratch / f"visits-{job.bucket.number}.npy", *visits)
-    return Sums(counts, outcomes, pauses, _session_shapes(visits, cutting))
+    return sums
 
 
 def add_up(buckets: Iterable[Sums]) -> Sums:
@@ -203,5 +192,6 @@ def add_up(buckets: Iterable[Sums]) -> Sums:
         total,
         added(tables[0], "pages"),
         added(tables[1], "pages", "impressions", "clicks", "click_share"),
-        added(tables[2], "sessions"),
+        added(tables[2], "users"),
+        pl.concat(tables[3]).sort("user"),
     )

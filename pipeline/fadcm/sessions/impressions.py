@@ -12,6 +12,8 @@ import polars as pl
 from fadcm._arrays import sort_rows, starts
 from fadcm._duck import query
 
+_ABSENT = {"session": 0, "position": 0, "randomized": False}
+
 
 class Impressions(NamedTuple):
     """One row for each (user, time, item), sorted on these columns. A log without a role has zeros there."""
@@ -22,6 +24,7 @@ class Impressions(NamedTuple):
     position: np.ndarray
     item: np.ndarray
     click: np.ndarray
+    randomized: np.ndarray
 
 
 def _tick(time: np.ndarray) -> int:
@@ -39,12 +42,12 @@ def _plain(rows: pl.DataFrame) -> Impressions:
     if not is_last_copy.all():
         user, time, item, click = (column[is_last_copy] for column in (user, time, item, click))
     absent = np.zeros(len(user), np.int64)
-    return Impressions(user, absent, time * tick, absent, item, click)
+    return Impressions(user, absent, time * tick, absent, item, click, absent)
 
 
 def impressions_of(rows: pl.DataFrame, database: duckdb.DuckDBPyConnection) -> Impressions:
-    absent = {role: 0 for role in ("session", "position") if role not in rows.columns}
-    if len(absent) == 2:
+    absent = {role: none for role, none in _ABSENT.items() if role not in rows.columns}
+    if absent == _ABSENT:
         return _plain(rows)
     database.register("log_rows", rows.with_columns(**absent).to_arrow())
     distinct = database.sql(query("impressions")).pl().with_columns(pl.col("position").rank("dense"))

@@ -1,4 +1,4 @@
-"""Item click rates, the catalogue, and the items on which fatigue is fitted."""
+"""Item click rates, and the catalogue."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ from fadcm.reading.values import NAMES
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
 
-FITTED_IMPRESSIONS = 2_000_000
 _CATEGORIES = pl.Schema({"item": pl.Int64(), "category": pl.String(), "time": pl.Int64()})
 
 
@@ -39,7 +38,6 @@ class ItemSummary(NamedTuple):
 class Items:
     summary: ItemSummary
     catalogue: pl.DataFrame
-    modelled: pl.DataFrame  # item, id, category, impressions, is_most_shown; the catalogue's come first
 
 
 def _view(database: duckdb.DuckDBPyConnection, name: str, paths: Sequence[Path], schema: pl.Schema) -> None:
@@ -77,27 +75,18 @@ def estimate_items(
         database.execute(f"create table item_rates as {query('item_rates')} order by item")
         summary = ItemSummary(*database.sql(query("item_summary")).fetchall()[0])
         catalogue = _catalogue(database, settings)
-        limits = {"least_items": 200, "most_items": 200_000, "impressions": FITTED_IMPRESSIONS}
-        most_shown = database.sql(query("most_shown"), params=limits).pl().sort("item")
-        modelled = pl.concat(
-            [
-                catalogue.select(most_shown.columns),
-                most_shown.join(catalogue, on="item", how="anti", maintain_order="left"),
-            ]
-        )
-        modelled = modelled.with_columns(is_most_shown=pl.col("item").is_in(most_shown["item"].implode()))
         related = database.sql(query("category_codes")).pl()
         database.sql("select * exclude (item, is_disputed) from item_rates").write_parquet(str(rates_file))
-    _save_lookup(related, modelled, scratch)
-    return Items(summary, catalogue, modelled)
+    _save_lookup(related, catalogue, scratch)
+    return Items(summary, catalogue)
 
 
-def _save_lookup(related: pl.DataFrame, modelled: pl.DataFrame, scratch: Path) -> None:
-    """For each item with a category: that category's code, and its own row in `modelled` or -1."""
+def _save_lookup(related: pl.DataFrame, catalogue: pl.DataFrame, scratch: Path) -> None:
+    """For each item with a category: that category's code, and its own row in the catalogue or -1."""
     keys = related["item"].to_numpy()
     table = np.full((len(keys) + 1, 2), -1, np.int32)  # the last row is for all other items
     table[:-1, 0] = related["code"].to_numpy()
-    table[np.searchsorted(keys, modelled["item"].to_numpy()), 1] = np.arange(len(modelled))
+    table[np.searchsorted(keys, catalogue["item"].to_numpy()), 1] = np.arange(len(catalogue))
     if len(keys) and keys[0] >= 0 and keys[-1] < 4 * len(keys) + 10**6:  # the key can be the row itself
         direct = np.full((keys[-1] + 2, 2), -1, np.int32)
         direct[keys] = table[:-1]
@@ -107,7 +96,7 @@ def _save_lookup(related: pl.DataFrame, modelled: pl.DataFrame, scratch: Path) -
 
 
 def look_up(items: np.ndarray, scratch: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Each item's category code and row in `modelled`; -1 for none."""
+    """Each item's category code and row in the catalogue; -1 for none."""
     keys, table = (np.load(scratch / name, mmap_mode="r") for name in ("lookup-keys.npy", "lookup.npy"))
     if len(keys):
         distinct, inverse = np.unique(items, return_inverse=True)

@@ -6,19 +6,17 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+import polars as pl
+
 from fadcm.errors import InputError
 from fadcm.reading.times import iso
 from fadcm.runner import Runner
 from fadcm.sessions.first_pass import BucketJob, Cutting, Sums, add_up, cut_bucket
-from fadcm.sessions.items import FITTED_IMPRESSIONS, Items, estimate_items
-from fadcm.sessions.sample import Sample
-from fadcm.sessions.second_pass import (
-    CatalogueSums,
-    DepthJob,
-    add_catalogue_sums,
-    load_sample,
-    measure_bucket,
-)
+from fadcm.sessions.items import Items, estimate_items
+from fadcm.sessions.outsized import outsized_users
+from fadcm.sessions.sample import SAMPLED_IMPRESSIONS, Sample
+from fadcm.sessions.second_pass import SampleJob, load_sample, sample_bucket
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
 from fadcm.store.parts import Bucket
@@ -33,6 +31,15 @@ class Sessions:
     sums: Sums
     buckets: list[int]  # those that have rows
     items: Items
+    outsized: pl.DataFrame  # see `outsized_users`
+
+
+@dataclass(frozen=True)
+class Sampled:
+    sample: Sample
+    item_keys: np.ndarray  # by the sample's item numbers
+    shuffled: Sample | None  # where a larger share of the randomized rows fits than of all rows
+    catalogue_sums: pl.DataFrame
 
 
 def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
@@ -61,19 +68,30 @@ def cut_sessions(log: StoredLog, settings: Settings, runner: Runner, scratch: Pa
     if not buckets:
         raise InputError(f"--window: no impression lies in the {settings.window} before {iso(log.end)}")
     items = estimate_items(log, scratch, tables / "item_rates.parquet", settings, at_once)
-    return Sessions(cutting, add_up(buckets.values()), list(buckets), items)
+    sums = add_up(buckets.values())
+    return Sessions(cutting, sums, list(buckets), items, outsized_users(sums.notable, sums.activity, log))
 
 
-def take_sample(
-    sessions: Sessions, settings: Settings, runner: Runner, scratch: Path
-) -> tuple[Sample, CatalogueSums]:
+def take_sample(sessions: Sessions, settings: Settings, runner: Runner, scratch: Path) -> Sampled:
     """The second pass."""
-    items = sessions.items
-    share = min(1.0, 1.25 * FITTED_IMPRESSIONS / max(1, int(items.modelled["impressions"].sum())))
+    counts, outsized = sessions.sums.counts, sessions.outsized
+    share = min(1.0, SAMPLED_IMPRESSIONS / (counts["n"] - int(outsized["n"].sum())))
+    shuffled_share = (
+        min(1.0, SAMPLED_IMPRESSIONS / counts["randomized"])
+        if counts["randomized"] and not settings.randomized
+        else 0.0
+    )
     jobs = [
-        DepthJob(scratch, bucket, len(items.catalogue), share, sessions.cutting)
+        SampleJob(scratch, bucket, sessions.cutting, outsized["user"].to_list(), share, shuffled_share)
         for bucket in sessions.buckets
     ]
-    at_once = runner.affordable(settings.memory_bytes)
-    sums = add_catalogue_sums(list(runner.map("Counting depths", measure_bucket, jobs, at_once)))
-    return load_sample(scratch), sums
+    sums = pl.concat(
+        runner.map("Counting depths", sample_bucket, jobs, runner.affordable(settings.memory_bytes))
+    )
+    sample, item_keys = load_sample(scratch, "sample")
+    return Sampled(
+        sample=sample._replace(is_randomized=sample.is_randomized | settings.randomized),
+        item_keys=item_keys,
+        shuffled=load_sample(scratch, "shuffled")[0] if shuffled_share > share else None,
+        catalogue_sums=sums.group_by("item", "is_outsized").sum().sort("item", "is_outsized"),
+    )

@@ -1,4 +1,4 @@
-"""The impressions on which models are fitted, and the folds into which their users are dealt."""
+"""The whole sessions of a bounded number of users, on which models are fitted."""
 
 from __future__ import annotations
 
@@ -8,34 +8,66 @@ import numpy as np
 
 from fadcm.store.parts import user_hash
 
+SAMPLED_IMPRESSIONS = 2_500_000
 FOLDS = 50
-HELD_OUT_FOLDS = 10
+HELD_OUT_FOLDS = 10  # the first; they are kept for the check
 CAP = 255
-"""Depths, places and page sizes are recorded up to here. Impressions beyond stay out of the fatigue fit."""
+"""Counts are recorded up to here. Impressions beyond stay out of the fatigue fit."""
 
 
 class Sample(NamedTuple):
-    """Impressions of modelled items. Depth is uniform on before .. before + alike - 1."""
+    """One row an impression, by user, session and time. Depth is uniform on before .. before + alike - 1.
 
-    item: np.ndarray  # the row in `Items.modelled`
-    place: np.ndarray  # impressions on the session's earlier pages
-    size: np.ndarray  # impressions on this page
-    stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none
-    before: np.ndarray  # a: of the same category on earlier pages
-    alike: np.ndarray  # m: of the same category on this page, itself included
-    repeats: np.ndarray  # impressions, up to the end of this page, that were not first in their category
-    is_last_day: np.ndarray
+    A step is the part of a page whose order is unknown.
+    """
+
+    user: np.ndarray  # numbered from 0, as are items
     fold: np.ndarray
+    item: np.ndarray
+    category: np.ndarray  # 0 for none
     click: np.ndarray
+    begins_page: np.ndarray
+    begins_session: np.ndarray
+    is_censored: np.ndarray
+    is_last_day: np.ndarray  # of the session's start
+    is_randomized: np.ndarray
+    age: np.ndarray  # whole days before the log's end
+    stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none
+    showings: np.ndarray  # n: the user's earlier impressions of this item, in any session
+    is_fresh: np.ndarray  # none of them was in this session
+    to_first_showing: np.ndarray  # how many rows back that was, before any row is left out
+    place: np.ndarray  # impressions on the session's earlier steps
+    slot: np.ndarray  # those of them on this page
+    size: np.ndarray  # impressions on this step
+    before: np.ndarray  # a: of the same category on earlier steps
+    alike: np.ndarray  # m: of the same category on this step, itself included
+    repeats: np.ndarray  # impressions, up to the end of this step, that were not first in their category
+    before_page: np.ndarray  # of the same category on earlier pages
+    on_page: np.ndarray  # of the same category on this page, itself included
 
     def where(self, keep: np.ndarray) -> Sample:
         rows = np.flatnonzero(keep)
         return self if len(rows) == len(keep) else Sample(*(column.take(rows) for column in self))
 
+    @property
+    def depth(self) -> np.ndarray:
+        """Its mean over the orders that the step may have had."""
+        return self.before + (self.alike - 1) / 2
+
+    @property
+    def pair(self) -> np.ndarray:
+        """A number for each user and item: the row of the first showing."""
+        return np.arange(len(self.item)) - self.to_first_showing
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether there are pages of several items, and their order is mostly known."""
+        in_company = ~(self.begins_page & np.roll(self.begins_page, -1))
+        return bool(in_company.any() and (self.size[in_company] == 1).mean() > 0.9)
+
 
 def fold_of(users: np.ndarray) -> np.ndarray:
-    hashes, folds = user_hash(users), np.uint64(FOLDS)
-    return (hashes - hashes // folds * folds).astype(np.uint8)  # NumPy takes remainders slowly
+    return (user_hash(users) % np.uint64(FOLDS)).astype(np.uint8)
 
 
 def is_sampled(users: np.ndarray, share: float) -> np.ndarray:

@@ -22,6 +22,15 @@ class Visits(NamedTuple):
     time: np.ndarray  # (pages,)
     item: np.ndarray  # (rows,) keys
     click: np.ndarray  # (rows,)
+    randomized: np.ndarray  # (rows,)
+
+    def of_users(self, keep: np.ndarray) -> Visits:
+        levels, kept = [], [keep]
+        for level in (self.sessions, self.pages, self.steps, self.rows):
+            levels.append(narrowed(level, kept[-1]))
+            kept.append(spread(kept[-1], level))
+        columns = (column[kept[-1]] for column in (self.item, self.click, self.randomized))
+        return Visits._make([*levels, self.user[keep], self.time[kept[2]], *columns])
 
     @property
     def page_rows(self) -> np.ndarray:
@@ -40,6 +49,16 @@ class Visits(NamedTuple):
 def bounds(is_first: np.ndarray) -> np.ndarray:
     """A level of `Visits`, from a flag on each member that begins a group."""
     return np.append(np.flatnonzero(is_first), len(is_first)).astype(np.int32)
+
+
+def narrowed(level: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """The level once only these groups are left."""
+    return np.append(0, np.cumsum(np.diff(level)[keep])).astype(np.int32)
+
+
+def ranks(level: np.ndarray) -> np.ndarray:
+    """For each member, how many of its group come before it."""
+    return np.arange(level[-1], dtype=np.int32) - spread(level[:-1], level)
 
 
 def spread(values: np.ndarray, level: np.ndarray) -> np.ndarray:

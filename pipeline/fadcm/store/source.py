@@ -33,7 +33,7 @@ class Chunk(BaseModel):
     repeated_hour: int
     text_ids: dict[str, tuple[int, str]]
     bits: int = 0
-    files: dict[str, tuple[str, int]] = {}  # rows, categories, names or rejects: the file and its size
+    files: dict[str, tuple[str, int]] = {}  # by field of `Checked`: the file and its size
     days: list[tuple[int, int, int]] = []  # first time, last time, rows
     fractional_times: bool = False
 
@@ -137,7 +137,7 @@ def _store_batch(batch: Batch, kind: str, clock: Clock, folder: Path, name: str)
         repeated_hour=checked.repeated_hour,
         text_ids=dict(checked.text_ids),
     )
-    for what in ("rows", "categories", "names", "rejects"):
+    for what in ("rows", "categories", "names", "user_names", "rejects"):
         frame, path = getattr(checked, what), folder / f"{what}-{name}.parquet"
         if frame.is_empty() or (what == "rows" and kind != "log"):
             continue

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+import numpy as np
 import polars as pl
 
+from fadcm.estimation._slopes import centred
 from fadcm.estimation.continuation import Continuation
 from fadcm.estimation.fatigue import Fatigue
+from fadcm.estimation.frequency import Frequency
 from fadcm.reading.columns import plain
 from fadcm.sessions.first_pass import Sums
 from fadcm.sessions.items import Items
+from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
+from fadcm.validation.claims import ContinuationClaim, FatigueClaim
+from fadcm.validation.filtering import has_single_clicks
 
 _FEW_IMPRESSIONS = 30
 
@@ -46,15 +52,16 @@ def why_no_catalogue(items: Items) -> str | None:
     return "There is no catalogue: no item has a category. Give --items FILE or --column category=NAME."
 
 
-def about_continuation(continuation: Continuation) -> Iterator[str]:
+def about_continuation(continuation: Continuation, claim: ContinuationClaim) -> Iterator[str]:
     g, q, high = continuation.g.value, continuation.q.value, continuation.difference.high
     if g is None or q is None:
         return
     if g < q:
         doubt = "" if high is not None and high < 0 else ", though that may be chance"
+        meaning = "" if claim == "less_after_click" else " That does not show that a click sends users away."
         yield (
-            f"g < q ({g:.3f} against {q:.3f}): users leave more often after a click than after a skip{doubt}. "
-            "The paper assumes the reverse. The optimal order and the replay hold either way."
+            f"g < q ({g:.3f} against {q:.3f}){doubt}; the paper assumes the reverse.{meaning} "
+            "The optimal order and the replay hold either way."
         )
     if continuation.difference.low is None:
         yield "There are too few users, or they are too alike, for every interval of g and q."
@@ -84,23 +91,90 @@ def about_items(items: Items, settings: Settings) -> Iterator[str]:
         yield f"{thin} catalogue items have fewer than {_FEW_IMPRESSIONS} impressions: their rates are mostly noise."
 
 
-def about_fatigue(fatigue: Fatigue) -> Iterator[str]:
-    value, low, high = fatigue.rate
-    if value is None or low is None or high is None:
+def about_fatigue(fatigue: Fatigue, claim: FatigueClaim, sample: Sample, settings: Settings) -> Iterator[str]:
+    if fatigue.obstacle:
         yield f"The log cannot tell fatigue from none: {fatigue.obstacle}. The fitted world has no fatigue."
-        return
-    interval = f"{value:.3f}, 95% interval {low:.3f} to {high:.3f}"
-    if high < 0:
+    elif caveat := world_caveat(fatigue, claim):
+        yield caveat
+    if fatigue.control != "stay":
         yield (
-            f"Click rates rise with depth (fatigue rate {interval}), as when users are shown more of what they "
-            "like. That can hide fatigue. The fitted world has none."
+            "Users who are shown few categories, or more of some, click differently from the rest, which alone would "
+            f"give a fatigue rate of {fatigue.by_control['stay'].value:.3f}. The estimate controls for that too."
         )
-    elif low <= 0:
-        yield f"The log cannot tell fatigue from none (rate {interval}). The fitted world has no fatigue."
-    if fatigue.control == "variety":
+    if settings.columns.get("randomized") and not fatigue.is_randomized:
+        yield f"No row has a true {settings.columns['randomized']!r}, so the log is taken as not randomized."
+    if fatigue.is_randomized and not sample.is_ordered and (sample.size > 1).mean() > 0.5:
         yield (
-            "Users who are shown few categories click differently from the rest, which alone would give a "
-            f"fatigue rate of {fatigue.by_control['stay'].value:.3f}. The estimate controls for that too."
+            "The log is randomized, but does not give the order within its pages. Fatigue then rests on which items "
+            "share a page, which must have been random too. Give the order with --column position=NAME."
+        )
+
+
+def world_caveat(fatigue: Fatigue, claim: FatigueClaim) -> str | None:
+    """For the fitted world, and for all that rests on it."""
+    if claim != "unknown":
+        return None
+    has = "only the fatigue that every fit supports" if fatigue.discount[-1] < 1 else "no fatigue in clicks"
+    return f"Fatigue is unknown in this log. The fitted world has {has}, and all that rests on it may be off."
+
+
+def about_frequency(frequency: Frequency) -> Iterator[str]:
+    if frequency.across_users:
+        yield (
+            "A click on an item foretells whether it is shown again, so the frequency rate is in doubt: it is "
+            f"{frequency.rate.value:.3f} within the same user and item, and {frequency.across_users.value:.3f} across "
+            "users. Its interval spans both."
+        )
+
+
+def about_users(
+    outsized: pl.DataFrame, counts: Mapping[str, int], rest: Continuation, fatigue: Fatigue
+) -> Iterator[str]:
+    if outsized.is_empty():
+        return
+    named = [
+        f"{name[:80]!r} ({'a placeholder, with ' * is_placeholder}{rows / counts['n']:.1%} of the impressions and "
+        f"{clicks / max(counts['k'], 1):.1%} of the clicks)"
+        for name, is_placeholder, rows, clicks in outsized.select("id", "is_placeholder", "n", "k")
+        .head(10)
+        .rows()
+    ]
+    more = f", and {len(outsized) - len(named)} more in the outsized_users table" * (
+        len(outsized) > len(named)
+    )
+    without = {"g": rest.g, "q": rest.q, "the click rate": rest.click_rate, "the fatigue rate": fatigue.rate}
+    figures = ", ".join(
+        f"{name} is {found.value:.3f}" for name, found in without.items() if found.value is not None
+    )
+    yield (
+        f"These user ids look like bots or like many people in one: {', '.join(named)}{more}. Without them, {figures}. "
+        "They stay in the counts, g, q, the click rates and the paper world. All fitted estimates, the claims and the "
+        "fitted world leave them out."
+    )
+
+
+def about_logging(sample: Sample, kept_for_clicks: str | None, is_rounded: bool) -> Iterator[str]:
+    if kept_for_clicks:
+        yield (
+            f"The log looks filtered: hardly any {kept_for_clicks} is without a click. Click rates are then too high, "
+            "and pauses may stand for pages that were dropped. Export the impressions without a click too."
+        )
+    if has_single_clicks(sample):
+        yield "Hardly any page has a second click. Either a click ends the page, or only one was kept."
+    if is_rounded:
+        yield (
+            "All times fall on the minute, so the pages may be no more than what users got through in one. "
+            "Exact times would let the log show more."
+        )
+    place = sample.place.astype(float)
+    if (
+        len(place) > 1000
+        and sample.item.max() < len(place) / 10
+        and centred(place, sample.item).var() < 1e-3 * place.var()
+    ):
+        yield (
+            "Each item has nearly always the same place, so the log cannot tell attention from relevance. The fitted "
+            "world then favours the order that was logged. Shuffle some lists to find out."
         )
 
 
@@ -110,14 +184,15 @@ def _share(table: pl.DataFrame, count: str, where: pl.Expr) -> float:
     return int(table.filter(where)[count].sum()) / total if total >= 100 else 0.0
 
 
-def about_sampling(log: StoredLog, sums: Sums, items: Items) -> Iterator[str]:
+def about_sampling(log: StoredLog, sums: Sums, sample: Sample, items: Items) -> Iterator[str]:
     """A `head` or a row sample takes impressions out of their sessions, which pulls g and q down."""
     names, summary = {plain(name) for name in log.of_kind("log")[0].table.names}, items.summary
     signs = []
     in_taobao_pages = {"adgroupid", "pid"} <= names and (sums.outcomes["size"] > 1).any()
     if in_taobao_pages and (small := _share(sums.outcomes, "pages", pl.col("size") < 3)) > 0.25:
         signs.append(f"{small:.0%} of its pages have one or two ads, where 85% of Taobao's have 3 or 10")
-    if (single := _share(sums.shapes, "sessions", pl.col("length") == 1)) > 0.75:
+    ends = np.roll(sample.begins_session, -1) & ~sample.is_censored
+    if ends.sum() >= 100 and (single := sample.begins_session[ends].mean()) > 0.75:
         signs.append(f"{single:.0%} of its sessions have one impression")
     within = summary.listed_items - summary.listed_beyond
     if summary.listed_beyond > 0.2 * summary.listed_items and summary.items > max(4, within / 2):

@@ -1,24 +1,33 @@
-"""Does the simulator behave like the log? A misfit must be both large and beyond chance."""
+"""Does the simulator behave like the log? A misfit must be both large and beyond chance.
+
+The check passes only if it had the power to find a gross one.
+"""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.continuation import Continuation
-from fadcm.sessions.first_pass import LONGEST_COUNTED
-from fadcm.sessions.sample import FOLDS
-from fadcm.validation.holdout import FITTED, GLOBAL, PAPER, PER_ITEM, SPLITS, Holdout
+from fadcm.validation.holdout import FITTED, GLOBAL, PAPER, PER_ITEM, SPLITS, Forecast, Holdout
+from fadcm.validation.shapes import Shape
 
-_SURE = 4.0  # standard errors: a log is put to some thirty tests
+_SURE = 4.0  # standard errors: a log is put to some fifty tests
 _CLICK_TOLERANCE, _EXIT_TOLERANCE, _SHAPE_TOLERANCE = 0.1, 0.02, 0.03
-_LEAST_SESSIONS = 200
-_PLACES = {"first 3 places": (0, 3), "places 4 to 10": (3, 10), "places after the 10th": (10, 256)}
+_GROSS_CLICKS, _GROSS_EXITS, _GROSS_SHAPE = 0.3, 0.1, 0.15
+_PLACES = {"in the first 3 places": (0, 3), "in places 4 to 10": (3, 10), "after the 10th": (10, math.inf)}
+_DEPTHS = {
+    "on the first of a category": (0, 0.5),
+    "on the second and third": (0.5, 2.5),
+    "on later ones": (2.5, math.inf),
+}
+_NUMBERS = {"the first": (0, 1), "the second and third": (1, 3), "later ones": (3, math.inf)}
+_MEASURES = {"length": "Session lengths", "clicks": "Clicks per session"}
 
 
 @dataclass(frozen=True)
@@ -26,45 +35,61 @@ class Check:
     scores: pl.DataFrame
     reliability: pl.DataFrame
     sessions: pl.DataFrame
+    gaps: dict[str, float]  # by measure: the largest between the cumulative shares
     misfits: list[str]
-    unchecked: list[str]
+    unchecked: list[str]  # where even a gross misfit could have gone unseen
 
     @property
     def passed(self) -> bool | None:
-        return None if self.scores.is_empty() else not self.misfits
+        return False if self.misfits else None if set(self.unchecked) - {SPLITS[1]} else True
 
     @property
     def verdict(self) -> str:
         if self.passed is None:
-            return "The log is too thin to check the simulator."
+            return "There is too little data to tell whether the simulator fits the log."
         if self.passed:
             return "The simulator passes its check: no misfit was found on data that it had not seen."
         topics = dict.fromkeys(re.split(r":| \(", misfit)[0].lower() for misfit in self.misfits)
         return f"The simulator does not fit the log on: {', '.join(topics)}."
 
 
-def _sum_and_error(
-    holdout: Holdout, values: np.ndarray, where: np.ndarray | slice = slice(None)
-) -> tuple[float, float]:
-    """A sum over test impressions, and its standard error: by folds of users, or by rows if that is larger."""
-    values, fold = values[where], holdout.test.fold[where]
-    sums, counts = np.bincount(fold, values, FOLDS), np.bincount(fold, minlength=FOLDS)
-    folds = np.count_nonzero(counts)
-    clustered = ((sums - counts * values.mean()) ** 2).sum() * folds / max(folds - 1, 1)
-    return float(values.sum()), math.sqrt(max(clustered, len(values) * values.var()))
+def _error(values: np.ndarray, user: np.ndarray) -> float:
+    """The standard error of their sum: by users, or by rows if that is larger."""
+    centred = values - values.mean()
+    return math.sqrt(max((np.bincount(user, centred) ** 2).sum(), centred @ centred))
 
 
-def _is_off(holdout: Holdout, where: np.ndarray) -> float | None:
-    """Observed over predicted clicks, if that is a misfit. The training part's noise counts too."""
-    chance = holdout.chances[FITTED]
-    predicted = float(chance[where].sum())
-    if predicted < 10:
-        return None
-    excess, error = _sum_and_error(holdout, holdout.test.click - chance, where)
-    error = max(error, math.sqrt((chance * (1 - chance))[where].sum())) * math.sqrt(
-        1 + 1 / holdout.train_share
-    )
-    return 1 + excess / predicted if abs(excess) > max(_SURE * error, _CLICK_TOLERANCE * predicted) else None
+class _Miss(NamedTuple):
+    """Means over some forecasts."""
+
+    found: float
+    predicted: float
+    by_chance: float  # the largest difference that chance would leave
+
+    def exceeds(self, tolerance: float) -> bool:
+        return abs(self.found - self.predicted) > max(self.by_chance, tolerance)
+
+    @property
+    def click_ratio(self) -> float | None:
+        """Found over predicted, if that is a misfit."""
+        return self.found / self.predicted if self.exceeds(_CLICK_TOLERANCE * self.predicted) else None
+
+
+def _miss(forecast: Forecast, noise: float) -> _Miss:
+    happened, chance, user = forecast
+    if len(chance) < 30:
+        return _Miss(0, 0, math.inf)
+    error = max(_error(happened - chance, user), math.sqrt(chance @ (1 - chance) + 1))
+    return _Miss(float(happened.mean()), max(float(chance.mean()), 1e-9), _SURE * noise * error / len(chance))
+
+
+def _by_group(
+    forecast: Forecast, noise: float, count: np.ndarray, groups: Mapping[str, tuple[float, float]]
+) -> dict[str, _Miss]:
+    return {
+        name: _miss(forecast.where((low <= count) & (count < high)), noise)
+        for name, (low, high) in groups.items()
+    }
 
 
 def _bins(chance: np.ndarray) -> np.ndarray:
@@ -72,87 +97,74 @@ def _bins(chance: np.ndarray) -> np.ndarray:
 
 
 def _click_misfits(holdout: Holdout) -> Iterator[str]:
-    place, bins = holdout.test.place, _bins(holdout.chances[FITTED])
-    if overall := _is_off(holdout, place >= 0):
-        yield f"Clicks ({holdout.name}): there are {overall:.2f} times as many as the fitted world predicts."
-        return
-    ratios = {
-        name: _is_off(holdout, (place >= low) & (place < high)) for name, (low, high) in _PLACES.items()
-    }
-    if off := [
-        f"{value:.2f} times the prediction in the {name}"
-        for name, value in ratios.items()
-        if value is not None
-    ]:
-        yield f"Place in the session ({holdout.name}) matters beyond fatigue: clicks are {', '.join(off)}."
-    if wrong := sum(_is_off(holdout, bins == number) is not None for number in range(10)):
+    ours, noise = holdout.of_catalogue[FITTED], holdout.noise
+    for forecast in (ours, holdout.clicks):
+        if (overall := _miss(forecast, noise).click_ratio) is not None:
+            yield f"Clicks ({holdout.name}): there are {overall:.2f} times as many as the fitted world predicts."
+            return
+    for topic, count, groups in (
+        ("Place in the session", holdout.place, _PLACES),
+        ("Depth", holdout.depth, _DEPTHS),
+    ):
+        ratios = {
+            name: miss.click_ratio for name, miss in _by_group(holdout.clicks, noise, count, groups).items()
+        }
+        if off := [
+            f"{ratio:.2f} times the prediction {name}" for name, ratio in ratios.items() if ratio is not None
+        ]:
+            yield f"{topic} ({holdout.name}): clicks are {', '.join(off)}."
+    bins = _bins(ours.chance)
+    if wrong := sum(_miss(ours.where(bins == number), noise).click_ratio is not None for number in range(10)):
         yield f"Calibration ({holdout.name}): {wrong} of 10 bins of predicted click chance are off by over 10%."
     for rival in (GLOBAL, PER_ITEM, PAPER):
-        excess, error = _sum_and_error(holdout, holdout.click_loss(FITTED) - holdout.click_loss(rival))
-        if excess > max(_SURE * error, 1e-3 * holdout.click_loss(rival).sum()):
+        theirs = holdout.of_catalogue[rival].loss
+        excess = ours.loss - theirs
+        if excess.sum() > max(_SURE * _error(excess, ours.user), 1e-3 * theirs.sum()):
             yield f"Clicks ({holdout.name}): the fitted world predicts them worse than “{rival}”."
 
 
-def _exit_misfits(holdout: Holdout, whole: Continuation) -> Iterator[str]:
-    train, test = holdout.train_exits, holdout.test_exits
-    for index, (name, count) in enumerate((("g", "clicks"), ("q", "skips"))):
-        expected, found = getattr(train, name), getattr(test, name)
-        if expected is not None and found is not None:
-            inflation = getattr(whole.exits, count) * (1 / getattr(train, count) + 1 / getattr(test, count))
-            error = math.sqrt(max(whole.covariance[index, index], 0) * inflation)
-            if abs(found - expected) > max(_SURE * error, _EXIT_TOLERANCE):
-                yield f"Exits ({holdout.name}): {name} is {found:.3f} there, and {expected:.3f} in the rest."
+def _exit_misfits(holdout: Holdout) -> Iterator[str]:
+    unit = "pages" if holdout.test.size.max() > 1 else "items"
+    names = (
+        ("g", "q") if unit == "items" else ("turning a page with a click", "turning a page without a click")
+    )
+    by_click = _by_group(
+        holdout.turns, holdout.noise, holdout.had_click, {names[0]: (1, 2), names[1]: (0, 1)}
+    )
+    by_number = _by_group(holdout.turns, holdout.noise, holdout.number, _NUMBERS)
+    for misses in (
+        by_click,
+        {f"going on from {name} of a session's {unit}": miss for name, miss in by_number.items()},
+    ):
+        if off := {name: miss for name, miss in misses.items() if miss.exceeds(_EXIT_TOLERANCE)}:
+            for name, miss in off.items():
+                figures = f"{miss.found:.3f} there, and {miss.predicted:.3f} in the simulator"
+                yield f"Exits ({holdout.name}): {name} is {figures}."
+            return
 
 
-def _simulated_shapes(holdout: Holdout) -> dict[str, np.ndarray]:
-    """The simulated user's exact distributions, with click chances by place scaled to the log's rate."""
-    train, size = holdout.train_exits, LONGEST_COUNTED + 1
-    g, q, chance = train.g or 0.0, train.q or 0.0, holdout.chance_by_place[:LONGEST_COUNTED]
-    for _ in range(5):
-        reach = np.cumprod(np.concatenate([[1], q + (g - q) * chance[:-1]]))
-        chance = (
-            chance * train.clicks / (train.clicks + train.skips) / np.average(chance, weights=reach)
-        ).clip(1e-12, 1)
-    staying, lengths, clicks = np.eye(size)[0], np.zeros(size), np.zeros(size)  # by clicks so far
-    for length, z in enumerate(chance, 1):
-        clicked, skipped = np.roll(staying, 1) * z, staying * (1 - z)
-        leaving = clicked * (1 - g) + skipped * (1 - q) if length < LONGEST_COUNTED else clicked + skipped
-        lengths[length], clicks, staying = leaving.sum(), clicks + leaving, clicked * g + skipped * q
-    return {"length": lengths, "clicks": clicks}
-
-
-def _compare_sessions(
-    holdout: Holdout, shapes: pl.DataFrame, paged: bool
-) -> tuple[list[pl.DataFrame], list[str]]:
-    tables, misfits, count = [], [], int(shapes["sessions"].sum())
-    for (what, simulated), last in zip(_simulated_shapes(holdout).items(), (30, 8), strict=True):
-        simulated = np.append(simulated[:last], simulated[last:].sum())
-        observed = (
-            np.bincount(shapes[what].to_numpy().clip(max=last), shapes["sessions"].to_numpy(), last + 1)
-            / count
+def _powerless(holdouts: dict[str, Holdout], shapes: list[Shape]) -> Iterator[str]:
+    for name in SPLITS:
+        if name not in holdouts:
+            yield name
+            continue
+        clicks, exits = (
+            _miss(each, holdouts[name].noise) for each in (holdouts[name].clicks, holdouts[name].turns)
         )
-        table = pl.DataFrame(
-            {"measure": what, "value": np.arange(last + 1), "observed": observed, "simulated": simulated}
-        )
-        tables.append(table.slice(what == "length"))
-        distance, by_chance = np.abs(observed - simulated).sum() / 2, np.sqrt(simulated / count).sum() / 2
-        if distance > _SHAPE_TOLERANCE + 1.5 * by_chance:
-            text = f"{'Session lengths' if what == 'length' else 'Clicks per session'}: "
-            text += f"{distance:.0%} of sessions would have to change for the simulator's to match."
-            if paged and what == "length":
-                text += (
-                    " The log comes in pages, so its lengths jump at page sizes and cannot look geometric."
-                )
-            misfits.append(text)
-    return tables, misfits
+        weak = {
+            "clicks": clicks.by_chance > _GROSS_CLICKS * clicks.predicted,
+            "exits": exits.by_chance > _GROSS_EXITS,
+        }
+        yield from [what for what in weak if weak[what]] if name == SPLITS[0] else [name] * any(weak.values())
+    sure = {shape.measure for shape in shapes if shape.by_chance <= _GROSS_SHAPE}
+    yield from (
+        name.lower() for measure, name in _MEASURES.items() if measure not in sure and SPLITS[0] in holdouts
+    )
 
 
 def _reliability(holdout: Holdout, model: str) -> pl.DataFrame:
-    chance = holdout.chances[model]
-    bins = _bins(chance)
-    count, predicted, observed = (
-        np.bincount(bins, weights) for weights in (None, chance, holdout.test.click)
-    )
+    happened, chance, _ = holdout.of_catalogue[model]
+    count, predicted, observed = (np.bincount(_bins(chance), weights) for weights in (None, chance, happened))
     table = pl.DataFrame(
         {
             "split": holdout.name,
@@ -167,48 +179,40 @@ def _reliability(holdout: Holdout, model: str) -> pl.DataFrame:
     )
 
 
-def check_simulator(
-    holdouts: list[Holdout], continuation: Continuation, shapes: pl.DataFrame, paged: bool
-) -> Check:
+def check_simulator(holdouts: list[Holdout], shapes: list[Shape], kept_for_clicks: str | None) -> Check:
     scores, reliability, misfits = [], [], []
-    sessions: list[pl.DataFrame] = []
-    unchecked = [name for name in SPLITS if all(holdout.name != name for holdout in holdouts)]
+    if kept_for_clicks:
+        misfits.append(
+            f"A filtered log: hardly any {kept_for_clicks} is without a click, which no real traffic gives."
+        )
     for holdout in holdouts:
-        for model in holdout.chances:
-            loss = float(holdout.click_loss(model).mean())
+        for model, forecast in holdout.of_catalogue.items():
+            loss = float(forecast.loss.mean())
             scores.append(
-                (holdout.name, model, len(holdout.test.item), loss, math.exp(loss), holdout.exit_loss(model))
+                (holdout.name, model, len(forecast.chance), loss, math.exp(loss), holdout.exit_losses[model])
             )
         reliability += [_reliability(holdout, model) for model in (PAPER, FITTED)]
-        misfits += [*_click_misfits(holdout), *_exit_misfits(holdout, continuation)]
-        held_out = shapes.filter("is_held_out")
-        if (
-            holdout.name == SPLITS[0]
-            and held_out["sessions"].sum() >= _LEAST_SESSIONS
-            and holdout.train_exits.clicks
-        ):
-            sessions, found = _compare_sessions(holdout, held_out, paged)
-            misfits += found
-    if not sessions:
-        unchecked.append("session lengths")
+        misfits += [*_click_misfits(holdout), *_exit_misfits(holdout)]
+    misfits += [
+        f"{_MEASURES[shape.measure]}: the logged and simulated cumulative shares are up to {shape.gap:.0%} apart."
+        for shape in shapes
+        if shape.gap > max(_SHAPE_TOLERANCE, shape.by_chance)
+    ]
     labels = {"split": pl.String, "model": pl.String, "impressions": pl.Int64}
 
     def floats(*names: str) -> dict[str, type[pl.Float64]]:
         return dict.fromkeys(names, pl.Float64)
 
+    no_sessions = pl.DataFrame(
+        schema={"measure": pl.String, "value": pl.Int64} | floats("observed", "simulated")
+    )
     return Check(
-        pl.DataFrame(
+        scores=pl.DataFrame(
             scores, labels | floats("click_log_loss", "click_perplexity", "exit_log_loss"), orient="row"
         ),
-        pl.concat([pl.DataFrame(schema=labels | floats("predicted", "observed")), *reliability]),
-        pl.concat(
-            [
-                pl.DataFrame(
-                    schema={"measure": pl.String, "value": pl.Int64} | floats("observed", "simulated")
-                ),
-                *sessions,
-            ]
-        ),
-        misfits,
-        unchecked,
+        reliability=pl.concat([pl.DataFrame(schema=labels | floats("predicted", "observed")), *reliability]),
+        sessions=pl.concat([no_sessions, *(shape.table() for shape in shapes)]),
+        gaps={shape.measure: shape.gap for shape in shapes},
+        misfits=misfits,
+        unchecked=list(_powerless({holdout.name: holdout for holdout in holdouts}, shapes)),
     )

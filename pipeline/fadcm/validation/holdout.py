@@ -1,108 +1,166 @@
-"""Rebuild the worlds from part of the log, and predict the clicks and exits of the rest."""
+"""Rebuild the worlds from part of the sample, and predict the clicks and exits of the rest."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from fadcm.estimation._poisson import DEPTHS
-from fadcm.estimation.continuation import Exits, count_exits
-from fadcm.estimation.fatigue import estimate_fatigue
-from fadcm.estimation.relevance import fit_prior, mean_discount, totals
-from fadcm.model.truth import exponential_discount
+from fadcm.estimation._decay import LEAST_CLICKS, exponential
+from fadcm.estimation._likelihood import TURNED, UNKNOWN
+from fadcm.estimation.arrangement import Arranged
+from fadcm.estimation.fatigue import Fatigue
+from fadcm.estimation.relevance import fit_prior, mean_discount
+from fadcm.estimation.selection import Arrangements, Selection
+from fadcm.estimation.user_fit import UserFit, fit_users
+from fadcm.model.behaviour import Behaviour
 from fadcm.published import FATIGUE_RATE
 from fadcm.sessions.items import choose_catalogue
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+from fadcm.sessions.visits import totals
 from fadcm.settings import Settings
 
 SPLITS = ("held-out users", "last day")
 GLOBAL, PER_ITEM, PAPER, FITTED = "one global rate", "item rates, no fatigue", "paper world", "fitted world"
-_LEAST_CLICKS = 30
+
+
+class Forecast(NamedTuple):
+    """Things that did or did not happen, and the chances that a model gave them."""
+
+    happened: np.ndarray
+    chance: np.ndarray
+    user: np.ndarray
+
+    def where(self, keep: np.ndarray) -> Forecast:
+        return Forecast(*(column[keep] for column in self))
+
+    @property
+    def loss(self) -> np.ndarray:
+        """Each one's log-loss, in nats."""
+        return -np.log(np.where(self.happened, self.chance, 1 - self.chance).clip(1e-9))
 
 
 @dataclass(frozen=True)
 class Holdout:
     name: str
-    test: Sample  # impressions of the catalogue that the training part chose
-    chances: dict[str, np.ndarray]  # each model's click chance for them
-    train_exits: Exits
-    test_exits: Exits
-    chance_by_place: np.ndarray  # the fitted model's mean click chance, on the training part
-    train_share: float  # training clicks over test clicks
+    fit: UserFit  # on the rest
+    behaviour: Behaviour
+    test: Arranged
+    place: np.ndarray  # of the test rows, as is depth
+    depth: np.ndarray
+    clicks: Forecast  # of all test rows, by the fitted world
+    of_catalogue: dict[str, Forecast]  # by model; of the catalogue that the rest chose, or else of all rows
+    turns: Forecast  # of the test pages whose outcome is known, as are the next two
+    had_click: np.ndarray
+    number: np.ndarray
+    exit_losses: dict[str, float | None]  # by model, an impression
 
-    def click_loss(self, model: str) -> np.ndarray:
-        """Each impression's log-loss, in nats."""
-        chance = self.chances[model]
-        return -np.log(np.where(self.test.click, chance, 1 - chance))
-
-    def exit_loss(self, model: str) -> float | None:
-        """Log-loss an impression, in expectation over the orders within pages. Only the worlds tell g from q."""
-        train, test = self.train_exits, self.test_exits
-        if not (train.clicks and train.skips and test.clicks + test.skips):
-            return None
-        fitted = [(train.click_exits, train.clicks), (train.skip_exits, train.skips)]
-        if model in (GLOBAL, PER_ITEM):
-            fitted = [(train.click_exits + train.skip_exits, train.clicks + train.skips)] * 2
-        loss = 0.0
-        for (left, of), exits, seen in zip(
-            fitted, (test.click_exits, test.skip_exits), (test.clicks, test.skips), strict=True
-        ):
-            chance = (left + 0.5) / (of + 1)
-            loss -= exits * math.log(chance) + (seen - exits) * math.log(1 - chance)
-        return loss / (test.clicks + test.skips)
+    @property
+    def noise(self) -> float:
+        """By how much the rest's own noise widens a standard error."""
+        return float(np.sqrt(1 + len(self.test.row) / len(self.fit.data.row)))
 
 
-def _by_place(sample: Sample, chance: np.ndarray) -> np.ndarray:
-    """The mean over the impressions that may have stood at each place. The last place seen holds on."""
-    sums = [
-        np.bincount(sample.place, weights, DEPTHS + 1)
-        - np.bincount(sample.place.astype(np.int32) + sample.size, weights, DEPTHS + 1)
-        for weights in (chance / sample.size, 1 / sample.size)
-    ]
-    total, count = np.cumsum(sums, axis=1)
-    seen = np.flatnonzero(count > 1e-6)
-    return np.interp(np.arange(DEPTHS), seen, total[seen] / count[seen])
+def _in_catalogue(sample: Sample, is_train: np.ndarray, settings: Settings) -> np.ndarray:
+    """A flag for each item of the sample."""
+    items = int(sample.item.max()) + 1
+    shown, clicks = (
+        np.bincount(sample.item[rows], minlength=items) for rows in (is_train, is_train & sample.click)
+    )
+    category = np.zeros(items, np.int64)
+    category[sample.item] = sample.category
+    rates = pl.DataFrame(
+        {"item": np.arange(items), "category": category, "impressions": shown, "clicks": clicks}
+    )
+    rates = rates.filter(pl.col("impressions") > 0, pl.col("category") > 0).with_columns(
+        pl.col("category").cast(pl.String), id=pl.col("item").cast(pl.String), click_rate=None
+    )
+    return np.isin(np.arange(items), choose_catalogue(rates, settings)["item"].to_numpy())
+
+
+def _plain_exits(by_item: Arranged, is_test: np.ndarray) -> tuple[float, float, dict[str, float | None]]:
+    """The rest's g and q, and the test part's loss an impression if going on is by them, or by one rate."""
+    log, tested = by_item.layout, is_test[by_item.row]
+    known = log.ending != UNKNOWN
+    counts = np.bincount(((tested * 2 + log.click) * 2 + (log.ending == TURNED))[known], minlength=8)
+    train, test = counts.reshape(2, 2, 2)  # each by click, then by going on
+    by_click, alike = (
+        (train + 0.5) / (train.sum(1, keepdims=True) + 1),
+        (train.sum(0) + 0.5) / (train.sum() + 1),
+    )
+    with_g_and_q, with_one = (
+        float(-(test * np.log(chance)).sum() / test.sum()) if test.any() else None
+        for chance in (by_click, alike)
+    )
+    return (
+        float(by_click[1, 1]),
+        float(by_click[0, 1]),
+        {GLOBAL: with_one, PER_ITEM: with_one, PAPER: with_g_and_q},
+    )
+
+
+def _is_left_out(split: str, sample: Sample) -> np.ndarray:
+    return sample.fold < HELD_OUT_FOLDS if split == SPLITS[0] else sample.is_last_day
 
 
 def hold_out(
-    name: str, sample: Sample, modelled: pl.DataFrame, outcomes: pl.DataFrame, settings: Settings
+    name: str,
+    arrangements: Arrangements,
+    selection: Selection,
+    fatigue: Fatigue,
+    settings: Settings,
 ) -> Holdout | None:
-    """None where either part has too few clicks. Nothing of the test part reaches the fit or the catalogue."""
-    by_user = name == SPLITS[0]
-    is_test = sample.fold < HELD_OUT_FOLDS if by_user else sample.is_last_day.astype(np.bool_)
-    train, items = sample.where(~is_test), len(modelled)
-    if min(train.click.sum(), sample.click[is_test].sum()) < _LEAST_CLICKS:
+    """None where either part has too few clicks. All terms and the catalogue are fitted without the test part."""
+    sample, whole = arrangements.sample, arrangements.of(selection.form)
+    is_test = _is_left_out(name, sample)
+    if min(sample.click[is_test].sum(), sample.click[~is_test].sum()) < LEAST_CLICKS:
         return None
-    discount = estimate_fatigue(train, compare_controls=False).discount
-    clicks, exposure = totals(train, discount, items)
-    shown = np.bincount(train.item, minlength=items)
-    unbiased = modelled["is_most_shown"].to_numpy()
-    relevance = fit_prior(clicks[unbiased], exposure[unbiased]).shrink(clicks, exposure)
-    rates = modelled.with_columns(item=np.arange(items), impressions=shown, clicks=clicks, click_rate=None)
-    catalogue = choose_catalogue(rates.filter(pl.col("impressions") > 0), settings)["item"].to_numpy()
-    test = sample.where(is_test & np.isin(sample.item, catalogue, kind="table"))
-    if test.click.sum() < _LEAST_CLICKS:
-        return None
-    plain = ((clicks.clip(0.5, None)).clip(None, shown - 0.5) / shown.clip(1))[test.item]  # never 0 or 1
-    assumed = np.array(exponential_discount(FATIGUE_RATE, DEPTHS))
+    discount = fatigue.without(partial(_is_left_out, name)).discount
+    fit = fit_users(
+        whole.where(~is_test), selection.form, arrangements.item_precision, selection.fit, discount
+    )
+    predicted, log, tested = fit.predictions(whole), whole.layout, is_test[whole.row]
+    item, exposure = sample.item[whole.row], predicted.click / fit.relevance[log.item]
+    shown, clicks, exposed = (np.bincount(item, values * ~tested) for values in (1.0, log.click, exposure))
+    relevance = fit_prior(clicks, exposed).shrink(clicks, exposed)
+    rows, item = whole.row[tested], item[tested]
+    forecast = Forecast(
+        log.click[tested], (relevance[item] * exposure[tested]).clip(max=1), sample.user[rows]
+    )
+
+    chosen = _in_catalogue(sample, ~is_test, settings)
+    chosen = chosen if forecast.happened[chosen[item]].sum() >= LEAST_CLICKS else np.ones_like(chosen)
+    overall = clicks[chosen].sum() / shown[chosen].sum()
+    never_sure = clicks.clip(0.5).clip(None, shown - 0.5)
+    plain = np.where(shown > 0, never_sure / shown.clip(1), overall)[item]
+    assumed = mean_discount(sample.before[rows], sample.alike[rows], exponential(FATIGUE_RATE))
     chances = {
-        GLOBAL: np.full(len(plain), clicks[catalogue].sum() / shown[catalogue].sum()),
+        GLOBAL: np.full(len(item), overall),
         PER_ITEM: plain,
-        PAPER: plain * mean_discount(test.before, test.alike, assumed),
-        FITTED: relevance[test.item] * mean_discount(test.before, test.alike, discount),
+        PAPER: plain * assumed,
+        FITTED: forecast.chance,
     }
-    tested = pl.col("is_held_out" if by_user else "is_last_day")
+
+    pages = is_test[whole.first_row] & (log.ending != UNKNOWN)
+    turns = Forecast(log.ending == TURNED, predicted.turn, whole.user).where(pages)
+    g, q, exit_losses = _plain_exits(arrangements.by_item, is_test)
     return Holdout(
         name=name,
-        test=test,
-        chances={model: chance.clip(1e-9, 1 - 1e-9) for model, chance in chances.items()},
-        train_exits=count_exits(outcomes.filter(~tested)),
-        test_exits=count_exits(outcomes.filter(tested)),
-        chance_by_place=_by_place(
-            train, relevance[train.item] * mean_discount(train.before, train.alike, discount)
-        ),
-        train_share=float(clicks[catalogue].sum() / test.click.sum()),
+        fit=fit,
+        behaviour=fit.behaviour(g, q, discount),
+        test=whole.where(is_test),
+        place=sample.place[rows],
+        depth=sample.depth[rows],
+        clicks=forecast,
+        of_catalogue={
+            model: forecast._replace(chance=chance).where(chosen[item]) for model, chance in chances.items()
+        },
+        turns=turns,
+        had_click=totals(log.click, log.rows)[pages] > 0,
+        number=whole.number[pages],
+        exit_losses=exit_losses
+        | {FITTED: float(turns.loss.sum() / whole.size[pages].sum()) if pages.any() else None},
     )

@@ -24,7 +24,6 @@ from fadcm.store.ingest import StoredLog
 from fadcm.summary import (
     FORMAT,
     CheckResult,
-    Estimates,
     ExperimentFour,
     GapRow,
     PolicyRegret,
@@ -44,6 +43,8 @@ class Draft:
     settings: Settings
     summary: Summary = field(init=False)
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    worlds: dict[str, World] = field(default_factory=dict)
+    _caveat: str | None = None  # of the fitted world
 
     def __post_init__(self) -> None:
         for name in ("tables", "figures", "worlds"):
@@ -69,18 +70,21 @@ class Draft:
 
     def add_estimates(self, log: StoredLog, estimates: Estimation) -> None:
         summary, calibration, check = self.summary, estimates.calibration, estimates.check
-        continuation = calibration.continuation
-        summary.log = estimates.counts
-        summary.estimates = Estimates(
-            g=continuation.g,
-            q=continuation.q,
-            g_minus_q=continuation.difference,
-            click_rate=continuation.click_rate,
-            fatigue_rate=calibration.fatigue.rate,
+        summary.log, summary.estimates = estimates.counts, estimates.estimates
+        summary.claims, summary.evidence, self._caveat = (
+            estimates.claims,
+            estimates.evidence,
+            estimates.caveat,
         )
         summary.suggested_gap = estimates.suggested_gap
         summary.fatigue_impressions = calibration.fatigue.impressions
-        summary.check = CheckResult(passed=check.passed, verdict=check.verdict, misfits=check.misfits)
+        summary.check = CheckResult(
+            passed=check.passed,
+            verdict=check.verdict,
+            misfits=check.misfits,
+            unchecked=check.unchecked,
+            gaps=check.gaps,
+        )
         summary.cannot_replay = " ".join(estimates.obstacles) or None
         summary.warnings += [*log.warnings, *estimates.warnings]
         if log.synthetic:
@@ -105,19 +109,22 @@ class Draft:
 
     def add_world(self, name: str, world: World, comparison: Comparison | None = None) -> None:
         """With the result of its replay, if it had one."""
-        file = f"worlds/{name}.json"
-        world.save(self.folder / file)
-        if comparison is None:
-            best = world.expected_reward(world.optimal_sequence())
-            self.summary.worlds[name] = WorldResult(file=file, optimal_reward=best, regret={})
-            return
-        self.summary.worlds[name] = WorldResult(
-            file=file,
-            optimal_reward=comparison.optimal_reward,
-            regret={row["policy"]: PolicyRegret(**row) for row in comparison.regret.to_dicts()},
-            blind_loss=comparison.blind_loss,
-            verdict=comparison.verdict,
+        best = comparison.optimal_reward if comparison else world.expected_reward(world.optimal_sequence())
+        result = self.summary.worlds[name] = WorldResult(
+            file=f"worlds/{name}.json",
+            optimal_reward=best,
+            regret={},
+            is_searched=not world._is_papers,
+            caveat=self._caveat if name == "fitted" else None,
         )
+        world.save(self.folder / result.file)
+        self.worlds[name] = world
+        if comparison is None:
+            return
+        result.regret = {row["policy"]: PolicyRegret(**row) for row in comparison.regret.to_dicts()}
+        result.blind_loss, result.verdict = comparison.blind_loss, comparison.verdict
+        if self.summary.claims and name == "fitted":
+            self.summary.claims.winner = comparison._winner
         for table, frame in (
             ("regret", comparison.regret),
             ("regret_differences", comparison.differences),
@@ -138,7 +145,7 @@ class Draft:
         for name, table in self.tables.items():
             labelled = table.with_columns(synthetic=True) if summary.synthetic else table
             _tables.save(labelled, self.folder / "tables", name)
-        write_report(summary, self.tables, self.settings, self.folder)
+        write_report(summary, self.tables, self.worlds, self.settings, self.folder)
         write_json(
             self.folder / "settings.json", {"format": SETTINGS_FORMAT} | self.settings.model_dump(mode="json")
         )

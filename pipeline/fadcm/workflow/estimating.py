@@ -1,4 +1,4 @@
-"""The estimation stage: from the sums and the sample to checked worlds."""
+"""The estimation stage: from the sums and the sample to checked worlds, and what may be claimed."""
 
 from __future__ import annotations
 
@@ -9,34 +9,57 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
 from fadcm.estimation import gaps
-from fadcm.estimation.continuation import estimate_continuation
-from fadcm.estimation.fatigue import estimate_fatigue
-from fadcm.estimation.relevance import fit_prior, totals
+from fadcm.estimation.catalogue import weigh_catalogue
+from fadcm.estimation.continuation import estimate_continuation, without_users
+from fadcm.estimation.fatigue import Fatigue, estimate_fatigue, sessions_to_settle
+from fadcm.estimation.frequency import Frequency, estimate_frequency
+from fadcm.estimation.leaving import Leaving, estimate_leaving
+from fadcm.estimation.selection import Arrangements, Selection, select_terms
+from fadcm.estimation.user_fit import UserFit, fit_users
 from fadcm.estimation.worlds import Calibration
 from fadcm.reading.times import iso
 from fadcm.runner import Runner, in_threads
-from fadcm.sessions.passes import Sessions, take_sample
+from fadcm.sessions.passes import Sampled, Sessions, take_sample
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
-from fadcm.summary import LogCounts
-from fadcm.validation import cautions
+from fadcm.summary import Claims, Estimates, Evidence, LogCounts
+from fadcm.validation import cautions, claims
 from fadcm.validation.check import Check, check_simulator
+from fadcm.validation.filtering import kept_for_clicks
 from fadcm.validation.holdout import SPLITS, hold_out
+from fadcm.validation.shapes import compare_sessions
+
+_FITTING = "Fitting and checking the simulator"
 
 
 @dataclass(frozen=True)
 class Estimation:
     counts: LogCounts
+    estimates: Estimates
+    claims: Claims
+    evidence: Evidence
     calibration: Calibration
+    caveat: str | None  # of the fitted world
     check: Check
     suggested_gap: str | None
     tables: dict[str, pl.DataFrame]
     warnings: list[str]
     obstacles: list[str]  # why there is no world
+
+
+@dataclass(frozen=True)
+class _Fits:
+    selection: Selection
+    leaving: Leaving
+    fatigue: Fatigue
+    frequency: Frequency
+    users: UserFit
+    check: Check
 
 
 def _counts(log: StoredLog, sessions: Sessions, settings: Settings) -> LogCounts:
@@ -70,58 +93,131 @@ def _counts(log: StoredLog, sessions: Sessions, settings: Settings) -> LogCounts
     )
 
 
+def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: int) -> _Fits:
+    """BLAS keeps to one thread, since its sums depend on how many it has. Fits that can go side by side do."""
+    sample, arrangements = sampled.sample, Arrangements(sampled.sample)
+
+    def together(*work: Callable[[], Any]) -> list[Any]:
+        return list(in_threads(operator.call, work, at_once, ahead=len(work)))
+
+    def fatigue_given(presence: np.ndarray | None) -> Fatigue:
+        return estimate_fatigue(sampled.shuffled) if sampled.shuffled else estimate_fatigue(sample, presence)
+
+    fatigue, _ = together(partial(fatigue_given, None), lambda: arrangements.by_item)
+    selection = select_terms(arrangements, bool(filtered), has_fatigue=fatigue.discount[-1] < 1)
+    leaving = estimate_leaving(arrangements, selection)
+    if leaving.presence is not None:
+        fatigue = fatigue_given(leaving.presence)
+    form = selection.form
+    frequency, users, *holdouts = together(
+        partial(estimate_frequency, sample, leaving.presence, fatigue.discount),
+        partial(
+            fit_users,
+            arrangements.of(form),
+            form,
+            arrangements.item_precision,
+            selection.fit,
+            fatigue.discount,
+        ),
+        *(partial(hold_out, name, arrangements, selection, fatigue, settings) for name in SPLITS),
+    )
+    shapes = compare_sessions(holdouts[0], sample) if holdouts[0] else []
+    return _Fits(
+        selection,
+        leaving,
+        fatigue,
+        frequency,
+        users,
+        check_simulator([*filter(None, holdouts)], shapes, filtered),
+    )
+
+
+def _tables(
+    sessions: Sessions, calibration: Calibration, fits: _Fits, settings: Settings
+) -> dict[str, pl.DataFrame]:
+    return {
+        "continuation": calibration.continuation.page_table,
+        "pauses": gaps.histogram(sessions.sums.pauses, settings.gap_us),
+        "gaps": gaps.sweep(sessions.sums.pauses, settings.gap_us),
+        "catalogue": calibration.catalogue.table(fits.users.chances.factor),
+        "fatigue": fits.fatigue.curve_table(),
+        "fatigue_controls": fits.fatigue.control_table(),
+        "frequency": fits.frequency.curve_table(),
+        "terms": fits.selection.term_table(has_fatigue=bool(fits.fatigue.discount[-1] < 1)),
+        "click_models": fits.selection.rival_table(),
+        "check_scores": fits.check.scores,
+        "check_reliability": fits.check.reliability,
+        "check_sessions": fits.check.sessions,
+        "outsized_users": sessions.outsized.select("id", "is_placeholder", impressions="n", clicks="k"),
+    }
+
+
 def calibrate(
     log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner, scratch: Path
 ) -> Estimation:
-    """The second pass, and the fits. BLAS keeps to one thread, since its sums depend on how many it has."""
-    sums, items = sessions.sums, sessions.items
-    sample, catalogue_sums = take_sample(sessions, settings, runner, scratch)
-    at_once = runner.affordable(settings.memory_bytes)
-    runner.progress("Fitting fatigue and checking the simulator", 0, 0)
+    """The second pass, and the fits."""
+    sums, items, sampled = sessions.sums, sessions.items, take_sample(sessions, settings, runner, scratch)
+    sample, is_rounded = sampled.sample, claims.has_rounded_times(sums.outcomes)
+    filtered = kept_for_clicks(sample)
+    runner.progress(_FITTING, 0, 0)
     with threadpool_limits(1):
-        fits: list[Callable[[], Any]] = [partial(estimate_fatigue, sample)]
-        fits += [partial(hold_out, name, sample, items.modelled, sums.outcomes, settings) for name in SPLITS]
-        fatigue, *holdouts = in_threads(operator.call, fits, at_once)
-        continuation = estimate_continuation(sums.outcomes, sums.counts)
-        counts = _counts(log, sessions, settings)
-        paged = counts.impressions > 1.5 * counts.pages
-        check = check_simulator([*filter(None, holdouts)], continuation, sums.shapes, paged)
-        clicks, exposure = totals(sample, fatigue.discount, len(items.modelled))
-        unbiased = items.modelled["is_most_shown"].to_numpy()
-        prior = fit_prior(clicks[unbiased], exposure[unbiased])
-    runner.progress("Fitting fatigue and checking the simulator", 1, 1)
+        fits = _fit(sampled, filtered, settings, runner.affordable(settings.memory_bytes))
+        catalogue = weigh_catalogue(items.catalogue, sampled, fits.users)
+    runner.progress(_FITTING, 1, 1)
+    fatigue, leaving, check = fits.fatigue, fits.leaving, fits.check
+    continuation = estimate_continuation(sums.outcomes, sums.counts)
+    ordinary = without_users(continuation, sums.counts, sessions.outsized)
     calibration = Calibration(
-        items.catalogue,
-        catalogue_sums,
-        continuation,
-        fatigue,
-        prior,
-        settings.max_length,
-        bool(log.synthetic),
+        catalogue, continuation, ordinary, fatigue, fits.users, settings.max_length, bool(log.synthetic)
     )
-    tables = {
-        "continuation": continuation.page_table,
-        "pauses": gaps.histogram(sums.pauses, settings.gap_us),
-        "gaps": gaps.sweep(sums.pauses, settings.gap_us),
-        "catalogue": calibration.catalogue_table(),
-        "fatigue": fatigue.curve_table(),
-        "fatigue_controls": fatigue.control_table(),
-        "check_scores": check.scores,
-        "check_reliability": check.reliability,
-        "check_sessions": check.sessions,
-    }
+    staying, tiring = (
+        claims.about_staying(leaving, fits.selection, sample, filtered, is_rounded),
+        claims.about_fatigue(fatigue),
+    )
+    tables = _tables(sessions, calibration, fits, settings)
     reasons = cautions.why_no_continuation(continuation, log, settings), cautions.why_no_catalogue(items)
     obstacles = [*filter(None, reasons)]
-    warnings = [
-        *obstacles,
-        *cautions.about_sampling(log, sums, items),
-        *cautions.about_continuation(continuation),
-        *cautions.about_items(items, settings),
-        *cautions.about_fatigue(fatigue),
-        *(
-            [f"Too little data to check the simulator on: {', '.join(check.unchecked)}."]
-            if check.unchecked
-            else []
+    return Estimation(
+        counts=_counts(log, sessions, settings),
+        estimates=Estimates(
+            g=continuation.g,
+            q=continuation.q,
+            g_minus_q=continuation.difference,
+            click_rate=continuation.click_rate,
+            fatigue_rate=fatigue.rate,
+            g_examined=leaving.g_examined,
+            q_examined=leaving.q_examined,
+            exit_fatigue_rate=leaving.exit_fatigue_rate,
+            frequency_rate=fits.frequency.rate,
         ),
-    ]
-    return Estimation(counts, calibration, check, gaps.suggest(tables["pauses"]), tables, warnings, obstacles)
+        claims=Claims(continuation=staying.claim, fatigue=tiring, winner=None),
+        evidence=Evidence(
+            staying=staying.difference,
+            staying_between=staying.between,
+            staying_doubt=staying.doubt,
+            is_randomized=fatigue.is_randomized,
+            fatigue_doubts=list(fatigue.doubts),
+            shuffled_sessions=sessions_to_settle(sample),
+            shows_exit_fatigue=claims.is_wear(leaving.exit_fatigue_rate),
+            shows_frequency=claims.is_wear(fits.frequency.rate) and not fits.frequency.across_users,
+            sampled_impressions=len(sample.item),
+        ),
+        calibration=calibration,
+        caveat=cautions.world_caveat(fatigue, tiring),
+        check=check,
+        suggested_gap=gaps.suggest(tables["pauses"]),
+        tables=tables,
+        warnings=[
+            *obstacles,
+            *cautions.about_users(sessions.outsized, sums.counts, ordinary, fatigue),
+            *cautions.about_sampling(log, sums, sample, items),
+            *cautions.about_logging(sample, filtered, is_rounded),
+            *cautions.about_continuation(continuation, staying.claim),
+            *cautions.about_items(items, settings),
+            *cautions.about_fatigue(fatigue, tiring, sample, settings),
+            *cautions.about_frequency(fits.frequency),
+            *[f"Too little data to check the simulator on: {', '.join(check.unchecked)}."]
+            * bool(check.unchecked),
+        ],
+        obstacles=obstacles,
+    )

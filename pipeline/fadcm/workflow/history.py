@@ -58,6 +58,7 @@ def provenance(command: str, log: StoredLog, settings: Settings) -> Provenance:
         ),
         definitions=digest(
             [settings.gap_us, log.has("session"), log.has("position"), settings.columns, bool(log.synthetic)]
+            + ["randomized"] * settings.randomized
         ),
         rows=dict(+rows),
     )

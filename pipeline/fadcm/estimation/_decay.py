@@ -1,0 +1,107 @@
+"""How something falls with a count h: as a rate λ in exp(-λh), and as a free curve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+from scipy.optimize import nnls
+
+from fadcm._arrays import combined, numbered
+from fadcm.estimation._poisson import DEPTHS, Fit, Model, Trials
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.intervals import symmetric, t_quantile
+
+LEAST_CLICKS = 30
+LEAST_FOLDS = 10
+_CLICKS_PER_KNOT = 100
+_LINEAR = np.arange(DEPTHS, dtype=float)[:, None]
+
+
+def exponential(rate: float | None) -> np.ndarray:
+    return np.exp((-_LINEAR[:, 0] * (rate or 0)).clip(max=50))
+
+
+def model_of(trials: Trials, held_equal: Sequence[np.ndarray], keep: np.ndarray) -> Model | None:
+    """None if there is too little to fit. An item that was never clicked, or shown once, says nothing."""
+    rows = np.flatnonzero(keep)
+    item = trials.item[rows]
+    rows = rows[((np.bincount(item, trials.click[rows]) > 0) & (np.bincount(item) > 1))[item]]
+    trials = Trials._make(None if column is None else column.take(rows) for column in trials)
+    if min(trials.click.sum(), (~trials.click).sum()) < LEAST_CLICKS:
+        return None
+    strata = combined(*(column.take(rows) for column in held_equal))
+    return Model(trials._replace(item=numbered(trials.item)[1]), strata)
+
+
+def fit_rate(model: Model | None, start: float | None = None) -> Estimate:
+    if model is None:
+        return Estimate()
+    fit = model.fit(np.arange(model.depths, dtype=float)[:, None], np.array([start or 0.0]))
+    if fit is None or fit.folds < LEAST_FOLDS:
+        return Estimate()
+    least = (1 - model.click_rate) / 2 / fit.information[0, 0]  # few clicks can fool the sandwich
+    return symmetric(float(fit.theta[0]), float(max(fit.covariance[0, 0], least)), fit.folds)
+
+
+def apart(precise: Estimate, strict: Estimate) -> float:
+    """In standard errors, as Hausman's test has them: the variance of the difference is the difference of variances."""
+    if precise.value is None or strict.value is None or math.isinf(strict.standard_error):
+        return 0.0
+    small, large = sorted([precise.standard_error, strict.standard_error])
+    return abs(strict.value - precise.value) / math.sqrt(max(large**2 - small**2, large**2 / 4, 1e-18))
+
+
+@dataclass(frozen=True)
+class Curve:
+    """log f falls by θ_k from knot k to the next, and is flat after the last."""
+
+    basis: np.ndarray  # (DEPTHS, knots)
+    last_knot: int
+    fit: Fit
+
+    def values(self, theta: np.ndarray | None = None) -> np.ndarray:
+        return np.exp(-self.basis @ (self.fit.theta if theta is None else theta))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """From the sampling distribution of a curve that never rises."""
+        theta = rng.multivariate_normal(self.fit.unconstrained, self.fit.covariance, check_valid="ignore")
+        return self.values(non_increasing(theta, self.fit.information))
+
+
+def non_increasing(theta: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The nearest θ ≥ 0, as the likelihood measures distance."""
+    root = np.linalg.cholesky(information).T
+    return nnls(root, root @ theta, maxiter=1000)[0]
+
+
+def fit_curve(model: Model, rate: float, may_rise: bool = False) -> Curve | None:
+    """A knot at each count up to 20 and a few beyond, wherever enough clicks have gathered since the last."""
+    through = np.cumsum(model.clicks_by_depth())
+    knots = [0]
+    for depth in (*range(1, 21), 30, 50, 100):
+        if through[depth] - through[knots[-1]] >= _CLICKS_PER_KNOT:
+            knots.append(depth)
+    while len(knots) > 1:
+        basis = np.hstack([((_LINEAR - low) / (high - low)).clip(0, 1) for low, high in pairwise(knots)])
+        if fit := model.fit(basis, max(rate, 0) * np.diff(knots), None if may_rise else non_increasing):
+            return Curve(basis, knots[-1], fit)
+        knots = knots[::2] if len(knots) > 2 else [0]
+    return None
+
+
+def curve_table(curve: Curve | None, rate: Estimate, count: str, most: float = math.inf) -> pl.DataFrame:
+    """Pointwise intervals from the unconstrained fit, capped at `most` and widened to hold the estimate."""
+    names = ["discount", "low", "high", "exponential"]
+    if curve is None:
+        return pl.DataFrame(schema={count: pl.Int64} | dict.fromkeys(names, pl.Float64))
+    fit, basis = curve.fit, curve.basis[: curve.last_knot + 1]
+    margin = t_quantile(fit.folds) * np.sqrt(((basis @ fit.covariance) * basis).sum(1).clip(0))
+    value, drop = curve.values()[: len(basis)], basis @ fit.unconstrained
+    low, high = (np.exp((side * margin - drop).clip(max=50)).clip(max=most) for side in (-1, 1))
+    columns = [value, np.minimum(low, value), np.maximum(high, value), exponential(rate.value)[: len(basis)]]
+    return pl.DataFrame({count: np.arange(len(basis))} | dict(zip(names, columns, strict=True)))

@@ -1,0 +1,31 @@
+"""How one thing moves with another, among cases that are otherwise alike."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fadcm._arrays import ratio
+from fadcm.estimation._decay import LEAST_FOLDS
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.intervals import symmetric
+
+_LEAST_CONTRAST = 10  # Σ x̃²: for a yes or no, about as many cases of the rarer
+
+
+def centred(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    return values - ratio(np.bincount(strata, values), np.bincount(strata))[strata]
+
+
+def slope_within(x: np.ndarray, y: np.ndarray, strata: np.ndarray, fold: np.ndarray) -> Estimate:
+    """Σ x̃ ỹ / Σ x̃², where x̃ and ỹ are centred within strata. The interval is clustered by fold of users.
+
+    For an x of 0 or 1 this is Mantel and Haenszel's difference.
+    """
+    x, y = centred(x, strata), centred(y, strata)
+    squares, products = np.bincount(fold, x * x), np.bincount(fold, x * y)
+    contrast, folds = squares.sum(), np.count_nonzero(squares)
+    if contrast < _LEAST_CONTRAST or folds < LEAST_FOLDS or not y.any():
+        return Estimate()
+    slope = products.sum() / contrast
+    variance = ((products - slope * squares) ** 2).sum() / contrast**2 * folds / (folds - 1)
+    return symmetric(float(slope), float(variance), int(folds))

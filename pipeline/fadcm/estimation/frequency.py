@@ -1,0 +1,81 @@
+"""How clicks fall as one user meets the same item again: the rate ν of exp(-νn), and a free curve.
+
+Showings of one item to one user, the first of each session, are compared with each other. So neither who
+is shown an item often nor how much they like it matters. That fails only where a click itself brings or
+ends further showings.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fadcm._arrays import combined
+from fadcm.estimation._decay import Curve, apart, curve_table, fit_curve, fit_rate, model_of
+from fadcm.estimation._poisson import Trials
+from fadcm.estimation._slopes import slope_within
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.relevance import mean_discount
+from fadcm.sessions.sample import CAP, Sample
+
+_PERIODS = 8  # into which the log's days are cut, so that a trend in all clicks does not pass for wear
+
+
+@dataclass(frozen=True)
+class Frequency:
+    rate: Estimate
+    curve: Curve | None = None
+    across_users: Estimate | None = None  # only where that fit disagrees, and may be the right one
+
+    def curve_table(self) -> pl.DataFrame:
+        return curve_table(self.curve, self.rate, "showings")
+
+
+def _clicks_decide_showings(sample: Sample) -> bool:
+    """Whether a click on an item foretells that the user will be shown it in a later session."""
+    rows, pair = np.flatnonzero(sample.showings == 0), sample.pair
+    is_shown_again = np.bincount(pair[sample.is_fresh], minlength=len(pair))[rows] > 1
+    session = np.cumsum(sample.begins_session) - 1
+    last_session = session[np.searchsorted(sample.user, np.arange(sample.user[-1] + 1), side="right") - 1]
+    sessions_left = (last_session[sample.user[rows]] - session[rows]).clip(max=30)
+    strata = combined(sessions_left, sample.item[rows])
+    pull = slope_within(sample.click[rows], is_shown_again, strata, sample.fold[rows])
+    return bool(pull.sign(3.3)) and abs(pull.value or 0) > 0.1 * is_shown_again.mean()
+
+
+def _drifts(sample: Sample, period: np.ndarray, rate: float) -> bool:
+    """Whether clicks move over the days, both on first showings and on all once this rate is undone.
+
+    The first alone also falls where a ranker runs out of a user's favourites.
+    """
+
+    def drift(most_showings: int) -> int:
+        rows = np.flatnonzero(sample.is_fresh & (sample.showings <= most_showings))
+        unworn = sample.click[rows] * np.exp((rate * sample.showings[rows]).clip(-3, 3))
+        return slope_within(period[rows], unworn, sample.item[rows], sample.fold[rows]).sign(2)
+
+    return (sign := drift(0)) != 0 and sign == drift(CAP)
+
+
+def estimate_frequency(sample: Sample, presence: np.ndarray | None, discount: np.ndarray) -> Frequency:
+    exposure = mean_discount(sample.before, sample.alike, discount) * (1.0 if presence is None else presence)
+    once, usable = np.ones_like(sample.showings), sample.is_fresh & (sample.showings < CAP)
+    trials = Trials(sample.pair, sample.showings, once, sample.click, sample.fold, exposure)
+    period = (sample.age // -(-(int(np.quantile(sample.age, 0.99)) + 1) // _PERIODS)).clip(max=_PERIODS)
+    held_equal = [sample.place, sample.size, sample.slot]
+    rate = fit_rate(model := model_of(trials, held_equal, usable))
+    # Later showings come on later days, so holding days equal costs much precision.
+    if rate.value is not None and _drifts(sample, period, rate.value):
+        held_equal.append(period)
+        rate = fit_rate(model := model_of(trials, held_equal, usable))
+    if model is None or rate.value is None or rate.low is None or rate.high is None:
+        return Frequency(Estimate())
+    if _clicks_decide_showings(sample):
+        across = fit_rate(model_of(trials._replace(item=sample.item), [*held_equal, sample.stay], usable))
+        if across.low is not None and across.high is not None and apart(across, rate) > 3:
+            return Frequency(
+                Estimate(rate.value, min(rate.low, across.low), max(rate.high, across.high)), None, across
+            )
+    return Frequency(rate, fit_curve(model, rate.value, may_rise=True))

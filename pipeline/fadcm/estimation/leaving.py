@@ -1,0 +1,121 @@
+"""When users leave: unseen within a page, out of fatigue, and after a click or without one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from fadcm._arrays import combined
+from fadcm.estimation._decay import fit_rate, model_of
+from fadcm.estimation._likelihood import TURNED, UNKNOWN
+from fadcm.estimation._poisson import Trials
+from fadcm.estimation._slopes import centred, slope_within
+from fadcm.estimation.arrangement import Arranged
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.form import Term
+from fadcm.estimation.intervals import symmetric
+from fadcm.estimation.selection import Arrangements, Selection
+from fadcm.estimation.user_fit import UserFit, fit_users
+from fadcm.model.truth import tilted
+from fadcm.sessions.sample import CAP, Sample
+from fadcm.sessions.visits import totals
+
+_DEEPEST_PAGE = 5000  # the sum of its depths
+
+
+@dataclass(frozen=True)
+class Leaving:
+    exit_fatigue_rate: Estimate
+    turning: Estimate  # after a click less after none, between pages of the same size and number
+    turning_within_users: Estimate  # the same, between pages of one user
+    g_examined: Estimate = Estimate()  # noqa: RUF009 (it is a tuple)
+    q_examined: Estimate = Estimate()  # noqa: RUF009
+    examined_difference: Estimate = Estimate()  # noqa: RUF009
+    presence: np.ndarray | None = None  # for each row of the sample, given the page's earlier clicks
+
+
+def _turning(pages: Arranged) -> tuple[Estimate, Estimate]:
+    log = pages.layout
+    known = np.flatnonzero(log.ending != UNKNOWN)
+    clicked, turned, fold = (
+        (totals(log.click, log.rows) > 0)[known],
+        (log.ending == TURNED)[known],
+        pages.fold[known],
+    )
+    alike = combined(pages.size[known], pages.number[known])
+    open_ = centred(turned, alike) != 0  # a page that is always or never turned says nothing
+    return (
+        slope_within(clicked[open_], turned[open_], alike[open_], fold[open_]),
+        slope_within(clicked[open_], turned[open_], combined(alike, pages.user[known])[open_], fold[open_]),
+    )
+
+
+def _exit_fatigue(pages: Arranged, sample: Sample) -> Estimate:
+    """Turning is fitted like a click: on the sum of the page's depths, among pages that are otherwise alike."""
+    log, first, size = pages.layout, pages.first_row, pages.size
+    is_single = size == 1
+    depth = np.add.reduceat(sample.depth[pages.row], log.rows[:-1])
+    trials = Trials(
+        item=np.where(is_single, log.item[log.rows[:-1]] + 1, 0),
+        before=np.where(is_single, sample.before[first], depth.round()).astype(np.int64),
+        alike=np.where(is_single, sample.alike[first], 1),
+        click=log.ending == TURNED,
+        fold=pages.fold,
+    )
+    held_equal = [
+        size.clip(max=CAP),
+        pages.number.clip(max=CAP),
+        totals(log.click, log.rows).clip(max=3),
+        sample.stay[first],
+    ]
+    return fit_rate(model_of(trials, held_equal, (log.ending != UNKNOWN) & (depth < _DEEPEST_PAGE)))
+
+
+def _examined(fit: UserFit) -> tuple[Estimate, Estimate, Estimate]:
+    """g, q and g - q at depth 0, over all kinds of user by how many items each looks at."""
+    parameters, folds = fit.objective.parameters, len(np.unique(fit.data.fold))
+    log, kinds = fit.data.layout, fit.predictions(fit.data).kind
+    clicks = totals(log.click, log.rows[log.pages]) @ kinds
+    rate = tilted(fit.relevance.clip(max=1)[log.item].mean(), fit.chances.keenness)
+    looks = np.stack([clicks / rate - clicks, clicks], 1)
+
+    def going_on(theta: np.ndarray) -> np.ndarray:
+        by_kind = expit(theta[parameters.blocks[Term.LEAVING]] + parameters.of_kinds(theta, "stay")[:, None])
+        return np.average(by_kind, 0, looks + 1e-9)
+
+    value = going_on(fit.theta)
+    slopes = np.array([(going_on(fit.theta + 1e-6 * step) - value) / 1e-6 for step in np.eye(len(fit.theta))])
+    covariance = slopes.T @ fit.covariance @ slopes
+    on_logits = (
+        symmetric(float(logit(value[at])), covariance[at, at] / (value[at] * (1 - value[at])) ** 2, folds)
+        for at in (1, 0)
+    )
+    g, q = (
+        Estimate(*(None if end is None else float(expit(end)) for end in estimate)) for estimate in on_logits
+    )
+    return (
+        g,
+        q,
+        symmetric(float(value[1] - value[0]), float(covariance.trace() - 2 * covariance[0, 1]), folds),
+    )
+
+
+def estimate_leaving(arrangements: Arrangements, selection: Selection) -> Leaving:
+    sample, form = arrangements.sample, selection.form
+    data = arrangements.of(form)
+    # Where the order is known and no page runs past the exit, each item is a page of its own.
+    turning = _turning(data if sample.is_ordered or sample.begins_page.all() else arrangements.in_pages)
+    if Term.LEAVING not in form.terms:
+        return Leaving(_exit_fatigue(data, sample), *turning)
+    has_depth = data.design.can_show(Term.WEARY)
+    fit = fit_users(
+        data, form.plus(Term.WEARY) if has_depth else form, arrangements.item_precision, selection.fit
+    )
+    rate, presence = Estimate(), np.zeros(len(data.row))
+    if has_depth:
+        at = fit.objective.parameters.blocks[Term.WEARY].start
+        rate = symmetric(float(fit.theta[at]), float(fit.covariance[at, at]), len(np.unique(data.fold)))
+    presence[data.row] = fit.predictions(data).presence
+    return Leaving(rate, *turning, *_examined(fit), presence)

@@ -1,0 +1,218 @@
+"""Which terms the fitted world takes on: those that predict the logs of users whom the fit has not seen.
+
+Each term is tried once, on top of those already taken. Then each must earn its place again beside all the
+others, since an early one may have stood in for a later one. If one loses it, the rest get another try.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fadcm.estimation._decay import LEAST_CLICKS
+from fadcm.estimation.arrangement import Arranged, arrange
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.form import MOST_KINDS, NEED_PAGES, PAPERS, Form, Term
+from fadcm.estimation.intervals import symmetric
+from fadcm.estimation.relevance import fit_prior
+from fadcm.estimation.user_fit import UserFit, fit_users
+from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+
+KINDS = "kinds of user"
+_JUDGING_FOLDS = 15  # of the 40 that the check leaves; the other 25 are fitted
+_SUPPORT, _SUPPORT_OF_SEVERAL = 2.5, 2.0  # standard errors; several idle parameters lose on unseen users
+_SUPPORT_TO_STAY = 1.65  # for a term that was taken and makes no finding
+_MOST_IMPRESSIONS = 1_500_000
+_IN_TURN = (Term.PAGES, Term.LEAVING, Term.SLOT, Term.START, Term.NUMBER, Term.SIZE, Term.WEARY)
+_ROUNDS = 2
+
+
+class Arrangements:
+    """A sample, and its two arrangements once they are asked for."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        shown = np.bincount(sample.item).astype(float)
+        prior = fit_prior(np.bincount(sample.item, sample.click), shown)
+        self.item_precision = min(
+            max(prior.mean * (1 - prior.mean) * prior.strength, 0.5), 200.0
+        )  # of log-odds
+
+    @cached_property
+    def in_pages(self) -> Arranged:
+        return arrange(self.sample, in_pages=True)
+
+    @cached_property
+    def by_item(self) -> Arranged:
+        return arrange(self.sample, in_pages=False)
+
+    def of(self, form: Form) -> Arranged:
+        return self.in_pages if Term.PAGES in form.terms else self.by_item
+
+
+class Trial(NamedTuple):
+    term: str
+    taken: bool
+    gain: Estimate  # in log-likelihood of a held-out session
+
+
+@dataclass(frozen=True)
+class Selection:
+    form: Form
+    fit: UserFit | None  # on the fitted folds; None where the log is too thin to choose
+    trials: list[Trial]
+    rivals: list[tuple[str, float, Estimate]]  # a model, its loss for a held-out session, and that less ours
+
+    def supports(self, term: str) -> bool:
+        return any(trial.term == term and trial.gain.sign(_SUPPORT) > 0 for trial in self.trials)
+
+    def term_table(self, has_fatigue: bool) -> pl.DataFrame:
+        """Whether the world has fatigue in clicks is for the fatigue fits to say, not for its gain."""
+        rows = [
+            (str(term), has_fatigue if term == Term.DEPTH else taken, *gain)
+            for term, taken, gain in self.trials
+        ]
+        numbers = dict.fromkeys(["gain", "low", "high"], pl.Float64)
+        return pl.DataFrame(rows, {"term": pl.String, "taken": pl.Boolean, **numbers}, orient="row")
+
+    def rival_table(self) -> pl.DataFrame:
+        rows = [(name, loss, *behind) for name, loss, behind in self.rivals]
+        numbers = dict.fromkeys(["log_loss", "behind", "low", "high"], pl.Float64)
+        return pl.DataFrame(rows, {"model": pl.String, **numbers}, orient="row")
+
+
+class _Judge:
+    def __init__(self, arrangements: Arrangements) -> None:
+        self.arrangements, sample = arrangements, arrangements.sample
+        is_in = (sample.fold >= HELD_OUT_FOLDS) & (
+            sample.user % 97 < 97 * _MOST_IMPRESSIONS / len(sample.user)
+        )
+        self._is_judged = is_in & (sample.fold < HELD_OUT_FOLDS + _JUDGING_FOLDS)
+        self._is_fitted = is_in & ~self._is_judged
+        self.sessions = np.count_nonzero(sample.begins_session & self._is_judged)
+        self._parts: dict[bool, tuple[Arranged, Arranged]] = {}
+        self._fits: dict[Form, tuple[UserFit, np.ndarray]] = {}
+
+    @property
+    def has_enough(self) -> bool:
+        sample = self.arrangements.sample
+        parts = (part & ~sample.is_censored for part in (self._is_fitted, self._is_judged))
+        return all(
+            min(sample.click[part].sum(), (~sample.click[part]).sum()) >= LEAST_CLICKS for part in parts
+        )
+
+    def fit(self, form: Form, near: Form | None = None) -> UserFit:
+        if form not in self._fits:
+            if (in_pages := Term.PAGES in form.terms) not in self._parts:
+                whole = self.arrangements.of(form)
+                self._parts[in_pages] = whole.where(self._is_fitted), whole.where(self._is_judged)
+            train, test = self._parts[in_pages]
+            fit = fit_users(train, form, self.arrangements.item_precision, near and self.fit(near))
+            self._fits[form] = fit, fit.losses(test)
+        return self._fits[form][0]
+
+    def loss(self, form: Form) -> float:
+        return float(self._fits[form][1].sum() / self.sessions)
+
+    def gain(self, form: Form, over: Form) -> Estimate:
+        """Of the fitted `form` over the fitted `over`, with its interval over users."""
+        by_user = self._fits[over][1] - self._fits[form][1]
+        variance = float(by_user.var() * len(by_user) / self.sessions**2)
+        return symmetric(float(by_user.sum() / self.sessions), variance, len(by_user))
+
+    def trial(self, name: str, richer: Form, poorer: Form, near: Form) -> Trial:
+        fit, rival = self.fit(richer, near), self.fit(poorer, near)
+        gain = self.gain(richer, poorer)
+        is_sound = name != Term.WEARY or fit.blocks[Term.WEARY][0] > 0
+        support = _SUPPORT_OF_SEVERAL if len(fit.theta) - len(rival.theta) >= 3 else _SUPPORT
+        return Trial(name, bool(is_sound and gain.sign(support) > 0), gain)
+
+
+def _can_try(term: Term, form: Form, arrangements: Arrangements) -> bool:
+    if term == Term.PAGES:
+        return not arrangements.sample.begins_page.all()
+    if term in NEED_PAGES and Term.PAGES not in form.terms:
+        return False
+    return arrangements.of(form).design.can_show(term)
+
+
+def _rivals(form: Form, arrangements: Arrangements) -> dict[str, Form]:
+    """The usual click models, each with the same pages as ours."""
+    pages, design = Form(form.terms & {Term.PAGES, Term.NUMBER, Term.SIZE}), arrangements.of(form).design
+    dependent = pages.plus(Term.CLICK, *filter(design.can_show, [Term.LEAVING]))
+    return {
+        "the paper's model": PAPERS,
+        "position-based": pages.plus(*filter(design.can_show, [Term.START, Term.SLOT])),
+        "cascade": dependent.plus(Term.CASCADE),
+        "DCM": dependent,
+        "with the terms taken": form,
+    }
+
+
+def _without(term: Term, form: Form, arrangements: Arrangements) -> Form:
+    """Leaving unseen must beat the plainer reason why clicks thin out down a page."""
+    has_rival = term == Term.LEAVING and arrangements.in_pages.design.can_show(Term.SLOT)
+    return form.less(term).plus(*[Term.SLOT] * has_rival)
+
+
+def _grown(judge: _Judge, form: Form, terms: list[Term], trials: dict[str, Trial]) -> Form:
+    for term in terms:
+        if term not in form.terms and _can_try(term, form, judge.arrangements):
+            trials[term] = judge.trial(term, form.plus(term), form, near=form)
+            form = form.plus(term) if trials[term].taken else form
+    while form.kinds < MOST_KINDS:
+        more = form._replace(kinds=form.kinds + 1)
+        trials[KINDS] = judge.trial(KINDS, more, form, near=form)
+        if not trials[KINDS].taken:
+            break
+        form = more
+    return form
+
+
+def _pruned(judge: _Judge, form: Form, trials: dict[str, Trial]) -> Form:
+    for term in (Term.LEAVING, Term.WEARY, Term.SLOT, Term.START, Term.NUMBER, Term.SIZE, Term.PAGES):
+        if term in form.terms:
+            poorer = _without(term, form, judge.arrangements)
+            trials[term] = judge.trial(term, form, poorer, near=form)
+            stays = term not in (Term.LEAVING, Term.WEARY) and trials[term].gain.sign(_SUPPORT_TO_STAY) > 0
+            form = form if stays or trials[term].taken else poorer
+    return form
+
+
+def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: bool) -> Selection:
+    """In a log that `is_filtered` by its clicks, the missing skips would pass for leaving.
+
+    Unless it `has_fatigue`, depth stays out: it would stand in for attention, and then be missing from the world.
+    """
+    judge, form = _Judge(arrangements), PAPERS if has_fatigue else PAPERS.less(Term.DEPTH)
+    trials: dict[str, Trial] = {}
+    if not judge.has_enough:
+        return Selection(form, None, [], [])
+    judge.fit(form)
+    terms = [term for term in _IN_TURN if term != Term.LEAVING or not is_filtered]
+    for _ in range(_ROUNDS):
+        grown = _grown(judge, form, terms, trials)
+        form = _pruned(judge, grown, trials)
+        if form == grown:
+            break
+        terms = [term for term in terms if term not in grown.terms]
+    if form.kinds > 1:
+        trials[KINDS] = judge.trial(KINDS, form, form._replace(kinds=1), near=form)._replace(taken=True)
+    trials[Term.CLICK] = judge.trial(Term.CLICK, form, form.less(Term.CLICK), near=form)
+    if Term.PAGES in form.terms and not trials[Term.CLICK].taken:
+        form = form.less(Term.CLICK)
+    if arrangements.of(form).design.can_show(Term.DEPTH):
+        trials[Term.DEPTH] = judge.trial(Term.DEPTH, form.plus(Term.DEPTH), form.less(Term.DEPTH), near=form)
+    rivals = []
+    for name, rival in _rivals(form, arrangements).items():
+        judge.fit(rival)
+        rivals.append((name, judge.loss(rival), judge.gain(form, rival)))
+    settled = [
+        trial._replace(taken=trial.term in form.terms or (trial.term == KINDS and trial.taken))
+        for trial in trials.values()
+    ]
+    return Selection(form, judge.fit(form), settled, rivals)

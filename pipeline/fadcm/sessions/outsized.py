@@ -1,0 +1,53 @@
+"""Users who are probably no single person: a bot, a test account, or everyone who was not logged in."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import polars as pl
+
+from fadcm.reading.values import NAMES, keys
+from fadcm.store.ingest import StoredLog
+
+LEAST_SHARE = 0.01  # of all impressions, or of all clicks
+_TIMES_THE_BUSY = 10  # those being the users at the 95th percentile
+_LEAST = {"n": 100, "k": 30}
+_PLACEHOLDERS = ["0", "-1", "00000000-0000-0000-0000-000000000000", "0" * 32]
+
+
+@cache
+def placeholders() -> dict[int, str]:
+    """By key."""
+    return dict(zip(keys(pl.Series(_PLACEHOLDERS))[0], _PLACEHOLDERS, strict=True))
+
+
+def _percentile(activity: pl.DataFrame, count: str, share: float) -> int:
+    users = pl.col("users")
+    return int(activity.sort(count).filter(users.cum_sum() >= share * (users.sum() - 1))[count][0])
+
+
+def outsized_users(notable: pl.DataFrame, activity: pl.DataFrame, log: StoredLog) -> pl.DataFrame:
+    """Rows of users.sql, with an `id` and `is_placeholder`, the heaviest first. Some user is always left."""
+    user = pl.col("user")
+    is_heavy = pl.any_horizontal(
+        pl.col(count)
+        >= max(
+            least,
+            LEAST_SHARE * int((activity[count] * activity["users"]).sum()),
+            _TIMES_THE_BUSY * _percentile(activity, count, 0.95),
+        )
+        for count, least in _LEAST.items()
+    )
+    stands_out = pl.col("n") > 2 * _percentile(activity, "n", 0.99)
+    is_just_the_first = (user == 0) & user.is_between(1, 100).any() & ~stands_out
+    found = notable.with_columns(is_placeholder=user.is_in([*placeholders()]) & ~is_just_the_first).filter(
+        is_heavy | pl.col("is_placeholder")
+    )
+    found = found.clear() if len(found) == activity["users"].sum() else found
+    names = pl.DataFrame(schema=NAMES)
+    if len(found) and (paths := log.paths("user_names", "log")):
+        stored = pl.scan_parquet(paths, glob=False, hive_partitioning=False)
+        names = stored.filter(pl.col("key").is_in(found["user"].to_list())).collect()
+    known = dict(names.rows()) | placeholders()
+    ids = pl.Series([known.get(key, str(key)) for key in found["user"]], dtype=pl.String)
+    return found.with_columns(id=ids).sort(-pl.col("n"), "id")

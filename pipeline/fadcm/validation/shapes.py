@@ -1,0 +1,106 @@
+"""Whole sessions: how long they are and how many clicks they hold, in the log and in the simulator."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fadcm._jit import entry_point
+from fadcm.estimation.arrangement import Arranged
+from fadcm.model.truth import Truth, truth_of
+from fadcm.model.user import visit
+from fadcm.sessions.sample import Sample
+from fadcm.sessions.visits import bounds, ranks, totals
+from fadcm.validation.holdout import Holdout
+
+LONGEST = 1000  # longer sessions count as this long
+_LISTS, _USERS = 200, 60_000
+_BY_CHANCE = 1.95  # Kolmogorov's distance passes this over the root of the sessions once in 1,000 logs
+
+
+class Shape(NamedTuple):
+    measure: str  # length or clicks
+    observed: np.ndarray  # shares of sessions, by value
+    simulated: np.ndarray
+    by_chance: float  # the largest gap that chance would leave
+
+    @property
+    def gap(self) -> float:
+        """The largest difference between the cumulative shares."""
+        return float(np.abs(np.cumsum(self.observed - self.simulated)).max())
+
+    def table(self) -> pl.DataFrame:
+        shares = {
+            "value": np.arange(len(self.observed)),
+            "observed": self.observed,
+            "simulated": self.simulated,
+        }
+        return pl.DataFrame({"measure": self.measure} | shares).slice(self.measure == "length")
+
+
+@entry_point
+def _simulate(
+    truth: Truth,
+    lists: np.ndarray,
+    depth: np.ndarray,
+    counters: np.ndarray,
+    clicked: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each item is its own category, so `depth` can say how deep it stands. Writes lengths and clicks."""
+    for user in range(out.shape[1]):
+        sequence = lists[user % len(lists)]
+        out[0, user] = visit(truth, sequence, np.uint64(0), user, counters, clicked)
+        for place in range(out[0, user]):
+            out[1, user] += clicked[place]
+            counters[sequence[place]] = depth[sequence[place]]
+
+
+def _sessions(data: Arranged) -> np.ndarray:
+    """Where each begins, in rows."""
+    return data.layout.rows[bounds(data.number == 0)]
+
+
+def _simulated(holdout: Holdout, sample: Sample, length: int) -> np.ndarray:
+    """On lists like the log's: each place is filled by some impression that stood there among the fitted users."""
+    train, rng = holdout.fit.data, np.random.default_rng(0)
+    place = ranks(_sessions(train))
+    by_place, counts = np.argsort(place, kind="stable"), np.bincount(place)
+    wanted = np.tile(np.arange(length).clip(max=len(counts) - 1), _LISTS)
+    drawn = by_place[(np.cumsum(counts) - counts)[wanted] + rng.integers(counts[wanted])]
+    rows, items = train.row[drawn], np.arange(len(drawn), dtype=np.uint32)
+    depth = (sample.before[rows] + rng.integers(sample.alike[rows])).clip(max=length - 1).astype(np.uint32)
+    truth = truth_of(holdout.behaviour, holdout.fit.relevance[train.layout.item[drawn]], items, length)
+    out = np.zeros((2, _USERS), np.int64)
+    _simulate(truth, items.reshape(_LISTS, length), depth, depth.copy(), np.zeros(length, np.bool_), out)
+    return out
+
+
+def _effective_sessions(values: np.ndarray, user: np.ndarray) -> float:
+    """Fewer than there are, if a user's sessions are alike."""
+    above = values > np.median(values)
+    above = above - above.mean()
+    return len(values) / max(1.0, float((np.bincount(user, above) ** 2).sum() / max((above**2).sum(), 1e-9)))
+
+
+def compare_sessions(holdout: Holdout, sample: Sample) -> list[Shape]:
+    """Of the held-out sessions that are known to have ended; none if there is none."""
+    test, rows = holdout.test, _sessions(holdout.test)
+    last = test.row[rows[1:] - 1]
+    has_ended = ~sample.is_censored[last]
+    if not has_ended.any():
+        return []
+    longest = min(LONGEST, max(np.diff(_sessions(part)).max() for part in (test, holdout.fit.data)))
+    logged = np.diff(rows).clip(max=longest), totals(test.layout.click & (ranks(rows) < longest), rows)
+    shapes = []
+    for measure, found, simulated in zip(
+        ("length", "clicks"), logged, _simulated(holdout, sample, longest), strict=True
+    ):
+        found, values = found[has_ended], max(found.max(), simulated.max()) + 1
+        sessions = _effective_sessions(found, sample.user[last][has_ended])
+        by_chance = _BY_CHANCE * float(np.sqrt(holdout.noise**2 / sessions + 1 / _USERS))
+        shares = (np.bincount(each, minlength=values) / len(each) for each in (found, simulated))
+        shapes.append(Shape(measure, next(shares), next(shares), by_chance))
+    return shapes

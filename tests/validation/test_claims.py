@@ -1,0 +1,103 @@
+"""No claim may be wrong on a log made to mislead. benchmarks/claims.py does the same on 100 logs of each kind."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import fadcm
+from tests.support.running import estimated
+from tests.support.traffic import by_category, shuffled_too, thinned, traffic, with_a_bot
+from tests.support.troubles import SAME, TROUBLES
+
+
+@pytest.mark.parametrize("name", TROUBLES)
+def test_no_claim_is_wrong(tmp_path, name):
+    trouble = TROUBLES[name]
+    assert trouble.mistakes(estimated(tmp_path, trouble.log(12_000, 1))) == []
+
+
+def findings(folder, log, **settings):
+    log.write_parquet(folder / "log.parquet")
+    summary = fadcm.estimate(folder / "log.parquet", out=folder / "out", **settings).summary
+    return summary, " ".join(summary["findings"])
+
+
+CAUSE, ASSOCIATION, ABSENT = (
+    "lowers the chance of a click",
+    "only an association",
+    "Fatigue in clicks is absent",
+)
+UNKNOWN, UNSURE = "Fatigue is unknown", "cannot tell fatigue from none"
+MORE, LESS, NO_DIFFERENCE = "stay more often", "stay less often", "little or no difference"
+LEAVING, WEAR, UNSEEN = "Repeats go with leaving", "each earlier showing", "leave unseen"
+SENTENCES = {CAUSE, ASSOCIATION, ABSENT, UNKNOWN, UNSURE, MORE, LESS, NO_DIFFERENCE, LEAVING, WEAR, UNSEEN}
+
+
+@pytest.mark.parametrize(
+    ("log", "settings", "said"),
+    [
+        (lambda: traffic(6000, 2, rate=0.15), {}, {ASSOCIATION, MORE}),
+        (lambda: traffic(6000, 2, rate=0.15, turn=(0.6, 0.8)), {"randomized": True}, {CAUSE, LESS}),
+        (lambda: traffic(9000, 2, turn=SAME, frequency=0.3), {}, {ABSENT, NO_DIFFERENCE, WEAR}),
+        (lambda: traffic(9000, 2, turn=(0.87, 0.87), exit_rate=0.05), {}, {ABSENT, NO_DIFFERENCE, LEAVING}),
+        (lambda: TROUBLES["whole pages, g < q"].log(16_000, 2), {}, {ABSENT, LESS, UNSEEN}),
+        (lambda: TROUBLES["the best remaining item"].log(20_000, 2), {}, {UNKNOWN, NO_DIFFERENCE}),
+        (lambda: traffic(100, 2, turn=SAME), {}, {UNSURE}),
+    ],
+)
+def test_each_sentence_is_said_only_where_it_is_true(tmp_path, no_figures, log, settings, said):
+    summary, text = findings(tmp_path, log(), **settings)
+    assert {sentence for sentence in SENTENCES if sentence in text} == said
+    is_unknown = bool(said & {UNKNOWN, UNSURE})
+    assert bool(summary["worlds"]["fitted"]["caveat"]) == is_unknown
+    assert ("shuffled sessions would settle it" in text) == (is_unknown or ASSOCIATION in said)
+
+
+def test_the_shuffled_rows_give_the_estimate_but_only_when_named(tmp_path):
+    log = shuffled_too(traffic(8000, 3, tastes=(0, 0.35), ranker=by_category(best_first=0)), 4000, rate=0.2)
+    named = estimated(tmp_path, log, columns={"randomized": "randomized"})
+    assert named.claims.fatigue == "cause"
+    assert named.estimates.fatigue_rate.holds(0.2)
+    assert named.calibration.fatigue.impressions == log["randomized"].sum()
+    assert estimated(tmp_path, log).claims.fatigue in ("association", "unknown")
+
+
+def test_that_many_shuffled_sessions_do_settle_it(tmp_path):
+    sessions = estimated(tmp_path, traffic(500, 4)).evidence.shuffled_sessions
+    rate = estimated(tmp_path, traffic(sessions // 4, 5), randomized=True).estimates.fatigue_rate
+    assert (rate.high - rate.low) / 2 == pytest.approx(0.02, rel=0.3)
+
+
+def test_ranklens_has_no_fatigue_until_some_is_planted(tmp_path, real_data):
+    log, settings = pl.read_parquet(real_data / "ranklens" / "log.parquet"), {"log_end": "2022-01-01"}
+    assert estimated(tmp_path, log, **settings).claims.fatigue == "absent"
+    found = estimated(tmp_path, thinned(log, 0.03), randomized=True, **settings)
+    assert found.claims.fatigue == "cause"
+    assert found.estimates.fatigue_rate.value == pytest.approx(0.03, abs=0.005)
+
+
+@pytest.mark.parametrize("name", [777, "crawler <b>"])
+def test_a_bot_is_named_and_left_out_of_the_fits(tmp_path, name):
+    log = traffic(6000, 6, rate=0.1)
+    with_it, without = estimated(tmp_path, with_a_bot(log, name)), estimated(tmp_path, log)
+    assert with_it.tables["outsized_users"]["id"].to_list() == [str(name)]
+    assert with_it.estimates.fatigue_rate.value == pytest.approx(
+        without.estimates.fatigue_rate.value, abs=0.002
+    )
+    assert with_it.estimates.click_rate.value > without.estimates.click_rate.value + 0.03
+    (warning,) = (warning for warning in with_it.warnings if repr(str(name)) in warning)
+    assert f"the click rate is {without.estimates.click_rate.value:.3f}" in warning
+    assert without.tables["outsized_users"].is_empty()
+
+
+@pytest.mark.parametrize("name", ["0", "-1", "00000000-0000-0000-0000-000000000000"])
+def test_a_placeholder_id_is_named_however_few_its_rows(tmp_path, name):
+    user = pl.when(pl.col("user") < 1003).then(pl.lit(name)).otherwise(pl.col("user").cast(pl.String))
+    found = estimated(tmp_path, traffic(1000, 7).with_columns(user=user))
+    assert found.tables["outsized_users"].select("id", "is_placeholder").rows() == [(name, True)]
+
+
+def test_user_0_is_no_placeholder_among_users_1_2_and_3(tmp_path):
+    log = traffic(1000, 7).with_columns(pl.col("user") - 1000)
+    assert np.array_equal(np.unique(log["user"])[:4], range(4))
+    assert estimated(tmp_path, log).tables["outsized_users"].is_empty()
