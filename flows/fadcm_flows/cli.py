@@ -25,6 +25,7 @@ from fadcm_flows import schedule, terminal
 from fadcm_flows.launch import launch
 from fadcm_flows.options import (
     ESTIMATING,
+    EVALUATING,
     READING,
     REPLAYING,
     RUNNING,
@@ -106,6 +107,19 @@ def estimate(
 ) -> None:
     """Estimates, worlds and a report, without the replay."""
     _execute("estimate", logs, settings, as_json, no_prefect, dask)
+
+
+@app.command()
+@with_settings(READING, EVALUATING, "randomized", "gap", "log_end", "window", RUNNING)
+def evaluate(
+    settings: Settings,
+    logs: Annotated[list[str], _LOGS],
+    as_json: AsJson = False,
+    no_prefect: NoPrefect = False,
+    dask: Dask = None,
+) -> None:
+    """What a ranking would have earned on shuffled pages, or a policy on a log with propensities."""
+    _execute("evaluate", logs, settings, as_json, no_prefect, dask)
 
 
 @app.command()

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fadcm.report.numbers import ESTIMATES, interval, number, percent
+from fadcm.report.numbers import ESTIMATES, EVALUATIONS, interval, number, percent, significant
 from fadcm.summary import Summary
 
 
@@ -18,7 +18,7 @@ class Brief(NamedTuple):
 
 def briefs(summary: Summary) -> Iterator[Brief]:
     tag = " (synthetic)" if summary.synthetic else ""
-    if summary.log and summary.estimates:
+    if summary.log:
         names = [
             "rows_read",
             "rows_rejected",
@@ -30,12 +30,20 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         ]
         headings = ["Rows", "Rejected", "Duplicates", "Impressions", "Clicks", "Users", "Sessions"]
         yield Brief("Log" + tag, headings, [[number(getattr(summary.log, name)) for name in names]])
+    if summary.estimates:
         rows = [
             [ESTIMATES[name], number(found.value, 4), interval(found, 4)]
             for name, found in summary.estimates.items()
             if found.value is not None or not name.endswith("_examined")
         ]
         yield Brief("Estimates" + tag, ["Estimate", "Value", "95% interval"], rows)
+    if summary.command == "evaluate" and (free := summary.evaluation):
+        rows = [
+            [name, significant(found.value), f"{significant(found.low)} to {significant(found.high)}"]
+            for key, name in EVALUATIONS.items()
+            if (found := getattr(free, key)).value is not None
+        ]
+        yield Brief(f"Clicks a {free.unit}{tag}", ["Estimate", "Value", "95% interval"], rows)
     for name, world in summary.worlds.items():
         if rows := [
             [row.label, number(row.mean), interval(row), percent(row.share)] for row in world.regret.values()

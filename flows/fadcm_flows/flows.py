@@ -87,6 +87,13 @@ def estimate(logs: list[str], settings: Settings, dask: str | None = None) -> di
         return _published(commands.from_logs("estimate", logs, settings, driver))
 
 
+@flow(name="fadcm-evaluate", persist_result=False)
+def evaluate(logs: list[str], settings: Settings, dask: str | None = None) -> dict[str, Any]:
+    """Model-free estimates of another ranking or policy."""
+    with _driver(settings, dask) as driver:
+        return _published(commands.from_policy(logs, settings, driver))
+
+
 @flow(name="fadcm-replay", persist_result=False)
 def replay(worlds: list[str], settings: Settings, dask: str | None = None) -> dict[str, Any]:
     """Policies on stored or typed worlds."""

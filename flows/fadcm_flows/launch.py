@@ -45,6 +45,8 @@ def launch(command: str, paths: list[str], settings: Settings, prefect: bool, da
             return commands.from_paper(settings, driver)._summary
         if command == "replay":
             return commands.from_worlds(paths, settings, driver)._summary
+        if command == "evaluate":
+            return commands.from_policy(paths, settings, driver)._summary
         return commands.from_logs(command, paths, settings, driver)._summary
 
 

@@ -15,6 +15,7 @@ from fadcm.settings import Settings
 
 READING = "Reading the log"
 ESTIMATING = "Estimating"
+EVALUATING = "Evaluating"
 REPLAYING = "Replaying"
 RUNNING = "Running"
 
@@ -35,6 +36,8 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "categories": (ESTIMATING, int, "N"),
     "items_per_category": (ESTIMATING, int, "N"),
     "max_length": (ESTIMATING, int, "N"),
+    "ranking": (EVALUATING, Path, "FILE"),
+    "top": (EVALUATING, int, "K"),
     "policies": (REPLAYING, list[str], "POLICY"),
     "horizon": (REPLAYING, int, "N"),
     "runs": (REPLAYING, int, "N"),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fadcm.policies.spec import make_policy
     from fadcm.replay.contest import Comparison, compare
     from fadcm.synthetic.files import synthesize
-    from fadcm.workflow.api import estimate, reproduce, run
+    from fadcm.workflow.api import estimate, evaluate, reproduce, run
     from fadcm.workflow.result import Result
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "__version__",
     "compare",
     "estimate",
+    "evaluate",
     "make_policy",
     "reproduce",
     "run",
@@ -42,7 +43,7 @@ _HOMES = {
     "policies.interface": ["Policy", "Problem"],
     "policies.spec": ["make_policy"],
     "replay.contest": ["Comparison", "compare"],
-    "workflow.api": ["estimate", "reproduce", "run"],
+    "workflow.api": ["estimate", "evaluate", "reproduce", "run"],
     "workflow.result": ["Result"],
 }
 

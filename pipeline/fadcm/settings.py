@@ -17,9 +17,21 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from fadcm.errors import InputError
 
 FORMAT = 1
-ROLES = ("user", "time", "item", "click", "category", "position", "session", "randomized")
+ROLES = (
+    "user",
+    "time",
+    "item",
+    "click",
+    "category",
+    "position",
+    "session",
+    "randomized",
+    "propensity",
+    "target",
+)
 MICROSECONDS = {"ms": 1_000, "s": 10**6, "m": 60 * 10**6, "h": 3_600 * 10**6, "d": 86_400 * 10**6}
 _BYTES = {"mb": 10**6, "gb": 10**9, "tb": 10**12, "mib": 2**20, "gib": 2**30, "tib": 2**40}
+_PATHS = ("items", "ranking", "out")
 _LEAST_MEMORY = 256 * 10**6
 
 
@@ -68,6 +80,11 @@ class Settings(BaseModel):
     categories: int = Field(5, ge=1, description="Categories in the catalogue")
     items_per_category: int = Field(20, ge=1, description="Catalogue items in each category")
     max_length: int | None = Field(None, ge=1, description="Longest list that a policy may show")
+
+    ranking: Path | None = Field(None, description="Table of item and score: the order to evaluate")
+    top: int | None = Field(
+        None, ge=1, description="Count clicks in a page's first places only; default: all"
+    )
 
     policies: tuple[str, ...] = Field(
         (), description="NAME[:key=value,...] or file.py:Class; default: the standard contest"
@@ -143,7 +160,7 @@ class Settings(BaseModel):
 
     def anchored(self) -> Self:
         """With absolute paths, so that they mean the same to other processes and in later runs."""
-        paths = {name: getattr(self, name) for name in ("items", "out")}
+        paths = {name: getattr(self, name) for name in _PATHS}
         return self.model_copy(
             update={name: path and path.expanduser().absolute() for name, path in paths.items()}
         )
@@ -185,7 +202,7 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     if (found := stored.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"{path}: settings of format {found!r}; this fadcm reads {FORMAT}. Upgrade fadcm")
-    for name in ("items", "out"):
+    for name in _PATHS:
         if isinstance(stored.get(name), str):
             stored[name] = path.parent / Path(stored[name]).expanduser()
     return stored

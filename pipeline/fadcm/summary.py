@@ -18,22 +18,24 @@ Estimated = Annotated[Estimate, PlainSerializer(Estimate._asdict)]
 
 
 class LogCounts(BaseModel):
+    """`evaluate` has None for what its log lacks, or it does not need."""
+
     rows_read: int
     rows_rejected: int
     duplicates_dropped: int
     impressions: int
     clicks: int
-    users: int
-    pages: int
-    sessions: int
-    pages_censored: int
-    items: int
-    categories: int
+    users: int | None
+    pages: int | None
+    sessions: int | None
+    pages_censored: int | None
+    items: int | None
+    categories: int | None
     rows_outside_window: int
     lines_without_a_row: int
-    start: str
-    end: str
-    newest: str
+    start: str | None
+    end: str | None
+    newest: str | None
     own_sessions: bool
 
 
@@ -72,6 +74,9 @@ class Evidence(BaseModel):
     shows_exit_fatigue: bool
     shows_frequency: bool
     sampled_impressions: int
+    catalogue_share: float = 1.0  # of the impressions
+    too_thin: str | None = None  # why nothing is recommended
+    too_noisy: str | None = None  # why no winner is named
 
 
 class CheckResult(BaseModel):
@@ -106,6 +111,29 @@ class LabelledRegret(MeanRegret):
 class PolicyRegret(LabelledRegret):
     parameters: str
     share: float | None  # of the optimal clicks
+    worst: float | None = None  # of the runs
+
+
+class Recommended(BaseModel):
+    items: list[str]
+    gain: Estimated  # its clicks over the `logged` policy's, less 1
+    ab_test_users: int | None  # in both arms together
+
+
+class Evaluation(BaseModel):
+    """In clicks a page over the first `top` places, or in clicks a row."""
+
+    logged: Estimated
+    ips: Estimated
+    snips: Estimated
+    doubly_robust: Estimated
+    simulator: Estimated
+    difference: Estimated  # doubly robust less logged
+    effective_sample_size: float
+    effective_clicks: float
+    unit: Literal["page", "row"]
+    units: int
+    top: int | None
 
 
 class WorldResult(BaseModel):
@@ -117,6 +145,8 @@ class WorldResult(BaseModel):
     win_share: dict[str, float] | None = None
     is_searched: bool = False  # the best order, since the world has terms beyond the paper's
     caveat: str | None = None
+    cold_verdict: str | None = None  # among the policies that start with nothing, where some do not
+    recommendation: Recommended | None = None
 
 
 class GapRow(BaseModel):
@@ -163,6 +193,8 @@ class Summary(BaseModel):
     versions: dict[str, str]
 
     # of `run` and `estimate`
+    decision: list[str] = []  # the first of the findings
+    evaluation: Evaluation | None = None  # also of `evaluate`
     suggested_gap: str | None = None
     fatigue_impressions: int = 0
     claims: Claims | None = None

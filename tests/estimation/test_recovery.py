@@ -135,14 +135,14 @@ def test_the_fitted_world_is_closer_to_the_truth_than_the_papers(tmp_path):
     for split in ("held-out users", "last day"):
         assert loss[split, "fitted world"] < loss[split, "paper world"] < loss[split, "one global rate"]
     assert found.check.passed
-    drawn = found.calibration.draws(200, seed=0)
+    drawn = list(found.calibration.drawn_truths(found.calibration.worlds()["fitted"]._truth(), 200, seed=0))
     continuation = found.calibration.continuation
     assert 3.92 * np.std([world.g for world in drawn]) == pytest.approx(
         continuation.g.high - continuation.g.low, rel=0.2
     )
-    assert np.mean(
-        [np.std([world.items[j].relevance for world in drawn]) for j in range(100)]
-    ) == pytest.approx(errors["fitted"].std(), rel=0.3)
+    assert np.mean([np.std([world.relevance[j] for world in drawn]) for j in range(100)]) == pytest.approx(
+        errors["fitted"].std(), rel=0.3
+    )
 
 
 def test_shrinking_undoes_the_luck_of_the_chosen(tmp_path):

@@ -26,7 +26,7 @@ def test_large_categories_are_ranked_by_algorithm_1_on_the_draws():
     for user in range(200):
         sequence, state = policy.propose().tolist(), policy._state
         assert sequence == algorithm_1(
-            state.draw, state.beliefs.discount, [j % 2 for j in range(101)], state.ranker.priority
+            state.draw, state.drawn_discount, [j % 2 for j in range(101)], state.ranker.priority
         )
         clicked = world.simulate(sequence, user=user)
         policy.learn(sequence[: len(clicked)], clicked)
@@ -43,5 +43,5 @@ def test_it_beats_the_papers_policies(world):
 @pytest.mark.parametrize("relevance", [[0.0] * 6, [1.0] * 6, [0.3]])
 def test_every_policy_copes_where_order_cannot_matter(relevance):
     result = compare(make_world(relevance, 1, g=1, q=1), horizon=300, runs=2)
-    assert result.regret["mean"].to_list() == pytest.approx([0] * 7, abs=1e-9)
+    assert result.regret["mean"].to_list() == pytest.approx([0] * 10, abs=1e-9)
     assert "no clear difference" in result.verdict

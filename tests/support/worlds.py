@@ -32,3 +32,10 @@ def taobao_like(items=100, seed=0, discount=None):
 
 def thirty_items(discount=None, seed=0):
     return make_world(np.random.default_rng(seed).uniform(0, 0.5, 30), 3, discount)
+
+
+def one_strong_category(categories=3, items=10, weak=0.05, strong=0.1, length=3, discount=(1,)):
+    """A policy that takes repeats for tiring too early never finds the best list."""
+    relevance = np.full(categories * items, weak)
+    relevance[: categories * length : categories] = strong
+    return make_world(relevance, categories, discount, g=0.843, q=0.823, max_length=length)

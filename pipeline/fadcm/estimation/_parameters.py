@@ -15,7 +15,6 @@ from scipy.special import expit, logit, softmax
 from fadcm.estimation._likelihood import Chances
 from fadcm.estimation.arrangement import Design
 from fadcm.estimation.form import Form, Term
-from fadcm.estimation.relevance import mean_discount
 
 Blocks = dict[str, np.ndarray]
 """θ by name. Effects of depth and attention are logarithms, μ is itself, and all others are log-odds."""
@@ -32,7 +31,7 @@ class Parameters:
     def __init__(self, design: Design, form: Form, discount: np.ndarray | None) -> None:
         self.design, self.form = design, form if discount is None else form.less(Term.DEPTH)
         self.leaves_within = Term.LEAVING in form.terms
-        self._discount = 1.0 if discount is None else mean_discount(design.before, design.alike, discount)
+        self._discount = 1.0 if discount is None else design.mean_discount(discount)
         self._after_click = design.turn_columns[Term.CLICK].toarray()[:, 0] > 0
         of_cells, of_turns = (
             {term: block for term, block in columns.items() if term in self.form.terms}
@@ -84,6 +83,9 @@ class Parameters:
     def _by_cell(self, theta: np.ndarray, among: np.ndarray) -> np.ndarray:
         return np.exp((self.cell_columns @ (theta[self.of_cells] * among)).clip(-25, 25))
 
+    def attention(self, theta: np.ndarray) -> np.ndarray:
+        return self._by_cell(theta, ~self._is_of_depth)
+
     def chances(self, theta: np.ndarray, items: np.ndarray) -> Chances:
         stay = self.of_kinds(theta, "stay")[:, None]
         turn = self.turn_columns @ theta[self.of_turns] + stay
@@ -94,7 +96,7 @@ class Parameters:
             keenness=np.exp(self.keenness(theta)),
             relevance=_chance(theta[0] + items)
             * np.exp(-(self.mean_cell @ theta[self.of_cells]).clip(-25, 25)),
-            attention=self._by_cell(theta, ~self._is_of_depth),
+            attention=self.attention(theta),
             discount=self._discount * self._by_cell(theta, self._is_of_depth),
             patience=np.exp((-theta[self.blocks[Term.WEARY]].sum() * self.design.depth).clip(-25, 3)),
             within=_chance(within),

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from fadcm._arrays import combined, sort_rows
 from fadcm.estimation._likelihood import LEFT, TURNED, UNKNOWN, Layout
-from fadcm.estimation._poisson import count_table
+from fadcm.estimation._poisson import count_table, depth_weights
 from fadcm.estimation.form import Term
 from fadcm.model.behaviour import LARGEST_PAGE
 from fadcm.sessions.sample import CAP, Sample
@@ -67,6 +67,15 @@ class Design:
     @property
     def depth(self) -> np.ndarray:
         return self.before + (self.alike - 1) / 2
+
+    @cached_property
+    def _depth_weights(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        return depth_weights(self.before, self.alike)
+
+    def mean_discount(self, discount: np.ndarray) -> np.ndarray:
+        """f in each cell."""
+        weights, shape = self._depth_weights
+        return (weights @ discount)[shape]
 
     def can_show(self, term: Term) -> bool:
         columns = self.click_columns | self.turn_columns

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from fadcm._arrays import ratio
 from fadcm.estimation.intervals import effective_size, proportion
+from fadcm.estimation.logged import logged_orders
 from fadcm.estimation.relevance import Prior, fit_prior
 from fadcm.estimation.user_fit import UserFit
 from fadcm.sessions.passes import Sampled
@@ -38,15 +39,22 @@ class Catalogue:
     ordinary: pl.DataFrame  # the same without the outsized
     cells: scipy.sparse.csr_array  # (items, cells) with a cell's factor, an impression's mean exposure
     prior: Prior
+    logged: np.ndarray  # see `logged_orders`
 
-    def posterior(self, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def posterior(self, factor: np.ndarray, prior: Prior | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each item's Beta distribution, from all of its clicks in the log and its mean exposure in the sample."""
         size, clicks, shown = (self.ordinary[name].to_numpy().astype(float) for name in ("size", "c", "n"))
-        return self.prior.posterior(size * ratio(clicks, shown), size * (self.cells @ factor))
+        return (prior or self.prior).posterior(size * ratio(clicks, shown), size * (self.cells @ factor))
 
     def relevance(self, factor: np.ndarray) -> np.ndarray:
         hits, misses = self.posterior(factor)
         return hits / (hits + misses)
+
+    def signal(self, factor: np.ndarray) -> float:
+        """The share of the differences between its items that the log has pinned down. The rest is noise."""
+        hits, misses = self.posterior(factor)
+        mean = hits / (hits + misses)
+        return float(mean.var() / (mean.var() + np.mean(mean * (1 - mean) / (hits + misses + 1))))
 
     def table(self, factor: np.ndarray) -> pl.DataFrame:
         rates = zip(self.items["click_rate"], self.sums["size"], self.sums["users"], strict=True)
@@ -82,4 +90,5 @@ def weigh_catalogue(items: pl.DataFrame, sampled: Sampled, fit: UserFit) -> Cata
         usual = np.bincount(cell, weight, shape[1]) / len(cell)
         cells += scipy.sparse.csr_array(shown[:, None] == 0) @ scipy.sparse.csr_array(usual[None])
     ordinary = _by_item(sums.filter(~pl.col("is_outsized")), len(items))
-    return Catalogue(items, _by_item(sums, len(items)), ordinary, cells, prior)
+    logged = logged_orders(row[rows], np.cumsum(sample.begins_session)[data.row[rows]], len(items))
+    return Catalogue(items, _by_item(sums, len(items)), ordinary, cells, prior, logged)

@@ -14,6 +14,13 @@ class Prior(NamedTuple):
 
     mean: float
     strength: float  # its worth in impressions
+    spread: tuple[float, float] | None = None  # the estimate of its variance, and that one's standard error
+
+    def drawn(self, rng: np.random.Generator) -> Prior:
+        """From what the log leaves open. Where all items may be equal, they are so in some draws."""
+        if self.spread is None:
+            return self
+        return _with_variance(self.mean, max(rng.normal(*self.spread), 1e-12))
 
     def posterior(self, clicks: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters of each item's Beta posterior."""
@@ -24,6 +31,10 @@ class Prior(NamedTuple):
     def shrink(self, clicks: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         hits, misses = self.posterior(clicks, exposure)
         return hits / (hits + misses)
+
+
+def _with_variance(mean: float, variance: float) -> Prior:
+    return Prior(mean, max(mean * (1 - mean) / variance - 1, 1.0))
 
 
 def mean_discount(before: np.ndarray, alike: np.ndarray, discount: np.ndarray) -> np.ndarray:
@@ -48,5 +59,14 @@ def fit_prior(clicks: np.ndarray, exposure: np.ndarray) -> Prior:
         weight = 1 / (spread + noise)
         mean = float(np.clip(np.average(rate, weights=weight), 1e-6, 0.99))
         excess = (rate - mean) ** 2 * len(rate) / (len(rate) - 1) - noise
-        spread = max(float(np.average(excess, weights=weight**2)), float((weight**2).sum() ** -0.5))
-    return Prior(mean, max(mean * (1 - mean) / spread - 1, 1.0))
+        found, least = float(np.average(excess, weights=weight**2)), float((weight**2).sum() ** -0.5)
+        spread = max(found, least)
+    return _with_variance(mean, spread)._replace(spread=(max(found, 0.0), 2**0.5 * least))
+
+
+def posterior_by_item(
+    item: np.ndarray, click: np.ndarray, exposure: np.ndarray, items: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """From impressions, with the prior that they give."""
+    clicks, exposed = (np.bincount(item, values, items) for values in (click, exposure))
+    return fit_prior(clicks, exposed).posterior(clicks, exposed)

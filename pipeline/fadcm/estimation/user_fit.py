@@ -67,6 +67,12 @@ class UserFit:
         return sessions @ self.predictions(self.data).kind / sessions.sum()
 
     @property
+    def page_shares(self) -> np.ndarray:
+        """The same by their pages, in the order of `Behaviour.kinds`."""
+        pages = np.diff(self.data.layout.pages)
+        return (pages @ self.predictions(self.data).kind / pages.sum())[np.argsort(self.chances.keenness)]
+
+    @property
     def relevance(self) -> np.ndarray:
         """By the arrangement's items."""
         return self.chances.relevance
@@ -77,7 +83,7 @@ class UserFit:
 
     def factor(self, theta: np.ndarray, discount: np.ndarray) -> np.ndarray:
         """`chances.factor`, for other parameters and another f."""
-        return Parameters(self.data.design, self.form, discount).chances(theta, self.items).factor
+        return self.objective.parameters.attention(theta) * self.data.design.mean_discount(discount)
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -133,8 +139,12 @@ class UserFit:
             pages=pages,
         )
 
+    @cached_property
+    def _size_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.data.size.clip(max=LARGEST_PAGE), return_counts=True)
+
     def _sizes(self, stay: dict[int, float]) -> tuple[PageSize, ...]:
-        sizes, counts = np.unique(self.data.size.clip(max=LARGEST_PAGE), return_counts=True)
+        sizes, counts = self._size_counts
         kept = counts >= min(_RARE_SIZE * counts.sum(), counts.max())
         return tuple(
             PageSize(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from fadcm.estimation.fatigue import Fatigue
 from fadcm.estimation.form import PAPERS
 from fadcm.estimation.user_fit import UserFit
 from fadcm.model.behaviour import Behaviour
-from fadcm.model.truth import exponential_discount
+from fadcm.model.truth import Truth, exponential_discount, truth_of
 from fadcm.model.world import Item, World
 from fadcm.published import FATIGUE_RATE
 
@@ -42,22 +44,23 @@ class Calibration:
             "fitted": self._world(fitted, self.catalogue.relevance(self.users.chances.factor)),
         }
 
-    def draws(self, count: int, seed: int) -> list[World]:
+    def _draws(self, count: int, seed: int) -> Iterator[tuple[Behaviour, np.ndarray]]:
         """g, q, f and any further terms from their sampling distributions, then relevance from its posterior."""
-        drawn, users = [], self.users
+        users, staying = self.users, self.ordinary.covariance
         for number in range(count):
             rng = np.random.default_rng([seed, number])
-            g, q = rng.multivariate_normal(
-                self._going_on, self.ordinary.covariance, check_valid="ignore"
-            ).clip(0, 1)
+            g, q = rng.multivariate_normal(self._going_on, staying, check_valid="ignore").clip(0, 1).tolist()
             discount, theta = self.fatigue.draw(rng), users.theta
             if not (users.form.terms <= PAPERS.terms and users.form.kinds == 1):
                 theta = rng.multivariate_normal(theta, users.covariance, check_valid="ignore")
-            relevance = rng.beta(*self.catalogue.posterior(users.factor(theta, discount)))
-            drawn.append(
-                self._world(users.behaviour(float(g), float(q), discount[: self._depths], theta), relevance)
+            posterior = self.catalogue.posterior(
+                users.factor(theta, discount), self.catalogue.prior.drawn(rng)
             )
-        return drawn
+            yield users.behaviour(g, q, discount[: self._depths], theta), rng.beta(*posterior)
+
+    def drawn_truths(self, like: Truth, count: int, seed: int) -> Iterator[Truth]:
+        """Worlds with the categories and the length cap of `like`."""
+        return (truth_of(*drawn, like.category, like.length) for drawn in self._draws(count, seed))
 
     @property
     def _going_on(self) -> np.ndarray:
@@ -65,7 +68,7 @@ class Calibration:
         pairs = zip(self.ordinary.exits[-2:], self.continuation.exits[-2:], strict=True)
         return np.array([whole if ordinary is None else ordinary for ordinary, whole in pairs])
 
-    @property
+    @cached_property
     def _depths(self) -> int:
         return int(self.catalogue.items["category"].unique_counts().to_numpy().max())
 

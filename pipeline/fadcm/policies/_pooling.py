@@ -1,4 +1,4 @@
-"""What Thompson sampling shares across items: f, and the prior on relevance. One EM step a refit."""
+"""What Thompson sampling shares across items: f, attention and the prior on relevance. One EM step a refit."""
 
 from __future__ import annotations
 
@@ -11,36 +11,66 @@ from fadcm._jit import inlined
 from fadcm.policies._compiled import largest_category
 from fadcm.policies.interface import Problem
 
-_DEPTHS = 32  # deeper views are pooled with the last
+_DEPTHS, PLACES = 32, 128  # later views are pooled with the last
 _RATE_GUESS, _RATE_PRECISION = 0.05, 30.0  # a weak normal prior on λ
-_SMOOTHING_CLICKS = 3.0  # what the exponential is worth at each depth, against the clicks seen there
-_CATEGORY_POOLING = 20.0  # what the overall mean is worth in a category's, in well-known items
-_MOST_PRIOR_CLICKS = 20.0  # so that the prior never takes all items for equal
+_SMOOTHING_CLICKS = 6.0  # what the exponential is worth at each depth, against the clicks seen there
+_CATEGORY_POOLING = 100.0  # what the overall mean is worth in a category's, in well-known items
+_MOST_PRIOR_CLICKS = 6.0  # so that the prior never takes all items for equal
+_LEAST_ATTENTION = 1e-3
+
+
+class Views(NamedTuple):
+    """Counts by item, depth and place. Few such cells are ever used, so those are listed."""
+
+    number: np.ndarray  # (N, H, P) in the list, from 1
+    used: np.ndarray  # (1,)
+    where: np.ndarray  # (cells, 3)
+    seen: np.ndarray  # (cells,)
 
 
 class Beliefs(NamedTuple):
     category: np.ndarray  # (N,)
-    views: np.ndarray  # (N, H) by item and depth
+    views: Views
+    logged_views: np.ndarray  # (N,) of a warm start
     clicks: np.ndarray  # (N,)
     depth_clicks: np.ndarray  # (H,)
-    exposure: np.ndarray  # (N,) Σ_h views f(h)
+    place_clicks: np.ndarray  # (P,)
+    place_views: np.ndarray  # (P,)
+    exposure: np.ndarray  # (N,) Σ views f(h) a(place)
     mean: np.ndarray  # (N,) posterior mean of u
     variation: np.ndarray  # (N,) posterior standard deviation over the mean
     prior_mean: np.ndarray  # (K,)
     strength: np.ndarray  # (1,) the prior's worth in impressions
-    rate: np.ndarray  # (1,) λ of the exponential towards which f is shrunk
+    rate: np.ndarray  # (1,) λ: f is shrunk towards exp(-λh) times `logged_discount`
+    logged_discount: np.ndarray  # (H,) flat without a warm start
+    rate_prior: tuple[float, float]  # mean and precision
     discount: np.ndarray  # (largest category,) f
+    attention: np.ndarray  # (P,) a
     by_depth: np.ndarray  # (4, H) scratch
+    by_place: np.ndarray  # (P,) scratch
     by_category: np.ndarray  # (2, K) scratch
 
 
 def new_beliefs(problem: Problem) -> Beliefs:
     items, largest, categories = problem.n_items, largest_category(problem), int(problem.category.max()) + 1
-    depths = min(largest, _DEPTHS)
+    depths, places, log = min(largest, _DEPTHS), min(problem.max_length, PLACES), problem.experience
+    cells = items * depths * places
     return Beliefs(
         category=problem.category,
-        views=np.zeros((items, depths)),
-        clicks=np.zeros(items),
+        views=Views(
+            np.zeros((items, depths, places), np.uint32),
+            np.zeros(1, np.int64),
+            np.empty((cells, 3), np.uint32),
+            np.empty(cells),
+        ),
+        logged_views=log.views.astype(float) if log else np.zeros(items),
+        clicks=log.clicks.astype(float) if log else np.zeros(items),
+        place_clicks=np.zeros(places),
+        place_views=np.zeros(places),
+        logged_discount=log.discount[:depths].clip(1e-6) if log else np.ones(depths),
+        rate_prior=(0.0, 10 * _RATE_PRECISION) if log else (_RATE_GUESS, _RATE_PRECISION),
+        attention=np.ones(places),
+        by_place=np.zeros(places),
         depth_clicks=np.zeros(depths),
         exposure=np.zeros(items),
         mean=np.full(items, 0.2),
@@ -65,18 +95,75 @@ def update_item(beliefs: Beliefs, item: int) -> None:
 
 
 @inlined
+def observe(beliefs: Beliefs, item: int, depth: int, place: int, click: bool) -> None:
+    views = beliefs.views
+    depth, place = min(depth, views.number.shape[1] - 1), min(place, views.number.shape[2] - 1)
+    if views.number[item, depth, place] == 0:
+        cell = views.used[0]
+        views.where[cell, 0], views.where[cell, 1], views.where[cell, 2] = item, depth, place
+        views.seen[cell] = 0.0
+        views.number[item, depth, place] = views.used[0] = cell + 1
+    views.seen[views.number[item, depth, place] - 1] += 1
+    beliefs.exposure[item] += beliefs.discount[depth] * beliefs.attention[place]
+    beliefs.clicks[item] += click
+    beliefs.depth_clicks[depth] += click
+    beliefs.place_clicks[place] += click
+    beliefs.place_views[place] += 1
+    update_item(beliefs, item)
+
+
+@inlined
+def _add_up(beliefs: Beliefs, by: int, sums: np.ndarray) -> None:
+    """Adds the views of each item (0), depth (1) or place (2), weighted by the factors of the other two."""
+    views = beliefs.views
+    for cell in range(views.used[0]):
+        u = 1.0 if by == 0 else beliefs.mean[views.where[cell, 0]]
+        f = 1.0 if by == 1 else beliefs.discount[views.where[cell, 1]]
+        a = 1.0 if by == 2 else beliefs.attention[views.where[cell, 2]]
+        sums[views.where[cell, by]] += views.seen[cell] * u * f * a
+
+
+@inlined
+def discount_variation(beliefs: Beliefs, depth: int) -> float:
+    """The standard deviation of f(h) over its value. A depth that is never tried stays in doubt."""
+    clicks = beliefs.depth_clicks[min(depth, len(beliefs.depth_clicks) - 1)]
+    return math.sqrt(1 / (clicks + _SMOOTHING_CLICKS) + 1 / (beliefs.depth_clicks[0] + _SMOOTHING_CLICKS))
+
+
+@inlined
+def _fit_attention(beliefs: Beliefs) -> None:
+    """a = clicks / expected clicks, shrunk to that of the place before. It is flat until places clearly differ."""
+    expected, clicks, attention = beliefs.by_place, beliefs.place_clicks, beliefs.attention
+    expected[:] = 0.0
+    _add_up(beliefs, 2, expected)
+    all_clicks, all_expected, is_warm = 1.0, 1.0, beliefs.logged_views[0] > 0
+    for place in range(len(expected)):
+        all_clicks, all_expected = all_clicks + clicks[place], all_expected + expected[place]
+    level, excess, places = all_clicks / all_expected, 0.0, 0.0
+    for place in range(len(expected)):
+        excess += (clicks[place] - level * expected[place]) ** 2 / (level * expected[place] + 1)
+        places += level * expected[place] / (level * expected[place] + 1)
+    excess -= places + 3 * math.sqrt(2 * places + 1)  # χ², less what chance could give
+    strength, before = 0.6 * all_clicks / max(excess, 1e-9), 1.0
+    for place in range(len(expected)):
+        if excess > 0:
+            before = (clicks[place] + strength * before) / (level * expected[place] + strength)
+        attention[place] = max(before * (level if is_warm else 1.0), _LEAST_ATTENTION)
+
+
+@inlined
 def _fit_rate(beliefs: Beliefs, expected: np.ndarray) -> float:
     """One Newton step for clicks_h ~ Poisson(level exp(-λh) expected_h). Returns the level."""
-    rate = beliefs.rate[0]
+    rate, (guess, precision) = beliefs.rate[0], beliefs.rate_prior
     clicks, click_depth, total, first, second = 1e-9, 0.0, 1e-9, 0.0, 0.0
     for depth in range(len(expected)):
-        weight = expected[depth] * math.exp(-rate * depth)
+        weight = expected[depth] * beliefs.logged_discount[depth] * math.exp(-rate * depth)
         clicks += beliefs.depth_clicks[depth]
         click_depth += beliefs.depth_clicks[depth] * depth
         total, first, second = total + weight, first + weight * depth, second + weight * depth * depth
     level = clicks / total
-    score = level * first - click_depth - _RATE_PRECISION * (rate - _RATE_GUESS)
-    information = level * (second - first * first / total) + _RATE_PRECISION
+    score = level * first - click_depth - precision * (rate - guess)
+    information = level * (second - first * first / total) + precision
     beliefs.rate[0] = max(0.0, rate + score / information)
     return level
 
@@ -91,13 +178,11 @@ def _fit_discount(beliefs: Beliefs) -> None:
         beliefs.by_depth[3],
     )
     expected[:] = 0.0
-    for item in range(len(beliefs.mean)):
-        for depth in range(len(expected)):
-            expected[depth] += beliefs.views[item, depth] * beliefs.mean[item]
+    _add_up(beliefs, 1, expected)
     level = _fit_rate(beliefs, expected)
     blocks = 0
     for depth in range(len(expected)):  # pool adjacent violators
-        smooth = max(level * math.exp(-beliefs.rate[0] * depth), 1e-6)
+        smooth = max(level * beliefs.logged_discount[depth] * math.exp(-beliefs.rate[0] * depth), 1e-6)
         weight[blocks] = expected[depth] + _SMOOTHING_CLICKS / smooth
         value[blocks] = (beliefs.depth_clicks[depth] + _SMOOTHING_CLICKS) / weight[blocks]
         width[blocks] = 1
@@ -145,10 +230,11 @@ def _fit_prior(beliefs: Beliefs) -> None:
 @inlined
 def refit(beliefs: Beliefs) -> None:
     _fit_discount(beliefs)
+    _fit_attention(beliefs)
     for item in range(len(beliefs.mean)):
-        beliefs.exposure[item] = 0.0
-        for depth in range(beliefs.views.shape[1]):
-            beliefs.exposure[item] += beliefs.views[item, depth] * beliefs.discount[depth]
+        beliefs.exposure[item] = beliefs.logged_views[item]
+    _add_up(beliefs, 0, beliefs.exposure)
+    for item in range(len(beliefs.mean)):
         update_item(beliefs, item)
     _fit_prior(beliefs)
     for item in range(len(beliefs.mean)):

@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from fadcm.model.world import World
+
+
+@dataclass(frozen=True)
+class Experience:
+    """What a log has taught before the first user. Item j's relevance is about clicks[j] / views[j]."""
+
+    clicks: np.ndarray
+    """(N,) with the prior's share, which undoes the luck of the chosen items."""
+    views: np.ndarray
+    """(N,) likewise. A view deep in a category, or far down a list, counts as part of one."""
+    discount: np.ndarray
+    """(N,) the estimate of f(h)."""
+    _best: Callable[[], np.ndarray]  # finds the list that these estimates recommend
+    _logged: np.ndarray  # (lists, N) orders like the log's
 
 
 @dataclass(frozen=True)
@@ -26,6 +40,8 @@ class Problem:
     """The run's random numbers. Draw from it alone, and a seed repeats the run."""
     discount: np.ndarray | None = None
     """(N,) f(h), only for a policy that sets `knows_discount`."""
+    experience: Experience | None = None
+    """Only for a policy that sets `warm_start`."""
 
     @property
     def n_items(self) -> int:
@@ -47,6 +63,8 @@ class Policy(ABC):
 
     knows_discount: ClassVar[bool] = False
     """Whether the policy is given f. Reports say so."""
+    warm_start: ClassVar[bool] = False
+    """Whether the policy is given what the log has taught. It can then take part only in `fadcm run`."""
     search: ClassVar[Mapping[str, tuple[float, float]]] = {}
     """The positive range in which tuning searches each parameter, on a log scale."""
 

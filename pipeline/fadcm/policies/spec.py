@@ -22,9 +22,10 @@ from fadcm.policies.dcm_kl_ucb import DcmKlUcb
 from fadcm.policies.explore_then_exploit import ExploreThenExploit
 from fadcm.policies.fa_dcm import FaDcm
 from fadcm.policies.fa_dcm_p import FaDcmP
-from fadcm.policies.interface import Policy, Problem
+from fadcm.policies.fixed_lists import Logged, Static
+from fadcm.policies.interface import Experience, Policy, Problem
 from fadcm.policies.random_order import RandomOrder
-from fadcm.policies.thompson import Thompson
+from fadcm.policies.thompson import Thompson, WarmThompson
 
 BUILT_IN: dict[str, type[Policy]] = {
     "fa-dcm-p": FaDcmP,
@@ -33,8 +34,12 @@ BUILT_IN: dict[str, type[Policy]] = {
     "thompson": Thompson,
     "dcm-kl-ucb": DcmKlUcb,
     "random": RandomOrder,
+    "logged": Logged,
+    "static": Static,
+    "warm-thompson": WarmThompson,
 }
 TUNED = "tuned"
+NEEDS_A_LOG = "it starts from a log, so it can take part only in `fadcm run`"
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,18 @@ class Spec:
         return getattr(self.policy_class, "knows_discount", False)
 
     @property
+    def warm_start(self) -> bool:
+        return getattr(self.policy_class, "warm_start", False)
+
+    @property
+    def family(self) -> str:
+        """Rows of one family differ only in their settings, or in where they start."""
+        source = Thompson if self.source is WarmThompson else self.source
+        if isinstance(source, tuple):
+            return f"{source[0].name}:{source[1]}"
+        return next((name for name, built_in in BUILT_IN.items() if built_in is source), source.__name__)
+
+    @property
     def search(self) -> dict[str, tuple[float, float]]:
         return dict(getattr(self.policy_class, "search", {}))
 
@@ -71,6 +88,8 @@ class Spec:
 
     def build(self, problem: Problem) -> Policy:
         with blame(f"policy {self.typed}"):
+            if self.warm_start and problem.experience is None:
+                raise InputError(NEEDS_A_LOG)
             return self.policy_class(problem, **self.parameters)
 
 
@@ -152,7 +171,9 @@ def _check(spec: Spec) -> None:
             raise InputError(f"{who}: the search range of {name} must be positive, from low to high")
     if spec.built_in:
         trial = spec.with_parameters({name: spec.search[name][0] for name in tuned})
-        trial.build(Problem(np.zeros(1, np.uint32), 1, 1, np.random.default_rng(0), np.ones(1)))
+        item, one = np.zeros(1, np.uint32), np.ones(1)
+        log = Experience(one, one, one, item.copy, item[None])
+        trial.build(Problem(item, 1, 1, np.random.default_rng(0), one, log))
 
 
 def _load(path: Path, name: str) -> type[Policy]:

@@ -1,32 +1,36 @@
-"""Thompson sampling that learns relevance and f together, from every impression.
+"""Thompson sampling that learns relevance, f and attention together, from every impression.
 
-Item j, with c_j clicks and exposure E_j = Σ_h views_jh f(h), has the posterior
-Beta(s m + c_j, s (1 - m) + E_j - c_j). The prior's mean m (one a category) and strength s, and f,
-are refitted to all counts from time to time: see `_pooling`.
+Item j, with c_j clicks and exposure E_j = Σ views f(h) a(place), has the posterior
+Beta(s m + c_j, s (1 - m) + E_j - c_j). The prior's mean m (one a category) and strength s, f and a
+are refitted to all counts from time to time: see `_pooling`. Each user gets a draw of every item and
+of f. Without the second, an early low estimate of f would stop the repeats that could correct it.
 
-Exact posterior draws explore too much for this problem, so a draw departs from them in three ways:
-it is centred `_OPTIMISM` deviations up, since a low draw teaches nothing; it narrows as the horizon
-nears; and only `_LIFT_AT_TOP` of it counts above the third place, where a mistake costs most.
+Exact posterior draws explore too much for this problem, so a draw departs from them. It is narrower,
+and centred up, since a low draw teaches nothing. It has heavy tails, so that no unlucky item is
+given up for good. It narrows as the horizon nears. And only `_LIFT_AT_TOP` of it counts above the
+third place, where a mistake costs most.
 """
 
 from __future__ import annotations
 
-from statistics import NormalDist
+import math
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from fadcm._jit import random_bits
+from fadcm._jit import inlined, random_bits
 from fadcm.model.ranking import Ranker, presort, rank
 from fadcm.policies._compiled import CompiledPolicy, at_least, random_key, ranker_for, register
-from fadcm.policies._pooling import Beliefs, new_beliefs, refit, update_item
+from fadcm.policies._pooling import PLACES, Beliefs, discount_variation, new_beliefs, observe, refit
 from fadcm.policies.interface import Problem
 
-_OPTIMISM = 1.0
-_LIFT_AT_TOP = 0.4
+_LIFT_AT_TOP = 0.75
+_SPREAD_OF_F = 0.6  # against that of an item
+_NARROWING = 1.4  # the power of the share of users still to come
 _FEW_ITEMS = 24  # in a category, up to which insertion alone is quickest
 _QUANTILES = 1024
-_NORMAL = np.array([NormalDist().inv_cdf((k + 0.5) / _QUANTILES) for k in range(_QUANTILES)])
+_VARIATES = 0.7 + 0.8 * stdtrit(6, (np.arange(_QUANTILES) + 0.5) / _QUANTILES)  # Student's t, moved up
 
 
 class _State(NamedTuple):
@@ -35,63 +39,101 @@ class _State(NamedTuple):
     next_refit: np.ndarray  # (1,)
     top: np.ndarray  # (1,) the attractiveness of the third place, by posterior means
     beliefs: Beliefs
-    draw: np.ndarray  # (N,)
-    optimistic_normal: np.ndarray
+    draw: np.ndarray  # (N,) of u
+    drawn_discount: np.ndarray
+    doubt: np.ndarray  # by depth: the spread of f's draws
+    places: np.ndarray  # (P,) by falling looks
+    ranked: np.ndarray  # (P,) scratch
+    variates: np.ndarray
     ranker: Ranker
     scratch: np.ndarray
     key: np.ndarray
 
 
+@inlined
+def _drawn(state: _State, stream: np.uint64, counter: int, variation: float) -> float:
+    """A factor on a posterior mean, by Wilson and Hilferty's form of a gamma variate."""
+    z = state.variates[random_bits(stream, counter) % np.uint64(_QUANTILES)]
+    return max(0.0, 1 + variation * z / 3) ** 3
+
+
+@inlined
+def _order_places(beliefs: Beliefs, places: np.ndarray) -> None:
+    """The top of a later page may get more looks than the foot of an earlier one."""
+    looks = beliefs.by_place
+    for place in range(len(places)):
+        looks[place], to = beliefs.place_views[place] * beliefs.attention[place], place
+        while to > 0 and looks[place] > looks[places[to - 1]] and place < PLACES - 1:
+            places[to], to = places[to - 1], to - 1
+        places[to] = place
+
+
 def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
-    beliefs = state.beliefs
+    beliefs, discount = state.beliefs, state.drawn_discount
     if served >= state.next_refit[0]:
         state.next_refit[0] = served + 5 + served // 50
         refit(beliefs)
         rank(state.ranker, beliefs.mean, beliefs.discount, sequence)
         state.top[0] = state.ranker.key[min(2, len(sequence) - 1)]
+        _order_places(beliefs, state.places)
+        for depth in range(1, len(discount)):
+            state.doubt[depth] = _SPREAD_OF_F * discount_variation(beliefs, depth)
     stream = random_bits(state.key[0], served)
-    spread = state.spread * max(0.0, 1 - served / state.horizon)
+    spread = state.spread * max(0.0, 1 - served / state.horizon) ** _NARROWING
     for item in range(len(sequence)):
-        z = state.optimistic_normal[random_bits(stream, item) % np.uint64(_QUANTILES)]
         mean = beliefs.mean[item]
-        draw = mean * max(0.0, 1 + spread * beliefs.variation[item] * z / 3) ** 3  # Wilson-Hilferty
-        top = max(mean, state.top[0])
+        draw, top = (
+            mean * _drawn(state, stream, item, spread * beliefs.variation[item]),
+            max(mean, state.top[0]),
+        )
         state.draw[item] = min(draw, top + _LIFT_AT_TOP * (draw - top))
-    if len(beliefs.discount) > _FEW_ITEMS:
-        presort(state.ranker, state.draw, beliefs.discount, state.scratch)
-    rank(state.ranker, state.draw, beliefs.discount, sequence)
+    for depth in range(1, len(discount)):  # one variate for all depths
+        f = beliefs.discount[depth] * _drawn(state, stream, len(sequence), spread * state.doubt[depth])
+        discount[depth] = min(f, discount[depth - 1])
+    if len(discount) > _FEW_ITEMS:
+        presort(state.ranker, state.draw, discount, state.scratch)
+    rank(state.ranker, state.draw, discount, sequence)
+    for place in range(len(state.places)):
+        state.ranked[state.places[place]] = sequence[place]
+    for place in range(len(state.places)):
+        sequence[place] = state.ranked[place]
 
 
 def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
-    beliefs = state.beliefs
     for place in range(len(shown)):
-        item, pooled = shown[place], min(int(depth[place]), beliefs.views.shape[1] - 1)
-        beliefs.views[item, pooled] += 1
-        beliefs.exposure[item] += beliefs.discount[pooled]
-        beliefs.clicks[item] += clicked[place]
-        beliefs.depth_clicks[pooled] += clicked[place]
-        update_item(beliefs, item)
+        observe(state.beliefs, shown[place], int(depth[place]), place, clicked[place])
 
 
 register(_State, _propose, _learn)
 
 
 class Thompson(CompiledPolicy):
-    """`spread` scales the first user's draws, in posterior standard deviations."""
+    """`spread` scales the first user's draws, at a horizon of 10,000. A longer one repays wider draws."""
 
     search: ClassVar = {"spread": (0.1, 2.0)}
 
     def __init__(self, problem: Problem, spread: float = 0.6) -> None:
+        beliefs = new_beliefs(problem)
         state = _State(
-            spread=at_least("spread", spread),
+            spread=at_least("spread", spread) * math.sqrt(math.log(problem.horizon + 1, 10_000)),
             horizon=problem.horizon,
             next_refit=np.zeros(1, np.int64),
             top=np.ones(1),
-            beliefs=new_beliefs(problem),
+            beliefs=beliefs,
+            drawn_discount=np.ones(len(beliefs.discount)),
+            doubt=np.zeros(len(beliefs.discount)),
+            places=np.zeros(len(beliefs.attention), np.uint32),
+            ranked=np.zeros(len(beliefs.attention), np.uint32),
             draw=np.zeros(problem.n_items),
-            optimistic_normal=_NORMAL + _OPTIMISM,
+            variates=_VARIATES,
             ranker=ranker_for(problem),
             scratch=np.zeros((3, problem.n_items + 1), np.uint32),
             key=random_key(problem),
         )
         super().__init__(problem, state)
+
+
+class WarmThompson(Thompson):
+    """Begins with the log's counts, and its f."""
+
+    warm_start = True

@@ -9,6 +9,8 @@ from fadcm.errors import InputError
 
 MAX_COLUMNS = 10_000
 LOG_ROLES = ("user", "time", "item", "click")
+SHUFFLED_ROLES = ("user", "item", "click", "position")  # what `evaluate` needs with a ranking
+WEIGHTED_ROLES = ("click", "propensity", "target")  # and without
 OPTIONAL_ROLES = ("position", "session", "randomized")
 ITEM_ROLES = ("item", "category")
 _USUAL_NAMES = {
@@ -20,6 +22,8 @@ _USUAL_NAMES = {
     "position": ("position",),
     "session": ("session",),
     "randomized": (),  # only by --column: a column of that name may mean anything
+    "propensity": ("propensity", "propensityscore", "pscore"),
+    "target": ("target",),
     "skip": ("nonclk", "noclk"),  # Taobao's check on clk
     "placement": ("pid",),  # where `fadcm synth` signs its rows
 }
@@ -30,13 +34,18 @@ def plain(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
 
 
-def match(names: Sequence[str], chosen: Mapping[str, str], strict: bool = True) -> dict[str, int]:
+def match(
+    names: Sequence[str], chosen: Mapping[str, str], strict: bool = True, needs: Sequence[str] = LOG_ROLES
+) -> dict[str, int]:
     """The index of each role's column. `chosen` is --column; an empty name there switches a role off."""
     if len(names) > MAX_COLUMNS:
         raise InputError(f"has {len(names):,} columns; the limit is {MAX_COLUMNS:,}")
     simple = [plain(name) for name in names]
     found: dict[str, int] = {}
-    for role in sorted(_USUAL_NAMES, key=lambda role: role not in chosen):
+    unread = {"category", "session", "randomized"} if "target" in needs else {"propensity", "target"}
+    for role in sorted(
+        (role for role in _USUAL_NAMES if role not in unread), key=lambda role: role not in chosen
+    ):
         if role in chosen:
             exact = [index for index, name in enumerate(names) if name == chosen[role] and name]
             loose = [index for index, name in enumerate(simple) if name == plain(chosen[role]) and name]

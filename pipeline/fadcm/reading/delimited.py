@@ -160,7 +160,7 @@ class Delimited:
         self, rows: pl.DataFrame, columns: Mapping[str, int], data: bytes, first_line: int
     ) -> tuple[pl.DataFrame, int]:
         """Drop empty rows, and the headers inside concatenated files."""
-        key = "time" if "time" in columns else "item"
+        key = next(role for role in ("time", "item", *columns) if role in columns)
         if key == "time":  # a time has a digit; a header or an empty row has none there
             suspect = pl.col(key).str.len_bytes().lt(1) | (pl.col(key) >= ":") | (pl.col(key) < "0")
         else:

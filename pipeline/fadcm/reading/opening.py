@@ -30,6 +30,7 @@ class Reading:
     encoding: str | None
     is_item_table: bool
     partition: Mapping[str, str]  # columns that folders named like key=value give
+    needs: tuple[str, ...] = roles.LOG_ROLES
 
 
 def partition_of(path: PurePath) -> dict[str, str]:
@@ -70,7 +71,7 @@ def open_table(member: streams.Member, folder: Path, reading: Reading) -> Table:
         return JsonLines(text)
 
     def count_roles(names: list[str]) -> int:
-        return len(roles.match(names, reading.columns, strict=False) | roles.match(names, {}, strict=False))
+        return len(roles.match(names, reading.columns, False, reading.needs) | roles.match(names, {}, False))
 
     return Delimited(text, count_roles)
 
@@ -79,9 +80,9 @@ def classify(
     names: list[str], reading: Reading
 ) -> tuple[Literal["log", "items", "other"], dict[str, int], str]:
     """A table that lacks just one of a log's columns is a broken log, not some other table."""
-    found = {} if reading.is_item_table else roles.match(names, reading.columns)
+    found = {} if reading.is_item_table else roles.match(names, reading.columns, needs=reading.needs)
     asked = [role for role in roles.OPTIONAL_ROLES if reading.columns.get(role)]
-    missing = [role for role in (*roles.LOG_ROLES, *asked) if role not in found]
+    missing = [role for role in dict.fromkeys([*reading.needs, *asked]) if role not in found]
     if not missing:
         return "log", found, ""
     problem = roles.missing_message(names, missing, reading.columns)
@@ -103,7 +104,9 @@ def find_date_order(path: Path, member_name: str, folder: Path, reading: Reading
     with opened(path) as members:
         table = open_table(next(member for member in members if member.name == member_name), folder, reading)
         found = roles.match(table.names, reading.columns)
-        for parse in table.batches({role: found[role] for role in ("time", "item")}, block_bytes):
+        for parse in table.batches(
+            {role: found[role] for role in ("time", "item") if role in found}, block_bytes
+        ):
             rows = parse().rows
             days, months = date_order_evidence(rows["time"])
             day_first, month_first = day_first + days, month_first + months

@@ -51,7 +51,7 @@ class Parquet:
             max(
                 group.column(leaf).num_values
                 for leaf in range(group.num_columns)
-                if leaf == 0 or group.column(leaf).path_in_schema.startswith(names["item"] + ".")
+                if leaf == 0 or group.column(leaf).path_in_schema.startswith(names.get("item", "") + ".")
             )
             for group in groups
         )

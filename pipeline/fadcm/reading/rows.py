@@ -45,8 +45,22 @@ def _set_aside(
     return reason.is_null(), pl.concat([batch.rejects, rejects]).sort("line", maintain_order=True)
 
 
+def _chances(raw: pl.DataFrame, role: str) -> pl.Series:
+    """A bad one stops the run: setting its row aside would bias every estimate."""
+    chance, is_logged = values.numbers(raw[role]), role == "propensity"
+    if len(bad := raw.filter(~chance.is_between(0, 1, "right" if is_logged else "both").fill_null(False))):
+        allowed = "above 0 and at most 1" if is_logged else "from 0 to 1"
+        raise InputError(
+            f"line {bad['line'][0]}: the {role} is {bad[role][0]!r}, but must be a chance {allowed}"
+        )
+    return chance
+
+
 def check_log(batch: Batch, clock: Clock) -> Checked:
-    raw = _one_row_an_impression(batch.rows) if batch.rows["item"].dtype.is_nested() else batch.rows
+    # `evaluate` can do without these. Rows without a user are still dealt into buckets, by their line.
+    stand_ins = {"user": pl.col("line"), "time": pl.lit(0), "item": pl.lit(0)}
+    raw = batch.rows.with_columns(**{role: of for role, of in stand_ins.items() if role not in batch.rows})
+    raw = _one_row_an_impression(raw) if raw["item"].dtype.is_nested() else raw
     item, names = values.keys(raw["item"])
     time, repeated_hour = microseconds(raw["time"], clock)
     (user, user_names), click = values.keys(raw["user"]), values.flags(raw["click"])
@@ -72,6 +86,7 @@ def check_log(batch: Batch, clock: Clock) -> Checked:
     if "randomized" in raw.columns:
         rows = rows.with_columns(randomized=values.flags(raw["randomized"]))
         problems["a randomized flag that is neither true nor false"] = rows["randomized"].is_null()
+    rows = rows.with_columns(_chances(raw, role) for role in ("propensity", "target") if role in raw)
     keep, rejects = _set_aside(batch, raw, problems)
     if keep is not None:
         rows, raw = rows.filter(keep), raw.filter(keep)

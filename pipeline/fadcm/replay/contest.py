@@ -8,14 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from fadcm.errors import InputError
 from fadcm.model.optimum import blind_sequence
+from fadcm.model.truth import Truth
 from fadcm.model.world import World
 from fadcm.policies.interface import Policy
-from fadcm.policies.spec import Spec
+from fadcm.policies.spec import NEEDS_A_LOG, Spec
 from fadcm.replay import tuning
-from fadcm.replay.engine import Purpose, checkpoints, make_runs, play_all
+from fadcm.replay.engine import Purpose, Teacher, checkpoints, make_runs, play_all
 from fadcm.replay.lineup import line_up
 from fadcm.replay.statistics import curve_table, mean_interval, paired_differences
+from fadcm.replay.verdict import judge
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 
@@ -32,7 +35,7 @@ class Comparison:
     """The share of those clicks lost by knowing the world exactly, but ordering as if it had no fatigue."""
     verdict: str
     regret: pl.DataFrame
-    """One row per policy, best first: mean, low, high, and share of the optimal clicks."""
+    """One row per policy, best first: mean, low, high, the worst run, and share of the optimal clicks."""
     differences: pl.DataFrame
     """One row per pair: the regret of `policy` less that of `against`, paired by run."""
     curves: pl.DataFrame
@@ -59,11 +62,19 @@ def compare(
 
 
 def contest(
-    world: World, policies: Sequence[str | type[Policy]], settings: Settings, runner: Runner
+    world: World,
+    policies: Sequence[str | type[Policy]],
+    settings: Settings,
+    runner: Runner,
+    teacher: Teacher | None = None,
+    with_log: bool = False,
 ) -> Comparison:
-    specs, labels = line_up(policies, settings.tune)
+    """`with_log` adds the policies that start from the log to the standard contest."""
+    specs, labels = line_up(policies, settings.tune, with_log)
+    if teacher is None:
+        require_cold(specs)
     truth = world._truth()
-    runs = make_runs([truth], settings.seed, Purpose.REPORT, settings.runs)
+    runs = make_runs([truth], settings.seed, Purpose.REPORT, settings.runs, teacher)
     specs, trials = tuning.tune(specs, runs, settings.horizon, runner)
     curves = play_all(specs, runs, settings.horizon, runner)
     names, finals, best = [spec.typed for spec in specs], curves[:, :, -1], runs[0].best
@@ -71,24 +82,35 @@ def contest(
         pl.DataFrame({"policy": names, "label": labels, "parameters": [_in_use(spec) for spec in specs]})
         .hstack(mean_interval(finals.T))
         .with_columns(share=pl.col("mean") / (best * settings.horizon) if best else pl.lit(None, pl.Float64))
+        .with_columns(
+            worst=finals.max(1),
+            family=pl.Series([spec.family for spec in specs]),
+            warm_start=pl.Series([spec.warm_start for spec in specs]),
+        )
         .sort("mean", maintain_order=True)
     )
     differences = paired_differences(names, finals)
+    verdict = judge(regret, differences)
     by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
     return Comparison(
         optimal_reward=best,
         blind_loss=max(0.0, 1 - world.expected_reward(blind_sequence(truth).tolist()) / best)
         if best
         else None,
-        verdict=_verdict(regret, differences),
+        verdict=verdict.sentence,
         regret=regret,
         differences=differences,
         curves=curve_table(names, curves, checkpoints(settings.horizon)),
         runs=pl.DataFrame(by_run | {"regret": finals.ravel()}),
         tuning=trials,
         _specs=specs,
-        _winner=_winner(regret, differences),
+        _winner=verdict.winner,
     )
+
+
+def require_cold(specs: Sequence[Spec]) -> None:
+    if warm := [spec.typed for spec in specs if spec.warm_start]:
+        raise InputError(f"policy {warm[0]}: {NEEDS_A_LOG}")
 
 
 def _in_use(spec: Spec) -> str:
@@ -100,46 +122,12 @@ def _in_use(spec: Spec) -> str:
     )
 
 
-def _winner(regret: pl.DataFrame, differences: pl.DataFrame) -> str | None:
-    """The policy whose interval against every other excludes zero."""
-    best: str = regret["policy"][0]
-    margins = differences.filter(against=best)["low"]
-    return best if len(margins) and (margins > 0).fill_null(False).all() else None
-
-
-def _verdict(regret: pl.DataFrame, differences: pl.DataFrame) -> str:
-    best = regret.row(0, named=True)
-    if len(regret) == 1:
-        return f"{best['label']} has a regret of {best['mean']:,.0f}; there is no other policy to compare it with."
-    rivals = (
-        differences.filter(pl.col("against") == best["policy"])
-        .join(regret.select("policy", "label"), on="policy")
-        .sort("mean", "policy")
-    )
-    unclear = rivals.filter(pl.col("low").is_null() | (pl.col("low") <= 0))
-    rival = (unclear if len(unclear) else rivals).row(0, named=True)
-    interval = (
-        "one run gives no interval"
-        if rival["low"] is None
-        else f"95% interval {rival['low']:,.0f} to {rival['high']:,.0f}"
-    )
-    if len(unclear):
-        return (
-            f"There is no clear difference between “{best['label']}” and “{rival['label']}”: "
-            f"their regrets differ by {rival['mean']:,.0f} clicks ({interval})."
-        )
-    return (
-        f"“{best['label']}” has the least regret, {best['mean']:,.0f} clicks, which is {rival['mean']:,.0f} "
-        f"fewer than the next best, “{rival['label']}” ({interval})."
-    )
-
-
 def win_shares(
-    comparison: Comparison, worlds: Sequence[World], settings: Settings, runner: Runner
+    comparison: Comparison, worlds: Sequence[Truth], teacher: Teacher, settings: Settings, runner: Runner
 ) -> pl.DataFrame:
     """Each policy's share of these worlds in which it has the least regret, at the comparison's settings."""
     specs, repeats = comparison._specs, min(RUNS_PER_DRAW, settings.runs)
-    runs = make_runs([world._truth() for world in worlds], settings.seed, Purpose.UNCERTAINTY, repeats)
+    runs = make_runs(worlds, settings.seed, Purpose.UNCERTAINTY, repeats, teacher)
     finals = play_all(specs, runs, settings.horizon, runner, "Replaying drawn worlds")[:, :, -1]
     regret = finals.reshape(len(specs), len(worlds), repeats).mean(2)
     wins = regret == regret.min(0)
@@ -152,5 +140,5 @@ def win_shares(
             "most": regret.max(1),
         }
     )
-    labelled = comparison.regret.select("policy", "label").join(shares, on="policy")
+    labelled = comparison.regret.select("policy", "label", "family").join(shares, on="policy")
     return labelled.sort(-pl.col("win_share"), "mean", "policy")

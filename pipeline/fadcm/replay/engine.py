@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -15,12 +15,14 @@ from fadcm.model.reward import Tally, checked, expected_reward, find_depths, new
 from fadcm.model.truth import Truth
 from fadcm.model.user import simulate, visit
 from fadcm.policies._compiled import CompiledPolicy, learn, propose
-from fadcm.policies.interface import Policy, Problem
+from fadcm.policies.interface import Experience, Policy, Problem
 from fadcm.policies.spec import Spec, blame
 from fadcm.runner import Runner
 
 _CURVE_POINTS = 100
 _USERS_PER_JOB = 50_000
+Teacher = Callable[[np.random.Generator], Experience]
+"""Gives a run's warm policies their start."""
 
 
 class Purpose(IntEnum):
@@ -38,6 +40,7 @@ class Run(NamedTuple):
     truth: Truth
     best: float  # the optimal reward
     seed: tuple[int, Purpose, int]
+    teacher: Teacher | None = None
 
 
 class _Scratch(NamedTuple):
@@ -53,11 +56,13 @@ def _scratch(truth: Truth) -> _Scratch:
     return _Scratch(sequence, depth, np.zeros(items, np.bool_), new_tally(truth))
 
 
-def make_runs(truths: Sequence[Truth], seed: int, purpose: Purpose, repeats: int = 1) -> list[Run]:
+def make_runs(
+    truths: Sequence[Truth], seed: int, purpose: Purpose, repeats: int = 1, teacher: Teacher | None = None
+) -> list[Run]:
     """`repeats` runs on each world, one after another."""
     solved = [(truth, _optimal_reward(truth)) for truth in truths]
     runs = (world for world in solved for _ in range(repeats))
-    return [Run(truth, best, (seed, purpose, number)) for number, (truth, best) in enumerate(runs)]
+    return [Run(truth, best, (seed, purpose, number), teacher) for number, (truth, best) in enumerate(runs)]
 
 
 def for_purpose(runs: Sequence[Run], purpose: Purpose) -> list[Run]:
@@ -117,12 +122,13 @@ def _serve_python(
 
 def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
     """The cumulative regret at each checkpoint of one run."""
-    truth, best, (seed, purpose, number) = run
-    for_users, for_policy = np.random.SeedSequence(seed, spawn_key=(purpose, number)).spawn(2)
+    truth, best, (seed, purpose, number), teacher = run
+    for_users, for_policy, for_log = np.random.SeedSequence(seed, spawn_key=(purpose, number)).spawn(3)
     key = for_users.generate_state(1, np.uint64)[0]
     discount = truth.discount.copy() if spec.knows_discount else None
     rng = np.random.default_rng(for_policy)
-    policy = spec.build(Problem(truth.category.copy(), truth.length, horizon, rng, discount))
+    experience = teacher(np.random.default_rng(for_log)) if teacher and spec.warm_start else None
+    policy = spec.build(Problem(truth.category.copy(), truth.length, horizon, rng, discount, experience))
     scratch = _scratch(truth)
     curve, served, regret = [], 0, 0.0
     for users in checkpoints(horizon).tolist():

@@ -12,6 +12,7 @@ FITTED_FA_DCM_P = "fa-dcm-p:radius=0.25"
 FITTED_FA_DCM = "fa-dcm:radius=0.25,alpha=0.15"
 FITTED_BENCHMARK = "explore-then-exploit:beta=12"
 TUNED_BENCHMARK = "explore-then-exploit:beta=tuned"
+TUNED_FA_DCM = "fa-dcm:radius=tuned,alpha=tuned"
 
 STANDARD = {
     "fa-dcm": "FA-DCM as printed",
@@ -21,21 +22,26 @@ STANDARD = {
     "dcm-kl-ucb": "DCM-KL-UCB, fatigue-blind",
     "thompson": "Thompson sampling",
     "random": "Random order",
-}
-_ALSO_WHEN_TUNING = {
-    "fa-dcm:radius=tuned,alpha=tuned": "FA-DCM, tuned",
+    TUNED_FA_DCM: "FA-DCM, tuned",
     "dcm-kl-ucb:radius=tuned": "DCM-KL-UCB, tuned",
     "thompson:spread=tuned": "Thompson sampling, tuned",
 }
+_FROM_THE_LOG = {
+    "logged": "The logged order",
+    "static": "The recommended list, fixed",
+    "warm-thompson": "Thompson sampling, warm start",
+}
 
 
-def line_up(policies: Sequence[str | type[Policy]], tune: bool) -> tuple[list[Spec], list[str]]:
+def line_up(
+    policies: Sequence[str | type[Policy]], tune: bool, with_log: bool = False
+) -> tuple[list[Spec], list[str]]:
     """Specs and labels. With `tune`, every parameter that is not typed is searched.
 
-    With no policies it is the standard contest, whose fixed rows stay beside the tuned ones.
+    With no policies it is the standard contest, in which every family has a tuned row anyway.
     """
     if not policies:
-        labels = STANDARD | (_ALSO_WHEN_TUNING if tune else {})
+        labels = STANDARD | (_FROM_THE_LOG if with_log else {})
         return [parse(name) for name in labels], list(labels.values())
     specs = list({spec.typed: spec for spec in map(parse, policies)}.values())
     if tune:
@@ -53,6 +59,7 @@ def _label(spec: Spec) -> str:
         "tuned": TUNED in spec.parameters.values() and TUNED not in name,
         "fitted to the paper": name in (FITTED_FA_DCM_P, FITTED_FA_DCM, FITTED_BENCHMARK),
         "given f": spec.knows_discount,
+        "warm start": spec.warm_start and not spec.built_in,
     }
     said = [note for note, holds in notes.items() if holds]
     return f"{name} ({', '.join(said)})" if said else name

@@ -1,50 +1,139 @@
-"""A fair search: the same number of settings and runs for every policy, on seeds of its own."""
+"""A fair search: the same number of settings and runs for every policy, on seeds of its own.
+
+A lattice over the ranges is tried briefly, and only its best settings get more runs. Then new settings
+are tried around the leader. Where that stands on the edge of a range, they reach far beyond it.
+"""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count, islice
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from fadcm.errors import InputError
 from fadcm.policies.spec import TUNED, Spec
-from fadcm.replay.engine import Purpose, Run, for_purpose, play_all
+from fadcm.replay.engine import Purpose, Run, for_purpose, play, play_all
 from fadcm.runner import Runner
 
-CANDIDATES = 16
-MOST_RUNS = 20
-_LATTICE = (1, 7, 5, 3, 9, 11, 13, 15)  # coprime with CANDIDATES, so each axis gets every level once
+_LEVELS = 11  # of the lattice; a prime, so each axis gets every level once
+_STRIDES = (1, 4, 5, 2, 3, 7, 8, 9)
+_ROUNDS = (
+    (_LEVELS, 0, 2),
+    (0, 4, 4),
+    (3, 1, 4),
+    (2, 1, 4),
+    (0, 3, 10),
+)  # new settings, leaders, runs of each
+CANDIDATES = sum(new for new, _, _ in _ROUNDS)
+_Point = tuple[float, ...]  # 0 and 1 are the ends of each range, on a log scale
 
 
-def candidates(spec: Spec) -> list[dict[str, Any]]:
-    """A lattice over the ranges of the parameters marked `tuned`, on a log scale."""
-    ranges = {name: spec.search[name] for name, value in spec.parameters.items() if value == TUNED}
-    points = []
-    for number in range(CANDIDATES if ranges else 0):
-        point = {}
-        for axis, (name, (low, high)) in enumerate(ranges.items()):
-            level = (number * _LATTICE[axis % len(_LATTICE)] + axis * 3) % CANDIDATES / (CANDIDATES - 1)
-            value = low * (high / low) ** level
-            whole = isinstance(low, int) and isinstance(high, int)
-            point[name] = round(value) if whole else float(f"{value:.2g}")
-        points.append(point)
-    return points
+@dataclass
+class _Search:
+    spec: Spec
+    regrets: dict[_Point, list[float]] = field(default_factory=dict)  # by run
+
+    @property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        return {
+            name: self.spec.search[name] for name, value in self.spec.parameters.items() if value == TUNED
+        }
+
+    def parameters(self, point: _Point) -> dict[str, Any]:
+        found = {}
+        for level, (name, (low, high)) in zip(point, self._ranges.items(), strict=True):
+            value, whole = low * (high / low) ** level, isinstance(low, int) and isinstance(high, int)
+            found[name] = max(1, round(value)) if whole else float(f"{value:.2g}")
+        return found
+
+    def at(self, point: _Point) -> Spec:
+        return self.spec.with_parameters(self.parameters(point))
+
+    def leaders(self) -> list[_Point]:
+        """Those that have come furthest, best first."""
+        return sorted(
+            self.regrets, key=lambda point: (-len(self.regrets[point]), np.mean(self.regrets[point]))
+        )
+
+    def _lattice(self) -> Iterator[_Point]:
+        axes = range(len(self._ranges))
+        for number in range(_LEVELS):
+            yield tuple(
+                (number * _STRIDES[axis % len(_STRIDES)] + 3 * axis) % _LEVELS / (_LEVELS - 1)
+                for axis in axes
+            )
+
+    def _around(self, leader: _Point) -> Iterator[_Point]:
+        tried, here = np.array([*self.regrets]), np.array(leader)
+        outward = (here >= tried.max(0)).astype(int) - (here <= tried.min(0))
+        if outward.any():
+            yield from (tuple(here + reach * outward) for reach in (0.15, 0.45))
+        step = 0.5 / (_LEVELS - 1) ** (1 / len(here))
+        for shrunk in count():
+            for move in (*np.eye(len(here)), *-np.eye(len(here))):
+                yield tuple(here + move * step / 2**shrunk)
+
+    def newcomers(self, wanted: int, run: Run) -> list[_Point]:
+        points = self._around(self.leaders()[0]) if self.regrets else self._lattice()
+        fresh = (point for point in points if point not in self.regrets)
+        return list(islice(filter(lambda point: self._is_allowed(point, run), islice(fresh, 50)), wanted))
+
+    def _is_allowed(self, point: _Point, run: Run) -> bool:
+        """A policy may refuse a setting beyond its own range."""
+        if min(point) < 0 or max(point) > 1:
+            try:
+                play(self.at(point), run, horizon=100)
+            except InputError:
+                return False
+        return True
 
 
 def tune(
     specs: Sequence[Spec], runs: Sequence[Run], horizon: int, runner: Runner
 ) -> tuple[list[Spec], pl.DataFrame]:
-    """The specs with their best settings filled in, and every trial's mean regret."""
-    trials = [(index, point) for index, spec in enumerate(specs) for point in candidates(spec)]
-    runs = for_purpose(runs[:MOST_RUNS], Purpose.TUNING)
-    tried = [specs[index].with_parameters(point) for index, point in trials]
-    regret = play_all(tried, runs, horizon, runner, "Tuning")[:, :, -1].mean(1).tolist()
-    best = {trials[at][0]: at for at in sorted(range(len(trials)), key=lambda at: (-regret[at], -at))}
+    """The specs with their best settings filled in, and every setting's mean regret over the runs that it had."""
+    searches = {at: _Search(spec) for at, spec in enumerate(specs) if TUNED in spec.parameters.values()}
+    runs = for_purpose(runs, Purpose.TUNING)
+    for number, (new, leaders, most) in enumerate(_ROUNDS if searches else ()):
+        trials = [
+            (search, point)
+            for search in searches.values()
+            for point in [*search.leaders()[:leaders], *search.newcomers(new, runs[0])]
+        ]
+        label = f"Tuning, round {number + 1} of {len(_ROUNDS)}"
+        had = [len(search.regrets.setdefault(point, [])) for search, point in trials]
+        for done in sorted(set(had)):
+            due = [trial for trial, runs_had in zip(trials, had, strict=True) if runs_had == done]
+            played = play_all(
+                [search.at(point) for search, point in due], runs[done:most], horizon, runner, label
+            )
+            for (search, point), regrets in zip(due, played[:, :, -1].tolist(), strict=True):
+                search.regrets[point] += regrets
     rows = [
-        (specs[index].typed, json.dumps(point), regret[at], best[index] == at)
-        for at, (index, point) in enumerate(trials)
+        (
+            search.spec.typed,
+            json.dumps(search.parameters(point)),
+            np.mean(found),
+            point == search.leaders()[0],
+            len(found),
+        )
+        for search in searches.values()
+        for point, found in search.regrets.items()
     ]
-    schema = {"policy": pl.String, "parameters": pl.String, "regret": pl.Float64, "chosen": pl.Boolean}
-    settled = [tried[best[index]] if index in best else spec for index, spec in enumerate(specs)]
+    schema = {
+        "policy": pl.String,
+        "parameters": pl.String,
+        "regret": pl.Float64,
+        "chosen": pl.Boolean,
+        "runs": pl.Int64,
+    }
+    settled = [
+        searches[at].at(searches[at].leaders()[0]) if at in searches else spec
+        for at, spec in enumerate(specs)
+    ]
     return settled, pl.DataFrame(rows, schema, orient="row")

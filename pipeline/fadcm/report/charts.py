@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from fadcm import published
 from fadcm.model.world import World
 from fadcm.report.canvas import COLOURS, GREY, Chart, line_with_band, style
+from fadcm.report.numbers import EVALUATIONS
+from fadcm.summary import Evaluation
 
 _DURATIONS = {1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 h", 86_400: "1 day"}
 
@@ -25,12 +27,30 @@ def _regret_axes(axes: Axes) -> None:
 
 
 def regret_curves(curves: pl.DataFrame, regret: pl.DataFrame, axes: Axes) -> None:
-    """A policy keeps its look in every world. The legend runs from the top curve down."""
-    looks = curves["policy"].unique(maintain_order=True).to_list()
-    for policy, label in regret.select("policy", "label").reverse().rows():
-        rows = curves.filter(pl.col("policy") == policy)
-        line_with_band(axes, rows["users"], rows, "mean", label, **style(looks.index(policy)))
+    """Of a crowd, each family's best. A family keeps its look in every world. The legend runs from the top down."""
+    key = "family" if len(regret) > len(COLOURS) and "family" in regret else "policy"
+    looks = curves.join(regret, on="policy", maintain_order="left")[key].unique(maintain_order=True).to_list()
+    for row in regret.unique(key, keep="first", maintain_order=True).reverse().to_dicts():
+        rows = curves.filter(policy=row["policy"])
+        line_with_band(axes, rows["users"], rows, "mean", row["label"], **style(looks.index(row[key])))
     _regret_axes(axes)
+
+
+def evaluation(found: Evaluation, axes: Axes) -> None:
+    shown = {
+        name: getattr(found, key)
+        for key, name in EVALUATIONS.items()
+        if getattr(found, key).value is not None
+    }
+    for place, (name, (value, low, high)) in enumerate(shown.items()):
+        colour = {EVALUATIONS["logged"]: GREY, EVALUATIONS["simulator"]: COLOURS[1]}.get(name, COLOURS[0])
+        axes.plot([place] * 2, [low, high] if low is not None else [value] * 2, color=colour, linewidth=2)
+        axes.plot(place, value, "o", color=colour)
+    axes.set_xticks(
+        range(len(shown)),
+        [name.replace(" ", "\n").replace("Self-normalised", "Self-norm.") for name in shown],
+    )
+    axes.set(ylabel=f"Clicks a {found.unit}", xlim=(-0.5, len(shown) - 0.5), ylim=(0, None))
 
 
 def case_curves(curves: pl.DataFrame, cases: pl.DataFrame, axes: Axes) -> None:

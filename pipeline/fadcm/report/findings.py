@@ -8,9 +8,11 @@ from collections.abc import Iterator, Mapping
 import polars as pl
 
 from fadcm.estimation.estimate import Estimate
+from fadcm.replay.verdict import against_the_benchmark
 from fadcm.report.numbers import interval, number, percent
+from fadcm.report.off_policy import about_the_policy
 from fadcm.settings import Settings
-from fadcm.summary import Claims, Estimates, Evidence, Summary, WorldResult
+from fadcm.summary import Claims, Estimates, Evidence, Summary
 
 _COMPARED = {
     "pages": "between pages of the same size and number, turning one with a click",
@@ -20,7 +22,9 @@ _COMPARED = {
 
 
 def findings(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings) -> list[str]:
-    found = list(_about_policies(summary.worlds, tables, settings))
+    if summary.command == "evaluate" and summary.evaluation:
+        return list(about_the_policy(summary.evaluation))
+    found = list(_about_policies(summary, tables, settings))
     estimates, claims, evidence = summary.estimates, summary.claims, summary.evidence
     if summary.log and estimates and claims and evidence and summary.check:
         if estimates.g_minus_q.value is None:
@@ -38,16 +42,35 @@ def findings(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Set
     return found
 
 
+def _within(sentence: str) -> str:
+    return sentence.replace("There is", "there is", 1)
+
+
 def _about_policies(
-    worlds: Mapping[str, WorldResult], tables: Mapping[str, pl.DataFrame], settings: Settings
+    summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings
 ) -> Iterator[str]:
-    for name, world in sorted(worlds.items(), key=lambda named: named[0] != "fitted"):
-        if world.verdict:
-            doubt = " This rests on fatigue that is unknown." if world.caveat else ""
-            yield f"In the {name} world, {world.verdict.replace('There is', 'there is', 1)}{doubt}"
+    is_noise = bool(summary.evidence and summary.evidence.too_noisy)
+    for name, world in sorted(summary.worlds.items(), key=lambda named: named[0] != "fitted"):
+        if world.verdict and not (summary.log and name == "paper"):
+            doubt = " This rests on fatigue that is unknown." if world.caveat and not is_noise else ""
+            yield f"In the {name} world, {_within(world.verdict)}{doubt}"
+        if world.cold_verdict:
+            yield f"Among policies that start with no log, {_within(world.cold_verdict)}"
+    if is_noise or not (summary.log and "regret" in tables):
+        return
     if "win_shares" in tables:
-        label, share = tables["win_shares"].select("label", "win_share").row(0)
-        yield f"“{label}” wins in {percent(share, 0)} of {settings.draws} worlds drawn from the estimates' uncertainty."
+        shares = tables["win_shares"]
+        label, family = shares.sort("mean", "policy").select("label", "family").row(0)
+        share = shares.filter(family=family)["win_share"].sum()
+        wins = (
+            "It or another setting of its family wins" if len(shares.filter(family=family)) > 1 else "It wins"
+        )
+        yield (
+            f"Over {settings.draws} worlds drawn from the estimates' uncertainty, “{label}” has the least regret. "
+            f"{wins} in {percent(float(share), 0)} of them."
+        )
+    of_paper = (tables[table].filter(world="paper") for table in ("regret", "regret_differences"))
+    yield f"In the paper world, {against_the_benchmark(*of_paper) or _within(summary.worlds['paper'].verdict or '')}"
 
 
 def _about_g_and_q(estimates: Estimates, tables: Mapping[str, pl.DataFrame]) -> str:

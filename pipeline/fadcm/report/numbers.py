@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, Protocol
 
 
 def number(value: float | None, digits: int = 0) -> str:
     return "–" if value is None else f"{value:z,.{digits}f}"
+
+
+def significant(value: float | None) -> str:
+    """Three digits, and never an exponent."""
+    return number(value, max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0)
 
 
 def percent(value: float | None, digits: int = 1) -> str:
@@ -38,4 +44,11 @@ ESTIMATES = {
     "q_examined": "q, of items looked at",
     "exit_fatigue_rate": "Exit fatigue rate μ",
     "frequency_rate": "Frequency rate ν",
+}
+EVALUATIONS = {
+    "logged": "As logged",
+    "ips": "IPS",
+    "snips": "Self-normalised IPS",
+    "doubly_robust": "Doubly robust",
+    "simulator": "Simulator",
 }

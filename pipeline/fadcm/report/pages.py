@@ -15,6 +15,7 @@ from fadcm._files import write_text
 from fadcm.model.world import World
 from fadcm.report import charts, numbers
 from fadcm.report.canvas import Chart, render
+from fadcm.report.off_policy import unit_of
 from fadcm.settings import Settings
 from fadcm.summary import Summary
 
@@ -26,7 +27,8 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {"number": numbers.number, "percent": numbers.percent, "interval": numbers.interval}
-_TEMPLATES.globals["estimate_names"] = numbers.ESTIMATES
+_TEMPLATES.filters |= {"significant": numbers.significant, "unit": unit_of}
+_TEMPLATES.globals |= {"estimate_names": numbers.ESTIMATES, "evaluation_names": numbers.EVALUATIONS}
 
 
 def _drawn(wanted: Iterable[Chart], synthetic: bool, folder: Path | None = None) -> dict[str, dict[str, str]]:
@@ -59,6 +61,10 @@ def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: 
             yield Chart(
                 f"regret_{name}", f"Regret in the {name} world", partial(charts.regret_curves, curves, regret)
             )
+    if summary.evaluation:
+        yield Chart(
+            "evaluation", "Estimates, with 95% intervals", partial(charts.evaluation, summary.evaluation)
+        )
     if summary.estimates:
         yield from charts.estimate_charts(tables, settings.gap_us / 1e6)
 
@@ -74,7 +80,9 @@ def write_report(
     wanted = [*_run_charts(summary, tables, settings), *charts.world_charts(fitted)]
     figures = _drawn(wanted, summary.synthetic, folder / "figures")
     rows = {name: table.to_dicts() for name, table in tables.items()}
-    template = _TEMPLATES.get_template("reproduce.html" if summary.command == "reproduce" else "report.html")
+    template = _TEMPLATES.get_template(
+        f"{summary.command if summary.command in ('reproduce', 'evaluate') else 'report'}.html"
+    )
     write_text(
         folder / "report.html",
         template.render(summary=summary, tables=rows, fitted=fitted, figures=figures, settings=settings),

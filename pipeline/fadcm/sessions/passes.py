@@ -17,6 +17,7 @@ from fadcm.sessions.items import Items, estimate_items
 from fadcm.sessions.outsized import outsized_users
 from fadcm.sessions.sample import SAMPLED_IMPRESSIONS, Sample
 from fadcm.sessions.second_pass import SampleJob, load_sample, sample_bucket
+from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
 from fadcm.store.parts import Bucket
@@ -52,6 +53,26 @@ def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
 
     affordable = bits_for(settings.working_bytes / at_once / _BYTES_PER_ROW)
     return max(affordable, min(stored_bits, bits_for(_CACHE_FRIENDLY_ROWS)))
+
+
+def weighted_buckets(log: StoredLog, settings: Settings, runner: Runner) -> list[WeightedBucket]:
+    parts, roles = [part for part, _ in log.parts], log.of_kind("log")[0].table.roles
+    bits = _bucket_bits(log, settings, runner.affordable(settings.memory_bytes)) if parts else 0
+    window = None if log.start is None else (log.start, log.end)
+    return [
+        WeightedBucket(parts, Bucket(bits, number), roles, window)
+        for number in range(2**bits if parts else 0)
+    ]
+
+
+def shuffled_buckets(
+    sessions: Sessions, scores: pl.DataFrame, settings: Settings, scratch: Path
+) -> list[ShuffledBucket]:
+    top = settings.top or EVERY_PLACE
+    return [
+        ShuffledBucket(scratch / f"visits-{bucket}.npy", scores, top, settings.randomized)
+        for bucket in sessions.buckets
+    ]
 
 
 def cut_sessions(log: StoredLog, settings: Settings, runner: Runner, scratch: Path, tables: Path) -> Sessions:

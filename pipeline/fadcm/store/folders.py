@@ -131,7 +131,7 @@ def _publish(job: _Job, content: str, scratch: Path) -> Source:
 
 
 def update(
-    store: Path, files: list[Found], settings: Settings, runner: Runner
+    store: Path, files: list[Found], needs: tuple[str, ...], settings: Settings, runner: Runner
 ) -> tuple[list[Source], list[Path]]:
     """Bring the store up to date. Returns the files' sources, and the files left for the next run.
 
@@ -152,6 +152,7 @@ def update(
             settings.encoding,
             found.is_item_table,
             partition_of(found.path),
+            needs,
         )
         job, seen = _Job(found, store, reading, Effort(0, 1)), index.files.get(str(found.path))
         if seen and (source := _stored(job, seen.digest)):

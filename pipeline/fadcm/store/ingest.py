@@ -11,6 +11,7 @@ import polars as pl
 from fadcm._files import digest, scratch_name
 from fadcm._tables import write_csv
 from fadcm.errors import InputError
+from fadcm.reading.columns import LOG_ROLES
 from fadcm.reading.table import REJECTS
 from fadcm.reading.times import DAY, iso, moment
 from fadcm.runner import Runner
@@ -96,10 +97,12 @@ def _rejects(files: Sequence[LogFile]) -> pl.LazyFrame:
     return pl.concat(frames) if frames else pl.LazyFrame(schema={"file": pl.String, **REJECTS})
 
 
-def ingest(logs: Sequence[Path | str], settings: Settings, runner: Runner) -> StoredLog:
+def ingest(
+    logs: Sequence[Path | str], settings: Settings, runner: Runner, needs: tuple[str, ...] = LOG_ROLES
+) -> StoredLog:
     """Read what is new into the workspace's store. Raises InputError for a log that cannot be used."""
     found, warnings = discover(logs, settings.items)
-    sources, waiting = folders.update(settings.out / "store", found, settings, runner)
+    sources, waiting = folders.update(settings.out / "store", found, needs, settings, runner)
     warnings += [f"{path} is still being written; it waits for the next run." for path in waiting]
     files = []
     for source in sources:
@@ -116,7 +119,8 @@ def ingest(logs: Sequence[Path | str], settings: Settings, runner: Runner) -> St
     if end < span.first:
         raise InputError(f"--log-end: {iso(end)} is before the log's first impression, at {iso(span.first)}")
     start = end - duration(settings.window) if settings.window else None
-    warnings += _check_times(files, span, end, settings)
+    if any("time" in file.table.roles for file in files):
+        warnings += _check_times(files, span, end, settings)
     return StoredLog(
         tuple(files), span, end, start, tuple(warnings), frozenset(source.folder.name for source in sources)
     )
@@ -133,13 +137,17 @@ def _require_a_log(files: list[LogFile], settings: Settings, waiting: list[Path]
         )
     if not any(file.count("kept") + file.count("rejected") for file in logs):
         raise InputError(f"{logs[0].name}: has a header but no rows")
-    for role in ("position", "session"):
+    for role in ("user", "time", "item", "position", "session"):
         if len(split := {role in file.table.roles: file.name for file in logs}) > 1:
             raise InputError(
                 f"{split[True]} has a {role} column and {split[False]} has none. "
                 f"Give it to all files, or ignore it with --column {role}="
             )
-    if settings.columns.get("category") and not any("category" in file.table.roles for file in files):
+    if (
+        "target" not in logs[0].table.roles
+        and settings.columns.get("category")
+        and not any("category" in file.table.roles for file in files)
+    ):
         raise InputError(
             f"{logs[0].name}: has no column {settings.columns['category']!r} for category. Its columns are: "
             f"{', '.join(logs[0].table.names)}. Correct --column category=NAME, or give a table with --items"

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from fadcm.estimation._decay import apart
+from fadcm.estimation.catalogue import Catalogue
 from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.estimation.fatigue import MARGIN, NEGLIGIBLE, Fatigue
 from fadcm.estimation.form import Term
@@ -21,6 +22,7 @@ from fadcm.sessions.sample import Sample
 ContinuationClaim = Literal["more_after_click", "less_after_click", "same", "unknown"]
 FatigueClaim = Literal["cause", "association", "absent", "unknown"]
 _LEAST_DIFFERENCE, _SAME = 0.005, 0.02  # in the chance of going on
+_LEAST_CLICKS = 200
 
 
 class Staying(NamedTuple):
@@ -102,3 +104,32 @@ def about_fatigue(fatigue: Fatigue) -> FatigueClaim:
 def is_wear(rate: Estimate) -> bool:
     """Whether a rate of exit fatigue or of frequency is worth a finding."""
     return rate.sign(CLEAR) > 0 and (rate.value or 0) >= NEGLIGIBLE / 2
+
+
+def too_thin(catalogue: Catalogue) -> str | None:
+    """Why nothing can be recommended."""
+    clicks, shown = (int(catalogue.ordinary[name].sum()) for name in ("c", "n"))
+    if min(clicks, shown - clicks) >= _LEAST_CLICKS:
+        return None
+    return (
+        f"the catalogue has {clicks:,} clicks in {shown:,} impressions, "
+        f"and at least {_LEAST_CLICKS} clicks and {_LEAST_CLICKS} skips are needed"
+    )
+
+
+def too_noisy(catalogue: Catalogue, factor: np.ndarray) -> str | None:
+    """Why no policy can be named the winner: the contest would be about a world that chance made."""
+    if thin := too_thin(catalogue):
+        return thin
+    noise = 1 - catalogue.signal(factor)
+    if noise <= 0.5 or len(catalogue.items) == 1:
+        return None
+    return f"the differences between the catalogue's items are mostly noise ({noise:.0%} of their variance)"
+
+
+def winner(of_contest: str | None, shares: pl.DataFrame) -> str | None:
+    """The winner in the fitted world, if its family also has the least regret over the drawn worlds."""
+    if of_contest is None:
+        return None
+    holds = shares.sort("mean", "policy")["family"][0] == shares.filter(policy=of_contest)["family"][0]
+    return of_contest if holds else None

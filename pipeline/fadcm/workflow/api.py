@@ -8,7 +8,7 @@ from typing import Any
 
 from fadcm.runner import Runner
 from fadcm.settings import Settings
-from fadcm.workflow.commands import from_logs, from_paper
+from fadcm.workflow.commands import from_logs, from_paper, from_policy
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
 
@@ -17,7 +17,12 @@ Logs = Path | str | Sequence[Path | str]
 
 def _from_logs(command: str, logs: Logs, settings: Settings) -> Result:
     paths = [logs] if isinstance(logs, Path | str) else logs
-    return from_logs(command, paths, settings, Driver(Runner(settings.threads)))
+    driver = Driver(Runner(settings.threads))
+    return (
+        from_policy(paths, settings, driver)
+        if command == "evaluate"
+        else from_logs(command, paths, settings, driver)
+    )
 
 
 def estimate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:
@@ -28,6 +33,11 @@ def estimate(logs: Logs, config: Path | str | None = None, **settings: Any) -> R
 def run(logs: Logs = (), config: Path | str | None = None, **settings: Any) -> Result:
     """`estimate`, then the replay on both worlds. With no logs it uses a synthetic stand-in."""
     return _from_logs("run", logs, Settings.load(config, **settings))
+
+
+def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:
+    """What another policy would have earned: a `ranking` on `randomized` pages, or one given by propensities."""
+    return _from_logs("evaluate", logs, Settings.load(config, **settings))
 
 
 def reproduce(config: Path | str | None = None, **settings: Any) -> Result:

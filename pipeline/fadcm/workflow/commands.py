@@ -13,11 +13,16 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
+import polars as pl
+
 from fadcm._files import code_digest, write_text
+from fadcm.errors import InputError
+from fadcm.reading.columns import LOG_ROLES, SHUFFLED_ROLES, WEIGHTED_ROLES
 from fadcm.settings import Settings
 from fadcm.store.discover import require_paths
 from fadcm.store.folders import prune
 from fadcm.store.ingest import StoredLog, ingest
+from fadcm.store.scores import read_scores
 from fadcm.synthetic.files import synthesize
 from fadcm.workflow import history
 from fadcm.workflow.driver import Driver
@@ -26,25 +31,41 @@ from fadcm.workflow.workspace import Workspace
 
 
 def require_logs(logs: Sequence[Path | str], settings: Settings) -> None:
-    require_paths([*logs, *filter(None, [settings.items])])
+    require_paths([*logs, *filter(None, [settings.items, settings.ranking])])
+
+
+def _scores(settings: Settings) -> pl.DataFrame | None:
+    """The ranking to evaluate; None where the log's own propensities and targets are to serve."""
+    if settings.ranking is None:
+        if settings.top or settings.randomized:
+            raise InputError("--top and --randomized go with --ranking FILE, a table of item and score")
+        return None
+    if not (settings.randomized or settings.columns.get("randomized")):
+        raise InputError(
+            "--ranking needs pages whose order was shuffled. Say that they were with --randomized, "
+            "or mark them with --column randomized=NAME"
+        )
+    return read_scores(settings.ranking.expanduser(), settings)
 
 
 def check_inputs(command: str, paths: Sequence[Path | str], settings: Settings) -> None:
     """All that can be refused at once, for a caller who is about to start something slow."""
     if command != "replay":
         require_logs(paths, settings)
+    if command == "evaluate":
+        _scores(settings)
     if command == "replay" or (command == "run" and settings.policies):
         from fadcm.workflow import stages  # noqa: PLC0415
 
         stages.load_worlds(paths if command == "replay" else ())
-        stages.check_policies(settings)
+        stages.check_policies(command, settings)
 
 
 def warm_ups(command: str, settings: Settings) -> Iterator[Callable[[], object]]:
     """Imports and compilations that the command will need, in small steps, for a time of waiting."""
     for module in ("workflow.estimating", "report.pages", "workflow.stages"):
         yield partial(import_module, f"fadcm.{module}")
-    if command != "estimate":
+    if command not in ("estimate", "evaluate"):
         yield from import_module("fadcm.workflow.stages").compilations(settings)
 
 
@@ -65,8 +86,10 @@ def _stand_in(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
     return folder
 
 
-def _ingest(logs: Sequence[Path | str], settings: Settings, driver: Driver) -> StoredLog:
-    log = ingest(logs, settings, driver.runner)
+def _ingest(
+    logs: Sequence[Path | str], settings: Settings, driver: Driver, needs: tuple[str, ...] = LOG_ROLES
+) -> StoredLog:
+    log = ingest(logs, settings, driver.runner, needs)
     parsed = sum(file.parsed for file in log.files)
     driver.note(
         f"{log.count('kept'):,} rows are in the store; {parsed} of {len(log.files)} tables were parsed."
@@ -95,12 +118,27 @@ def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driv
         return _finish(run, workspace, settings, driver)
 
 
+def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
+    """`evaluate`. It leaves the store as it is, since `run` may need what is there."""
+    from fadcm.workflow import stages  # noqa: PLC0415
+
+    settings = settings.anchored()
+    require_logs(logs, settings)
+    scores = _scores(settings)
+    with _holding(settings, driver) as workspace:
+        needs = WEIGHTED_ROLES if scores is None else SHUFFLED_ROLES
+        log = driver.stage("ingest", lambda: _ingest(logs, settings, driver, needs))
+        return _finish(
+            stages.on_policy(log, scores, workspace, settings, driver), workspace, settings, driver
+        )
+
+
 def from_worlds(paths: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
     from fadcm.workflow import stages  # noqa: PLC0415
 
     worlds = stages.load_worlds(paths)
     if not driver.prepared:
-        stages.check_policies(settings)
+        stages.check_policies("replay", settings)
     with _holding(settings, driver) as workspace:
         return _finish(stages.on_worlds(worlds, workspace, settings, driver), workspace, settings, driver)
 

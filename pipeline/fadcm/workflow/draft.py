@@ -14,8 +14,11 @@ from fadcm import _tables, published
 from fadcm._files import write_json
 from fadcm._version import __version__
 from fadcm.estimation.gaps import closest
+from fadcm.estimation.recommendation import Recommendation
 from fadcm.model.world import World
 from fadcm.replay.contest import Comparison
+from fadcm.replay.verdict import judge
+from fadcm.report.decision import decision
 from fadcm.report.findings import findings
 from fadcm.report.pages import write_report
 from fadcm.settings import FORMAT as SETTINGS_FORMAT
@@ -26,12 +29,16 @@ from fadcm.summary import (
     CheckResult,
     ExperimentFour,
     GapRow,
+    LogCounts,
     PolicyRegret,
+    Recommended,
     Summary,
     WorldResult,
 )
 from fadcm.synthetic.marks import synthetic_notice
+from fadcm.validation.claims import winner
 from fadcm.workflow.estimating import Estimation
+from fadcm.workflow.evaluating import Evaluated
 
 _LIBRARIES = ("duckdb", "polars", "pyarrow", "numpy", "scipy", "numba")
 
@@ -68,9 +75,28 @@ class Draft:
         self.summary.synthetic = True
         self.summary.warnings.insert(0, notice)
 
+    def _add_log(self, log: StoredLog, counts: LogCounts, warnings: list[str]) -> None:
+        self.summary.log = counts
+        self.summary.warnings += [*log.warnings, *warnings]
+        if log.synthetic:
+            self.mark_synthetic(synthetic_notice(log.synthetic))
+        files = [
+            (file.name, file.table.kind, file.count("kept"), file.count("rejected"), file.parsed)
+            for file in log.files
+        ]
+        self.tables["files"] = pl.DataFrame(
+            files, ["file", "kind", "kept", "rejected", "parsed"], orient="row"
+        )
+        _tables.save(log.rejects(), self.folder / "tables", "rejects")
+
+    def add_evaluation(self, log: StoredLog, evaluated: Evaluated) -> None:
+        self._add_log(log, evaluated.counts, evaluated.warnings)
+        self.summary.evaluation = evaluated.evaluation
+
     def add_estimates(self, log: StoredLog, estimates: Estimation) -> None:
         summary, calibration, check = self.summary, estimates.calibration, estimates.check
-        summary.log, summary.estimates = estimates.counts, estimates.estimates
+        self._add_log(log, estimates.counts, estimates.warnings)
+        summary.estimates, summary.evaluation = estimates.estimates, estimates.evaluation
         summary.claims, summary.evidence, self._caveat = (
             estimates.claims,
             estimates.evidence,
@@ -86,10 +112,7 @@ class Draft:
             gaps=check.gaps,
         )
         summary.cannot_replay = " ".join(estimates.obstacles) or None
-        summary.warnings += [*log.warnings, *estimates.warnings]
-        if log.synthetic:
-            self.mark_synthetic(synthetic_notice(log.synthetic))
-        elif published.is_full_taobao(estimates.counts.model_dump()):
+        if not log.synthetic and published.is_full_taobao(estimates.counts.model_dump()):
             nearest = closest(estimates.tables["gaps"], published.G, published.Q)
             summary.experiment_iv = ExperimentFour(
                 g=published.G,
@@ -97,15 +120,7 @@ class Draft:
                 regret=published.EXPERIMENT_IV,
                 closest_gap=GapRow.model_validate(nearest) if nearest else None,
             )
-        files = [
-            (file.name, file.table.kind, file.count("kept"), file.count("rejected"), file.parsed)
-            for file in log.files
-        ]
-        self.tables["files"] = pl.DataFrame(
-            files, ["file", "kind", "kept", "rejected", "parsed"], orient="row"
-        )
         self.tables |= estimates.tables
-        _tables.save(log.rejects(), self.folder / "tables", "rejects")
 
     def add_world(self, name: str, world: World, comparison: Comparison | None = None) -> None:
         """With the result of its replay, if it had one."""
@@ -116,6 +131,7 @@ class Draft:
             regret={},
             is_searched=not world._is_papers,
             caveat=self._caveat if name == "fitted" else None,
+            recommendation=None,
         )
         world.save(self.folder / result.file)
         self.worlds[name] = world
@@ -123,8 +139,13 @@ class Draft:
             return
         result.regret = {row["policy"]: PolicyRegret(**row) for row in comparison.regret.to_dicts()}
         result.blind_loss, result.verdict = comparison.blind_loss, comparison.verdict
-        if self.summary.claims and name == "fitted":
+        cold = comparison.regret.filter(~pl.col("warm_start"))
+        if self.summary.evidence and (noise := self.summary.evidence.too_noisy):
+            result.verdict = f"There is no winner to name: {noise}."
+        elif self.summary.claims and name == "fitted":
             self.summary.claims.winner = comparison._winner
+            if 1 < len(cold) < len(comparison.regret):
+                result.cold_verdict = judge(cold, comparison.differences).sentence
         for table, frame in (
             ("regret", comparison.regret),
             ("regret_differences", comparison.differences),
@@ -138,10 +159,23 @@ class Draft:
     def add_win_shares(self, shares: pl.DataFrame) -> None:
         self.tables["win_shares"] = shares
         self.summary.worlds["fitted"].win_share = dict(shares.select("policy", "win_share").rows())
+        assert self.summary.claims
+        self.summary.claims.winner = winner(self.summary.claims.winner, shares)
+
+    def add_recommendation(self, found: Recommendation) -> None:
+        self.tables |= {"recommendation": found.table, "rules": found.rules}
+        self.summary.worlds["fitted"].recommendation = Recommended(
+            items=found.table["item"].to_list(), gain=found.gain, ab_test_users=found.test_users
+        )
 
     def write(self) -> None:
         summary = self.summary
-        summary.findings = summary.findings or findings(summary, self.tables, self.settings)
+        if summary.estimates:
+            summary.decision = list(decision(summary, self.tables))
+        summary.findings = summary.findings or [
+            *summary.decision,
+            *findings(summary, self.tables, self.settings),
+        ]
         for name, table in self.tables.items():
             labelled = table.with_columns(synthetic=True) if summary.synthetic else table
             _tables.save(labelled, self.folder / "tables", name)

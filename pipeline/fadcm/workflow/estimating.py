@@ -22,17 +22,19 @@ from fadcm.estimation.leaving import Leaving, estimate_leaving
 from fadcm.estimation.selection import Arrangements, Selection, select_terms
 from fadcm.estimation.user_fit import UserFit, fit_users
 from fadcm.estimation.worlds import Calibration
-from fadcm.reading.times import iso
 from fadcm.runner import Runner, in_threads
 from fadcm.sessions.passes import Sampled, Sessions, take_sample
+from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
-from fadcm.summary import Claims, Estimates, Evidence, LogCounts
+from fadcm.summary import Claims, Estimates, Evaluation, Evidence, LogCounts
 from fadcm.validation import cautions, claims
 from fadcm.validation.check import Check, check_simulator
 from fadcm.validation.filtering import kept_for_clicks
-from fadcm.validation.holdout import SPLITS, hold_out
+from fadcm.validation.holdout import SPLITS, Holdout, hold_out
+from fadcm.validation.reranking import TOP, Simulator, shuffled_pages, try_recommended_order
 from fadcm.validation.shapes import compare_sessions
+from fadcm.workflow.counts import counts_of
 
 _FITTING = "Fitting and checking the simulator"
 
@@ -50,6 +52,9 @@ class Estimation:
     tables: dict[str, pl.DataFrame]
     warnings: list[str]
     obstacles: list[str]  # why there is no world
+    evaluation: Evaluation | None  # of the recommended order, on held-out users' shuffled pages
+    item_keys: np.ndarray  # of the sample
+    sample: Sample
 
 
 @dataclass(frozen=True)
@@ -60,37 +65,7 @@ class _Fits:
     frequency: Frequency
     users: UserFit
     check: Check
-
-
-def _counts(log: StoredLog, sessions: Sessions, settings: Settings) -> LogCounts:
-    outcomes, rows = sessions.sums.outcomes, sessions.sums.counts["rows"]
-
-    def total(per_page: str | int) -> int:
-        return int(
-            outcomes.select(
-                (pl.col("pages") * (pl.col(per_page) if isinstance(per_page, str) else per_page)).sum()
-            ).item()
-        )
-
-    return LogCounts(
-        rows_read=rows + log.count("rejected"),
-        rows_rejected=log.count("rejected"),
-        duplicates_dropped=rows - total("size"),
-        impressions=total("size"),
-        clicks=total("clicks"),
-        users=sessions.sums.counts["users"],
-        pages=total(1),
-        sessions=total("is_exit"),
-        pages_censored=total("is_censored"),
-        items=sessions.items.summary.items,
-        categories=sessions.items.summary.categories,
-        rows_outside_window=log.count("kept") - rows,
-        lines_without_a_row=log.count("skipped") + sum(file.table.lines_above for file in log.of_kind("log")),
-        start=iso(max(log.span.first, log.start or log.span.first), settings.timezone),
-        end=iso(log.end, settings.timezone),
-        newest=iso(log.span.last),
-        own_sessions=log.has("session"),
-    )
+    held_out: Holdout | None  # by users
 
 
 def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: int) -> _Fits:
@@ -129,7 +104,18 @@ def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: in
         frequency,
         users,
         check_simulator([*filter(None, holdouts)], shapes, filtered),
+        holdouts[0],
     )
+
+
+def _evaluation(held_out: Holdout | None, sample: Sample) -> Evaluation | None:
+    if held_out is None or not (sample.is_randomized.any() and sample.is_ordered):
+        return None
+    pages = shuffled_pages(sample).filter(pl.col("fold") < HELD_OUT_FOLDS)
+    if pages.is_empty() or not (simulator := Simulator.of(held_out.fit, held_out.behaviour, sample)):
+        return None
+    found, predicted = try_recommended_order(simulator, pages)
+    return Evaluation(**found._asdict(), simulator=predicted, unit="page", top=TOP)
 
 
 def _tables(
@@ -163,6 +149,7 @@ def calibrate(
     with threadpool_limits(1):
         fits = _fit(sampled, filtered, settings, runner.affordable(settings.memory_bytes))
         catalogue = weigh_catalogue(items.catalogue, sampled, fits.users)
+        evaluation = _evaluation(fits.held_out, sample)
     runner.progress(_FITTING, 1, 1)
     fatigue, leaving, check = fits.fatigue, fits.leaving, fits.check
     continuation = estimate_continuation(sums.outcomes, sums.counts)
@@ -178,7 +165,7 @@ def calibrate(
     reasons = cautions.why_no_continuation(continuation, log, settings), cautions.why_no_catalogue(items)
     obstacles = [*filter(None, reasons)]
     return Estimation(
-        counts=_counts(log, sessions, settings),
+        counts=counts_of(log, sessions, settings),
         estimates=Estimates(
             g=continuation.g,
             q=continuation.q,
@@ -201,6 +188,9 @@ def calibrate(
             shows_exit_fatigue=claims.is_wear(leaving.exit_fatigue_rate),
             shows_frequency=claims.is_wear(fits.frequency.rate) and not fits.frequency.across_users,
             sampled_impressions=len(sample.item),
+            catalogue_share=int(items.catalogue["impressions"].sum()) / sums.counts["n"],
+            too_thin=claims.too_thin(catalogue),
+            too_noisy=claims.too_noisy(catalogue, fits.users.chances.factor),
         ),
         calibration=calibration,
         caveat=cautions.world_caveat(fatigue, tiring),
@@ -220,4 +210,7 @@ def calibrate(
             * bool(check.unchecked),
         ],
         obstacles=obstacles,
+        evaluation=evaluation,
+        item_keys=sampled.item_keys,
+        sample=sample,
     )

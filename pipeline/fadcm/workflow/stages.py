@@ -8,12 +8,18 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import polars as pl
+
 from fadcm.errors import InputError
+from fadcm.estimation.recommendation import recommend
+from fadcm.estimation.worlds import Calibration
 from fadcm.model.world import Item, World
-from fadcm.replay.contest import compare, contest, win_shares
+from fadcm.replay.contest import Comparison, compare, contest, require_cold, win_shares
+from fadcm.replay.engine import Teacher
 from fadcm.replay.experiments import experiment_three, reproduce_cases
 from fadcm.replay.lineup import line_up
-from fadcm.sessions.passes import cut_sessions
+from fadcm.replay.warm_start import Lessons
+from fadcm.sessions.passes import Sessions, cut_sessions
 from fadcm.settings import Settings
 from fadcm.store.ingest import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
@@ -21,12 +27,15 @@ from fadcm.workflow import history
 from fadcm.workflow.draft import Draft
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.estimating import Estimation, calibrate
+from fadcm.workflow.evaluating import by_propensities, by_ranking
 from fadcm.workflow.workspace import Workspace
 
 
-def check_policies(settings: Settings) -> None:
+def check_policies(command: str, settings: Settings) -> None:
     """Fail now rather than after the estimates."""
-    line_up(settings.policies, settings.tune)
+    specs, _ = line_up(settings.policies, settings.tune)
+    if command == "replay":
+        require_cold(specs)
 
 
 def load_worlds(paths: Sequence[Path | str]) -> dict[str, World]:
@@ -41,7 +50,7 @@ def compilations(settings: Settings) -> Iterator[Callable[[], object]]:
     """What the contest would compile, in small steps."""
     world = World(g=1, q=1, discount=(1,), items=(Item(id="a", category="a", relevance=0),))
     for spec in line_up(settings.policies, tune=False)[0]:
-        if spec.built_in:
+        if spec.built_in and not spec.warm_start:
             yield partial(compare, world, [spec.policy_class], horizon=1, runs=1)
 
 
@@ -58,30 +67,44 @@ def _publish(draft: Draft, workspace: Workspace, driver: Driver) -> Path:
     return workspace.publish(draft.folder)
 
 
-def _estimate(log: StoredLog, draft: Draft, driver: Driver) -> Estimation:
+@contextmanager
+def _estimating(log: StoredLog, draft: Draft, driver: Driver) -> Iterator[tuple[Sessions, Estimation, Path]]:
+    """The last is the folder in which the buckets lie meanwhile."""
     settings, scratch = draft.settings, draft.folder.with_name("buckets")
     scratch.mkdir()
     tables = draft.folder / "tables"
     sessions = driver.stage("sessions", lambda: cut_sessions(log, settings, driver.runner, scratch, tables))
-    estimates = driver.stage("estimate", lambda: calibrate(log, sessions, settings, driver.runner, scratch))
+    yield (
+        sessions,
+        driver.stage("estimate", lambda: calibrate(log, sessions, settings, driver.runner, scratch)),
+        scratch,
+    )
     shutil.rmtree(scratch, ignore_errors=True)
-    draft.add_estimates(log, estimates)
-    return estimates
 
 
-def _replay(worlds: Mapping[str, World], draft: Draft, driver: Driver, drawn: Sequence[World] = ()) -> None:
-    settings = draft.settings
-    for name, world in worlds.items():
-        runner = driver.runner.about(f"{name} world")
-        comparison = driver.stage(
-            f"replay {name}", partial(contest, world, settings.policies, settings, runner)
-        )
-        draft.add_world(name, world, comparison)
-        if name == "fitted" and drawn and len(comparison.regret) > 1:
-            shares = driver.stage(
-                "uncertainty", partial(win_shares, comparison, drawn, settings, driver.runner)
-            )
-            draft.add_win_shares(shares)
+def _replay(
+    name: str, world: World, draft: Draft, driver: Driver, teacher: Teacher | None = None
+) -> Comparison:
+    settings, runner = draft.settings, driver.runner.about(f"{name} world")
+    with_log = teacher is not None and name == "fitted"
+    comparison = driver.stage(
+        f"replay {name}", partial(contest, world, settings.policies, settings, runner, teacher, with_log)
+    )
+    draft.add_world(name, world, comparison)
+    return comparison
+
+
+def _replay_both(worlds: Mapping[str, World], calibration: Calibration, draft: Draft, driver: Driver) -> None:
+    settings, paper, fitted = draft.settings, worlds["paper"]._truth(), worlds["fitted"]._truth()
+    lessons = Lessons.of(calibration, fitted)
+    drawn = list(calibration.drawn_truths(fitted, settings.draws, settings.seed))
+    _replay("paper", worlds["paper"], draft, driver, partial(lessons.relearned, paper, [paper]))
+    comparison = _replay(
+        "fitted", worlds["fitted"], draft, driver, partial(lessons.relearned, fitted, drawn or [fitted])
+    )
+    if drawn and len(comparison.regret) > 1:
+        work = partial(win_shares, comparison, drawn, lessons.as_they_are, settings, driver.runner)
+        draft.add_win_shares(driver.stage("uncertainty", work))
 
 
 def on_log(
@@ -93,24 +116,44 @@ def on_log(
     driver: Driver,
 ) -> Path:
     if command == "run" and not driver.prepared:
-        check_policies(settings)
+        check_policies(command, settings)
     with _drafting(command, workspace, settings) as draft:
-        calibration, summary = _estimate(log, draft, driver).calibration, draft.summary
+        with _estimating(log, draft, driver) as (_, estimation, _):
+            draft.add_estimates(log, estimation)
+        calibration, summary = estimation.calibration, draft.summary
+        worlds = calibration.worlds()
         summary.changes = list(history.changes(workspace, provenance, summary))
         summary.warnings += [
             *map(history.change_warning, summary.changes),
             *history.stale_warnings(log, settings),
         ]
         if command == "estimate":
-            for name, world in calibration.worlds().items():
+            for name, world in worlds.items():
                 draft.add_world(name, world)
         elif summary.cannot_replay:
             raise InputError(
                 f"cannot replay this log. {summary.cannot_replay} `fadcm estimate` reports what the log does support"
             )
         else:
-            _replay(calibration.worlds(), draft, driver, calibration.draws(settings.draws, settings.seed))
+            _replay_both(worlds, calibration, draft, driver)
+        if worlds and not estimation.evidence.too_thin:
+            work = partial(recommend, calibration, worlds["fitted"], settings.seed)
+            draft.add_recommendation(driver.stage("recommend", work))
         provenance.save(draft.folder)
+        return _publish(draft, workspace, driver)
+
+
+def on_policy(
+    log: StoredLog, scores: pl.DataFrame | None, workspace: Workspace, settings: Settings, driver: Driver
+) -> Path:
+    with _drafting("evaluate", workspace, settings) as draft:
+        if scores is None:
+            work = partial(by_propensities, log, settings, driver.runner)
+            draft.add_evaluation(log, driver.stage("evaluate", work))
+        else:
+            with _estimating(log, draft, driver) as (sessions, estimation, scratch):
+                work = partial(by_ranking, scores, sessions, estimation, settings, driver.runner, scratch)
+                draft.add_evaluation(log, driver.stage("evaluate", work))
         return _publish(draft, workspace, driver)
 
 
@@ -122,7 +165,8 @@ def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Setti
     with _drafting("replay", workspace, settings) as draft:
         if synthetic := [name for name, world in worlds.items() if world.synthetic]:
             draft.mark_synthetic(f"These worlds come from synthetic data: {', '.join(synthetic)}.")
-        _replay(capped, draft, driver)
+        for name, world in capped.items():
+            _replay(name, world, draft, driver)
         return _publish(draft, workspace, driver)
 
 

@@ -1,0 +1,143 @@
+"""The list to serve, and what it gains over the orders that the log shows today.
+
+The list is chosen once, from the estimates. Its gain is then measured in worlds drawn from their
+uncertainty, where the items that were merely lucky fall back. So picking the winners does not flatter it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fadcm._jit import entry_point
+from fadcm.estimation.estimate import Estimate
+from fadcm.estimation.worlds import Calibration
+from fadcm.model.optimum import optimal_sequence
+from fadcm.model.reward import click_probabilities, new_tally, rewards_of
+from fadcm.model.truth import Truth
+from fadcm.model.user import visit
+from fadcm.model.world import World
+
+_DRAWS, _LISTS_WITH_RULES = 300, 50
+_RUNS = (1, 2, 3)  # the most of a category in a row, in the simple rules
+_SIMULATED_USERS = 20_000
+_POWER = (1.96 + 0.84) ** 2  # 80% at the two-sided 5% level
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    sequence: np.ndarray
+    gain: Estimate  # its clicks over the logged orders', less 1
+    test_users: int | None  # in both arms of an A/B test together
+    table: pl.DataFrame
+    rules: pl.DataFrame
+
+
+def with_rule(order: np.ndarray, category: np.ndarray, most: int, length: int) -> np.ndarray:
+    """The head of the order, where an item waits while it would be one too many of its category in a row."""
+    of, waiting, run = category.tolist(), order.tolist()[::-1], 0
+    shown: list[int] = []
+    for _ in range(length):
+        is_full = run >= most
+        allowed = (
+            at for at in reversed(range(len(waiting))) if not is_full or of[waiting[at]] != of[shown[-1]]
+        )
+        shown.append(waiting.pop(next(allowed, -1)))
+        run = run + 1 if len(shown) > 1 and of[shown[-1]] == of[shown[-2]] else 1
+    return np.array(shown, np.uint32)
+
+
+@entry_point
+def _count_clicks(
+    truth: Truth, lists: np.ndarray, depths: np.ndarray, clicked: np.ndarray, out: np.ndarray
+) -> None:
+    for user in range(len(out)):
+        depths[:] = 0
+        for place in range(visit(truth, lists[user % len(lists)], np.uint64(0), user, depths, clicked)):
+            out[user] += clicked[place]
+
+
+def _click_variance(truth: Truth, lists: np.ndarray) -> float:
+    """From one user to the next."""
+    clicks, lists = (
+        np.zeros(_SIMULATED_USERS, np.int64),
+        np.ascontiguousarray(lists[:, : truth.length], np.uint32),
+    )
+    _count_clicks(truth, lists, new_tally(truth).counters, np.zeros(truth.length, np.bool_), clicks)
+    return float(clicks.var())
+
+
+def _test_users(truth: Truth, best: np.ndarray, logged: np.ndarray, gain: float) -> int | None:
+    """To two digits, rounded up."""
+    difference = gain * rewards_of(truth, logged, new_tally(truth)).mean()
+    if gain < 1e-4 or not difference:
+        return None
+    users = max(
+        10.0,
+        2 * _POWER * (_click_variance(truth, best[None]) + _click_variance(truth, logged)) / difference**2,
+    )
+    step = 10 ** (int(math.log10(users)) - 1)
+    return int(math.ceil(users / step) * step)
+
+
+def _rules(truth: Truth, logged: np.ndarray) -> dict[tuple[str, int | None], np.ndarray]:
+    """The lists of each, by the order that it starts from and its limit."""
+    ranked = np.argsort(-truth.relevance, kind="stable")[None]
+    rules: dict[tuple[str, int | None], np.ndarray] = {("relevance", None): ranked}
+    for start, orders in (("relevance", ranked), ("logged", logged)):
+        for most in _RUNS:
+            rules[start, most] = np.array(
+                [with_rule(order, truth.category, most, truth.length) for order in orders]
+            )
+    return rules
+
+
+def _summed_up(gains: np.ndarray) -> Estimate:
+    """Rounded outwards to a hundredth of a percent, which is finer than any draw can be trusted."""
+    mean, (low, high) = float(gains.mean()), np.quantile(gains, [0.025, 0.975]).tolist()
+    return Estimate(
+        mean, math.floor(min(low, mean) * 1e4 - 0.5) / 1e4, math.ceil(max(high, mean) * 1e4) / 1e4
+    )
+
+
+def recommend(calibration: Calibration, world: World, seed: int) -> Recommendation:
+    truth, logged = world._truth(), calibration.catalogue.logged
+    best, rules, tally = optimal_sequence(truth), _rules(truth, logged[:_LISTS_WITH_RULES]), new_tally(truth)
+    gains: list[list[float]] = []
+    for number, drawn in enumerate(calibration.drawn_truths(truth, _DRAWS, seed)):
+        today = rewards_of(drawn, logged, tally).clip(1e-300)
+        gains.append([rewards_of(drawn, best[None], tally)[0] / today.mean() - 1])
+        for (start, _), lists in rules.items():
+            if start == "logged":  # a few lists a draw, each against itself without the rule
+                some = np.arange(5 * number, 5 * number + 5) % len(lists)
+                gains[-1].append(rewards_of(drawn, lists[some], tally).sum() / today[some].sum() - 1)
+            else:
+                gains[-1].append(rewards_of(drawn, lists, tally)[0] / today.mean() - 1)
+    ours, *theirs = np.array(gains).T
+    gain = _summed_up(ours)
+    kept = [float(of_rule.mean() / ours.mean()) if (gain.low or 0) > 0 else None for of_rule in theirs]
+    return Recommendation(
+        sequence=best,
+        gain=gain,
+        test_users=_test_users(truth, best, logged, float(ours.mean())),
+        table=pl.DataFrame(
+            {
+                "rank": np.arange(len(best)) + 1,
+                "item": [world.items[item].id for item in best],
+                "category": [world.items[item].category for item in best],
+                "relevance": truth.relevance[best],
+                "clicks_per_user": click_probabilities(truth, best),
+            }
+        ),
+        rules=pl.DataFrame(
+            [
+                (*rule, float(of_rule.mean()), share)
+                for rule, of_rule, share in zip(rules, theirs, kept, strict=True)
+            ],
+            {"order": pl.String, "most_in_a_row": pl.Int64, "gain": pl.Float64, "kept": pl.Float64},
+            orient="row",
+        ),
+    )

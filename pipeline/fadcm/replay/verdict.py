@@ -1,0 +1,62 @@
+"""Who won. Settings of one policy are no rivals to each other, so the verdict is between families."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import polars as pl
+
+
+class Verdict(NamedTuple):
+    winner: str | None  # as typed; its interval against every row of every other family excludes zero
+    sentence: str
+
+
+def _interval(row: dict[str, Any]) -> str:
+    if row["low"] is None:
+        return "one run gives no interval"
+    return f"95% interval {row['low']:z,.0f} to {row['high']:z,.0f}"
+
+
+def judge(regret: pl.DataFrame, differences: pl.DataFrame) -> Verdict:
+    """`regret` is sorted, best first. If it has but one family, that family's rows are the rivals."""
+    best = regret.row(0, named=True)
+    if len(regret) == 1:
+        alone = f"{best['label']} has a regret of {best['mean']:,.0f}; there is no other policy to compare it with."
+        return Verdict(None, alone)
+    others = regret.filter(pl.col("family") != best["family"]) if regret["family"].n_unique() > 1 else regret
+    rivals = (
+        differences.filter(against=best["policy"])
+        .join(others.select("policy", "label", "worst"), on="policy")
+        .sort("mean", "policy")
+    )
+    unclear = rivals.filter(pl.col("low").is_null() | (pl.col("low") <= 0))
+    rival = (unclear if len(unclear) else rivals).row(0, named=True)
+    worst = f"Their worst runs lost {best['worst']:,.0f} and {rival['worst']:,.0f}."
+    if len(unclear):
+        return Verdict(
+            None,
+            f"There is no clear difference between “{best['label']}” and “{rival['label']}”: "
+            f"their regrets differ by {rival['mean']:,.0f} clicks ({_interval(rival)}). {worst}",
+        )
+    return Verdict(
+        best["policy"],
+        f"“{best['label']}” has the least regret, {best['mean']:,.0f} clicks, which is {rival['mean']:,.0f} "
+        f"fewer than the next best, “{rival['label']}” ({_interval(rival)}). {worst}",
+    )
+
+
+def against_the_benchmark(regret: pl.DataFrame, differences: pl.DataFrame) -> str | None:
+    """Experiment IV's question, between the best row of each family."""
+    ours, theirs = (regret.filter(family=family) for family in ("fa-dcm", "explore-then-exploit"))
+    if ours.is_empty() or theirs.is_empty():
+        return None
+    row = differences.filter(policy=ours["policy"][0], against=theirs["policy"][0]).row(0, named=True)
+    pair = (
+        f"“{ours['label'][0]}” against “{theirs['label'][0]}” differs by {row['mean']:z,.0f} clicks of regret"
+    )
+    if row["low"] is None or row["low"] <= 0 <= row["high"]:
+        outcome = "FA-DCM shows no clear difference from the benchmark"
+    else:
+        outcome = f"FA-DCM {'beats' if row['mean'] < 0 else 'loses to'} the benchmark"
+    return f"{outcome}: run by run, {pair} ({_interval(row)})."

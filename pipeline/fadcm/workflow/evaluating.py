@@ -1,0 +1,137 @@
+"""The stages of `evaluate`: two passes over the weighted rows and, for a ranking, the simulator's word."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from fadcm.errors import InputError
+from fadcm.estimation.estimate import Estimate
+from fadcm.runner import Runner
+from fadcm.sessions.passes import Sessions, shuffled_buckets, weighted_buckets
+from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
+from fadcm.settings import Settings
+from fadcm.store.ingest import StoredLog
+from fadcm.summary import Evaluation, LogCounts
+from fadcm.validation.model_free import ClickModel, ModelFree, cells_of, doubts_about, model_free
+from fadcm.validation.reranking import Simulator, shuffled_pages
+from fadcm.workflow.counts import counts_of_rows
+from fadcm.workflow.estimating import Estimation
+
+Buckets = Sequence[ShuffledBucket | WeightedBucket]
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    counts: LogCounts
+    evaluation: Evaluation
+    warnings: list[str]
+
+
+def _cells(bucket: ShuffledBucket | WeightedBucket) -> pl.DataFrame:
+    return cells_of(bucket.rows())
+
+
+def _moments(model: ClickModel, bucket: ShuffledBucket | WeightedBucket) -> np.ndarray:
+    return model.moments(bucket.rows())
+
+
+def _count(buckets: Buckets, settings: Settings, runner: Runner) -> pl.DataFrame:
+    return pl.concat(runner.map("Counting rows", _cells, buckets, runner.affordable(settings.memory_bytes)))
+
+
+def _weigh(buckets: Buckets, model: ClickModel, settings: Settings, runner: Runner) -> ModelFree:
+    at_once = runner.affordable(settings.memory_bytes)
+    return model_free(np.sum([*runner.map("Weighing rows", partial(_moments, model), buckets, at_once)], 0))
+
+
+def _in_window(bucket: WeightedBucket) -> int:
+    return len(bucket.stored())
+
+
+def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evaluated:
+    buckets = weighted_buckets(log, settings, runner)
+    if not buckets or (cells := _count(buckets, settings, runner)).is_empty():
+        raise InputError(f"--window: no impression lies in the {settings.window} before the log's end")
+    found = _weigh(buckets, ClickModel.of([cells], EVERY_PLACE, log.has("item")), settings, runner)
+    counts = counts_of_rows(
+        log,
+        log.count("kept") if log.start is None else sum(map(_in_window, buckets)),
+        found.units,
+        settings,
+        clicks=int(cells["clicks"].sum()),
+        users=found.users if log.has("user") else None,
+        items=cells["item"].n_unique() if log.has("item") else None,
+    )
+    unclustered = (
+        "The log names no user, so the intervals take its rows as independent. They may be too narrow."
+    )
+    return Evaluated(
+        counts,
+        Evaluation(**found._asdict(), simulator=Estimate(), unit="row", top=None),
+        [*doubts_about(found), *[unclustered] * (not log.has("user"))],
+    )
+
+
+def _predicted(estimation: Estimation, scores: pl.DataFrame, top: int) -> Estimate:
+    calibration, sample = estimation.calibration, estimation.sample
+    behaviour = calibration.users.behaviour(0.5, 0.5, calibration.fatigue.discount)  # pages replace g and q
+    pages = shuffled_pages(sample)
+    if pages.is_empty() or not (simulator := Simulator.of(calibration.users, behaviour, sample)):
+        return Estimate()
+    keys = pl.Series(estimation.item_keys[pages["item"].to_numpy()])
+    score = keys.replace_strict(scores["item"], scores["score"], default=None)
+    return simulator.predict(pages.with_columns(score=score), top)
+
+
+def _doubts_about_pages(estimation: Estimation, cells: pl.DataFrame, predicted: Estimate) -> list[str]:
+    rows, unscored = int(cells["rows"].sum()), int(cells.filter("unscored")["rows"].sum())
+    left_out = estimation.counts.impressions - rows
+    doubts = {
+        f"{left_out:,} impressions are left out: their pages were not shuffled, or repeat a position.": left_out,
+        f"{unscored / rows:.1%} of the impressions are of items without a score. They are put last.": unscored,
+        (
+            "In this log, what comes before an item changes its clicks, through fatigue or leaving. The model-free "
+            "estimates ignore that the ranking changes this too; the simulator does not."
+        ): estimation.claims.fatigue == "cause" or estimation.estimates.g_examined.value is not None,
+        (
+            "The simulator gives no figure: the log is too thin to fit one with pages, or its pages end where "
+            "users left. In the second case the model-free estimates do not hold either."
+        ): predicted.value is None,
+        f"Mind the simulator's figure. {estimation.check.verdict}": predicted.value
+        and not estimation.check.passed,
+    }
+    return [doubt for doubt, holds in doubts.items() if holds]
+
+
+def by_ranking(
+    scores: pl.DataFrame,
+    sessions: Sessions,
+    estimation: Estimation,
+    settings: Settings,
+    runner: Runner,
+    scratch: Path,
+) -> Evaluated:
+    buckets, top = shuffled_buckets(sessions, scores, settings, scratch), settings.top or EVERY_PLACE
+    cells = _count(buckets, settings, runner)
+    if not cells["position"].max():
+        raise InputError(
+            "there is no shuffled page of several items to reorder. A page is a user's rows with one time, and each "
+            "needs a position of its own"
+        )
+    if cells["unscored"].all():
+        raise InputError(f"{settings.ranking}: none of its items is in the log. Ids are compared as text")
+    found, predicted = (
+        _weigh(buckets, ClickModel.of([cells], top), settings, runner),
+        _predicted(estimation, scores, top),
+    )
+    return Evaluated(
+        estimation.counts,
+        Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top),
+        [*doubts_about(found), *_doubts_about_pages(estimation, cells, predicted)],
+    )
