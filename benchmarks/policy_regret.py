@@ -15,11 +15,10 @@ POLICIES = [
 worlds = {
     "Taobao-like": taobao_like(seed=SEED),
     "30 items, step f": thirty_items([1, 1, 0.3], SEED),
-    "Taobao-like, step f": taobao_like(seed=SEED, discount=[1, 1, 0.3]),
     "30 items, flat f": thirty_items([1], SEED),
 } | {path: World.load(path) for path in sys.argv[1:]}
 
-print("world", *POLICIES, "thompson over the better of the next two", sep=" | ")
+print("world", *POLICIES, "thompson over the best rival", sep=" | ")
 for name, world in worlds.items():
     regret = compare(world, POLICIES, runs=100, seed=SEED).regret.rows_by_key(
         "policy", named=True, unique=True
@@ -29,4 +28,4 @@ for name, world in worlds.items():
         f"{row['mean']:.0f} ± {row['high'] - row['mean']:.0f} ({row['parameters']})"
         for row in map(regret.get, POLICIES)
     ]
-    print(name, *cells, f"{means[0] / min(means[1:3]):.2f}", sep=" | ", flush=True)
+    print(name, *cells, f"{means[0] / min(means[1:]):.2f}", sep=" | ", flush=True)

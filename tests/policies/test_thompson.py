@@ -3,7 +3,7 @@ import pytest
 
 from fadcm import Problem, compare, make_policy
 from tests.support.transcriptions import algorithm_1
-from tests.support.worlds import make_world, taobao_like, thirty_items
+from tests.support.worlds import make_world, one_strong_category, taobao_like, thirty_items
 
 
 @pytest.mark.parametrize("discount", [[1, 1, 1, 1], [1, 1, 0.3, 0.3], [1, 0.7, 0.5, 0.35]])
@@ -45,3 +45,9 @@ def test_every_policy_copes_where_order_cannot_matter(relevance):
     result = compare(make_world(relevance, 1, g=1, q=1), horizon=300, runs=2)
     assert result.regret["mean"].to_list() == pytest.approx([0] * 10, abs=1e-9)
     assert "no clear difference" in result.verdict
+
+
+def test_an_early_low_estimate_of_f_does_not_lock_it_in():
+    regret = compare(one_strong_category(), ["thompson", "dcm-kl-ucb"], horizon=60_000, runs=10).regret
+    assert regret["policy"][0] == "thompson"
+    assert regret["worst"][0] < regret["mean"][1]

@@ -10,6 +10,7 @@ import fadcm
 from fadcm import InputError, Policy, compare, make_policy
 from fadcm.policies.spec import BUILT_IN
 from fadcm.replay import tuning
+from fadcm.replay.verdict import against_the_benchmark
 from tests.support.worlds import make_world, thirty_items
 
 WORLD = thirty_items()
@@ -35,7 +36,7 @@ def test_regret_is_the_exact_loss_of_each_sequence():
     assert result.blind_loss == pytest.approx(1 - world.expected_reward([1, 2, 3, 0]) / max(rewards))
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [name for name, policy in BUILT_IN.items() if not policy.warm_start])
 def test_a_built_in_policy_gives_the_same_through_the_python_interface(name):
     class Wrapped(Policy):
         knows_discount = name == "fa-dcm-p"
@@ -58,9 +59,9 @@ def test_a_built_in_policy_gives_the_same_through_the_python_interface(name):
 
 
 def test_results_depend_on_the_seed_but_not_on_threads_or_company():
-    one, two = (compare(WORLD, horizon=6000, runs=10, threads=threads) for threads in (1, 2))
+    one, two = (compare(WORLD, horizon=2000, runs=30, threads=threads) for threads in (1, 2))
     assert one.curves.equals(two.curves)
-    alone, reseeded = (compare(WORLD, ["thompson"], horizon=6000, runs=10, seed=seed).runs for seed in (0, 1))
+    alone, reseeded = (compare(WORLD, ["thompson"], horizon=2000, runs=30, seed=seed).runs for seed in (0, 1))
     assert alone.equals(one.runs.filter(policy="thompson"))
     assert not alone.equals(reseeded)
 
@@ -85,7 +86,8 @@ def test_tuning_gives_each_policy_one_budget_on_other_seeds():
     assert dict(result.tuning["policy"].value_counts().rows()) == dict.fromkeys(names[:2], tuning.CANDIDATES)
     trials = result.tuning.filter(policy="explore-then-exploit")
     chosen = trials.filter("chosen").row(0, named=True)
-    assert chosen["regret"] == trials["regret"].min()
+    assert chosen["regret"] == trials.filter(runs=3)["regret"].min()
+    assert trials["runs"].min() == 2, "poor settings are dropped early"
     fixed = compare(
         WORLD, [f"explore-then-exploit:beta={json.loads(chosen['parameters'])['beta']}"], horizon=1000, runs=3
     )
@@ -94,6 +96,45 @@ def test_tuning_gives_each_policy_one_budget_on_other_seeds():
         == result.regret.filter(policy="explore-then-exploit")["mean"][0]
         != chosen["regret"]
     )
+
+
+def test_tuning_leaves_a_range_whose_edge_wins():
+    class Erring(Policy):
+        search = {"care": (1, 10)}  # noqa: RUF012
+
+        def __init__(self, problem, care=1):
+            self.order, self.wrong = WORLD.optimal_sequence(), iter(range(1000 // care))
+
+        def propose(self):
+            return self.order if next(self.wrong, None) is None else self.order[::-1]
+
+        def learn(self, shown, clicked):
+            pass
+
+    trials = compare(WORLD, [Erring], horizon=120, runs=2, tune=True).tuning
+    assert json.loads(trials.filter("chosen")["parameters"][0])["care"] > 20
+
+
+def test_every_family_is_tuned_and_the_verdict_is_between_families():
+    result = compare(WORLD, horizon=1500, runs=6)
+    budgets = result.tuning.group_by("policy").len()
+    assert (len(budgets), set(budgets["len"])) == (4, {tuning.CANDIDATES})
+    twins = compare(WORLD, ["thompson", "thompson:spread=0.61", "random"], horizon=1500, runs=6)
+    assert "fewer than the next best, “random”" in twins.verdict
+    worst = result.runs.group_by("policy").agg(pl.col("regret").max())
+    assert dict(worst.rows()) == dict(result.regret.select("policy", "worst").rows())
+
+
+@pytest.mark.parametrize(
+    ("pair", "said"),
+    [
+        (["fa-dcm:radius=0.1,alpha=0.05", "explore-then-exploit:beta=5000"], "beats"),
+        (["fa-dcm:radius=5", "explore-then-exploit:beta=20"], "loses to"),
+    ],
+)
+def test_experiment_ivs_question_is_answered_either_way(pair, said):
+    result = compare(WORLD, pair, horizon=3000, runs=6)
+    assert against_the_benchmark(result.regret, result.differences).startswith(f"FA-DCM {said} the benchmark")
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from fadcm.runner import Runner
 
 _CURVE_POINTS = 100
 _USERS_PER_JOB = 50_000
+_STRIDE = 7  # exact rewards with pages are dear, so runs that are not reported score only every so many users
 Teacher = Callable[[np.random.Generator], Experience]
 """Gives a run's warm policies their start."""
 
@@ -48,12 +49,14 @@ class _Scratch(NamedTuple):
     depth: np.ndarray
     clicked: np.ndarray
     tally: Tally
+    stride: int
 
 
-def _scratch(truth: Truth) -> _Scratch:
+def _scratch(truth: Truth, purpose: Purpose) -> _Scratch:
     items = len(truth.relevance)
     sequence, depth = np.zeros(items, np.uint32), np.zeros(items, np.uint32)
-    return _Scratch(sequence, depth, np.zeros(items, np.bool_), new_tally(truth))
+    stride = 1 if purpose == Purpose.REPORT or truth.is_papers else _STRIDE
+    return _Scratch(sequence, depth, np.zeros(items, np.bool_), new_tally(truth), stride)
 
 
 def make_runs(
@@ -90,11 +93,12 @@ def _serve_compiled(
     regret: float,
     scratch: _Scratch,
 ) -> float:
-    sequence, depth, clicked, tally = scratch
+    sequence, depth, clicked, tally, stride = scratch
     offered, counters = sequence[: truth.length], tally.counters
     for user in range(first, last):
         propose(state, user, sequence)
-        regret += max(0.0, best - expected_reward(truth, offered, tally))
+        if user % stride == 0:
+            regret += stride * max(0.0, best - expected_reward(truth, offered, tally))
         counters[:] = 0
         seen = visit(truth, offered, key, user, counters, clicked)
         find_depths(truth.category, offered[:seen], counters, depth)
@@ -114,7 +118,8 @@ def _serve_python(
 ) -> float:
     for user in range(first, last):
         offered = checked(policy.propose(), len(truth.relevance), truth.length)
-        regret += max(0.0, best - rewards_of(truth, offered[None], scratch.tally)[0])
+        if user % scratch.stride == 0:
+            regret += scratch.stride * max(0.0, best - rewards_of(truth, offered[None], scratch.tally)[0])
         clicked = simulate(truth, offered, key, user)
         policy.learn(offered[: len(clicked)].astype(np.int64), clicked)
     return regret
@@ -129,7 +134,7 @@ def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
     rng = np.random.default_rng(for_policy)
     experience = teacher(np.random.default_rng(for_log)) if teacher and spec.warm_start else None
     policy = spec.build(Problem(truth.category.copy(), truth.length, horizon, rng, discount, experience))
-    scratch = _scratch(truth)
+    scratch = _scratch(truth, purpose)
     curve, served, regret = [], 0, 0.0
     for users in checkpoints(horizon).tolist():
         if spec.built_in and isinstance(policy, CompiledPolicy):

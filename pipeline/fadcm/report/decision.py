@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import polars as pl
 
@@ -18,7 +19,7 @@ def decision(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> Iterator[s
         reason = summary.evidence.too_thin if fitted else "the log gives no simulator; the warnings say why"
         yield f"Nothing is recommended: {reason}."
         return
-    yield _what_to_serve(fitted.recommendation)
+    yield _what_to_serve(fitted.recommendation, bool(summary.check and summary.check.passed))
     if _is_clear(fitted.recommendation):
         yield _about_rules(tables["rules"])
     if fitted.regret:
@@ -30,11 +31,14 @@ def _is_clear(found: Recommended) -> bool:
     return (found.gain.low or 0) > 0
 
 
-def _what_to_serve(found: Recommended) -> str:
+def _what_to_serve(found: Recommended, is_checked: bool) -> str:
     value, low, high = (percent(end, 1 if abs(found.gain.value or 0) >= 0.005 else 2) for end in found.gain)
     figures = f"{value} more clicks than the order in the log (95% interval {low} to {high})"
     if _is_clear(found):
-        opening, purpose = "Serve the recommended list: in the simulator it earns", "confirm that"
+        advice = (
+            "Serve the recommended list" if is_checked else "Test the recommended list before you serve it"
+        )
+        opening, purpose = f"{advice}: in the simulator it earns", "confirm that"
     else:
         opening = "The log gives no clear reason to change the order: in the simulator the best list earns"
         purpose = "detect that much"
@@ -43,17 +47,15 @@ def _what_to_serve(found: Recommended) -> str:
 
 
 def _about_rules(rules: pl.DataFrame) -> str:
-    def best(order: str) -> tuple[int, str]:
-        limited = rules.filter(pl.col("most_in_a_row").is_not_null(), order=order)
-        most, kept = (
-            limited.sort("gain", "most_in_a_row", descending=True).select("most_in_a_row", "kept").row(0)
-        )
-        return most, percent(min(kept, 1), 0) if kept >= 0.005 else "none"
+    def kept(rule: dict[str, Any]) -> str:
+        return percent(min(rule["kept"], 1), 0) if rule["kept"] >= 0.005 else "none"
 
-    (most, kept), (most_today, kept_today) = best("relevance"), best("logged")
+    limited = rules.drop_nulls("most_in_a_row").sort("gain", "most_in_a_row", descending=True)
+    plain = rules.filter(pl.col("most_in_a_row").is_null()).row(0, named=True)
+    ranked, today = (limited.filter(order=order).row(0, named=True) for order in ("relevance", "logged"))
     return (
-        f"A simple rule keeps {kept} of that gain: sort by relevance, with at most {most} of a category in a row. "
-        f"Today's order with at most {most_today} in a row keeps {kept_today}."
+        f"Sorting by relevance alone keeps {kept(plain)} of that gain, and {kept(ranked)} with at most "
+        f"{ranked['most_in_a_row']} of a category in a row. Such a limit on today's order keeps {kept(today)}."
     )
 
 
@@ -83,6 +85,6 @@ def _how_far_to_trust(summary: Summary, fitted: WorldResult) -> Iterator[str]:
     if summary.claims.fatigue == "association":
         yield "Its fatigue is only an association."
     if fitted.caveat:
-        yield "Fatigue is unknown, and may change the best order."
+        yield "The log leaves fatigue open, which may change the best order."
     if (share := summary.evidence.catalogue_share) < 0.8:
         yield f"Both lists hold only the catalogue, which has {percent(share, 1)} of the log's impressions."
