@@ -1,4 +1,4 @@
-"""`fadcm estimate` on synthetic logs of Taobao's size. Usage: FOLDER [full] [daily] [tenfold] [one-user]
+"""`fadcm estimate` on synthetic logs of Taobao's size. Usage: FOLDER [full] [events] [daily] [tenfold] [one-user]
 
 The logs are written into FOLDER once: 2.3 GB, and 11 GB more for tenfold. With BASELINE set to a checkout
 of another commit, `full` measures that too.
@@ -52,6 +52,18 @@ def full():
     print(f"store: {sum(path.stat().st_size for path in (WORKSPACE / 'store').rglob('*')) / 1e9:.2f} GB")
 
 
+def events():
+    """The same log with each click as a row of its own, a second after its impression."""
+    log, stream = log_of(ROWS), FOLDER / "events.csv"
+    if not stream.exists():
+        rows = pl.scan_csv(log / "raw_sample.csv")
+        clicks = rows.filter(clk=1).with_columns(pl.col("time_stamp") + 1)
+        shown = rows.with_columns(pl.col("clk") * 0, pl.col("nonclk") * 0 + 1)
+        pl.concat([shown, clicks]).sink_csv(stream)
+    joined, apart = estimate(log), estimate(stream, "--items", log / "ad_feature.csv", "--attribution", "30m")
+    print(f"joined {joined}; as events {apart}, {apart.seconds / joined.seconds:.2f} times as long")
+
+
 def daily():
     log, days = log_of(ROWS), [FOLDER / "days" / f"{day}.csv" for day in range(8)]
     if not days[-1].exists():
@@ -98,4 +110,4 @@ def one_user():
 
 
 for name in sys.argv[2:] or ["full"]:
-    {"full": full, "daily": daily, "tenfold": tenfold, "one-user": one_user}[name]()
+    {"full": full, "events": events, "daily": daily, "tenfold": tenfold, "one-user": one_user}[name]()

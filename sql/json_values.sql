@@ -1,4 +1,4 @@
--- One row per line: the wanted values as text. Both columns are null where the line is no JSON object.
+-- One row per line: the wanted values as text, as lists of text, and as JSON.
 with objects as (
     select
         line,
@@ -8,6 +8,8 @@ with objects as (
 
 select
     line,
+    document is not null as is_object,
+    json_extract(document, $documents::varchar[])::varchar[] as documents,
     json_extract_string(document, $scalars::varchar[]) as scalars,
     list_transform(
         json_extract(document, $lists::varchar[]),

@@ -22,6 +22,11 @@ RUNNING = "Running"
 _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "items": (READING, Path, "FILE"),
     "columns": (READING, list[str], "ROLE=NAME"),
+    "derive": (READING, list[str], "NAME=SQL"),
+    "where": (READING, str, "SQL"),
+    "header": (READING, str, "a,b,c"),
+    "clicks": (READING, list[Path], "FILE"),
+    "attribution": (READING, str, "DURATION"),
     "timezone": (READING, str, "ZONE"),
     "date_order": (READING, str, "dmy|mdy"),
     "time_unit": (READING, str, "s|ms|us|ns|excel"),
@@ -101,7 +106,8 @@ def with_settings(*wanted: str) -> Callable[[Callable[..., None]], Callable[...,
         @functools.wraps(command)
         def wrapper(config: Path | None = None, **given: Any) -> None:
             values = {name: given.pop(name) for name in names}
-            values |= {"columns": _columns(values.get("columns")), "policies": values.get("policies") or None}
+            values = {name: None if value == [] else value for name, value in values.items()}
+            values["columns"] = _columns(values.get("columns"))
             command(settings=Settings.load(config, **values), **given)
 
         own = [

@@ -43,6 +43,20 @@ def _shared(process: int) -> duckdb.DuckDBPyConnection:
     return open_database(threads=1)
 
 
+@cache
+def _sealed(process: int) -> duckdb.DuckDBPyConnection:
+    database = open_database(threads=1)
+    for setting in ("global TimeZone = 'UTC'", "enable_external_access = false", "lock_configuration = true"):
+        database.execute(f"set {setting}")
+    return database
+
+
+def connect_sealed() -> duckdb.DuckDBPyConnection:
+    """For users' expressions: it reaches no file and no network, and its settings are locked."""
+    with _OPENING:
+        return _sealed(os.getpid()).cursor()
+
+
 def connect() -> duckdb.DuckDBPyConnection:
     """A connection whose queries run on the calling thread, and whose temporary objects are its own.
 

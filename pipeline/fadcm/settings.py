@@ -56,6 +56,25 @@ def _size(text: str) -> int:
     return size
 
 
+def _several(value: Any) -> Any:
+    return [value] if isinstance(value, str | Path) else value
+
+
+def _named_expressions(value: Any) -> Any:
+    """From a table, or from one or more NAME=SQL."""
+    if not isinstance(value := _several(value), list | tuple):
+        return value
+    named: dict[str, str] = {}
+    for pair in value:
+        name, equals, expression = (part.strip() for part in str(pair).partition("="))
+        if not (name and equals) or name in named:
+            raise InputError(
+                f'write each column once, as NAME=SQL, such as "click=label > 0"; found {pair!r}'
+            )
+        named[name] = expression
+    return named
+
+
 class Settings(BaseModel):
     """What to read, how to cut it into sessions, and what to replay. See docs/reference.md."""
 
@@ -64,6 +83,15 @@ class Settings(BaseModel):
     items: Path | None = Field(None, description="Table from item to category")
     columns: dict[str, str] = Field(
         default_factory=dict, description=f"The column for a role: {', '.join(ROLES)}"
+    )
+    derive: dict[str, str] = Field(
+        default_factory=dict, description="Add or replace a column of the log, by a DuckDB expression"
+    )
+    where: str | None = Field(None, description="Keep the log's rows for which this DuckDB expression holds")
+    header: tuple[str, ...] = Field((), description="The column names of a log that has no header")
+    clicks: tuple[Path, ...] = Field((), description="Table of click events: user, time and item")
+    attribution: str | None = Field(
+        None, description="Rows with a click are events; each marks an impression at most this long before"
     )
     timezone: str = Field("UTC", description="Zone of times without an offset, and of the schedule")
     date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read 01/02/2024")
@@ -102,7 +130,7 @@ class Settings(BaseModel):
     stale_after: str | None = Field(None, description="Warn when the newest impression is older")
     settle: str | None = Field(None, description="How long a file in a folder must be unchanged")
 
-    @field_validator("gap", "window", "stale_after", "settle")
+    @field_validator("gap", "window", "stale_after", "settle", "attribution")
     @classmethod
     def _is_duration(cls, text: str | None) -> str | None:
         if text is not None:
@@ -113,6 +141,21 @@ class Settings(BaseModel):
     @classmethod
     def _as_text(cls, value: Any) -> Any:
         return value.isoformat() if isinstance(value, date) else value
+
+    @field_validator("derive", mode="before")
+    @classmethod
+    def _by_name(cls, value: Any) -> Any:
+        return _named_expressions(value)
+
+    @field_validator("header", mode="before")
+    @classmethod
+    def _as_names(cls, value: Any) -> Any:
+        return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+    @field_validator("clicks", mode="before")
+    @classmethod
+    def _as_several(cls, value: Any) -> Any:
+        return _several(value)
 
     @field_validator("memory_limit")
     @classmethod
@@ -150,6 +193,11 @@ class Settings(BaseModel):
         return duration(self.gap)
 
     @property
+    def attribution_us(self) -> int | None:
+        """None unless clicks are events."""
+        return duration(self.attribution or "30m") if self.attribution or self.clicks else None
+
+    @property
     def memory_bytes(self) -> int:
         return _size(self.memory_limit)
 
@@ -163,6 +211,7 @@ class Settings(BaseModel):
         paths = {name: getattr(self, name) for name in _PATHS}
         return self.model_copy(
             update={name: path and path.expanduser().absolute() for name, path in paths.items()}
+            | {"clicks": tuple(path.expanduser().absolute() for path in self.clicks)}
         )
 
     @staticmethod
@@ -177,6 +226,10 @@ class Settings(BaseModel):
         given = {name: value for name, value in overrides.items() if value is not None}
         if isinstance(stored.get("columns"), dict) and "columns" in given:
             given["columns"] = stored["columns"] | given["columns"]
+        if "derive" in stored and "derive" in given:
+            given["derive"] = (
+                cls.load(derive=stored["derive"]).derive | cls.load(derive=given["derive"]).derive
+            )
         try:
             return cls(**stored | given)
         except ValidationError as error:
@@ -205,4 +258,6 @@ def _read_config(path: Path) -> dict[str, Any]:
     for name in _PATHS:
         if isinstance(stored.get(name), str):
             stored[name] = path.parent / Path(stored[name]).expanduser()
+    if isinstance(clicks := _several(stored.get("clicks")), list):
+        stored["clicks"] = [path.parent / Path(str(each)).expanduser() for each in clicks]
     return stored

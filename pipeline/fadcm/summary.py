@@ -37,6 +37,10 @@ class LogCounts(BaseModel):
     end: str | None
     newest: str | None
     own_sessions: bool
+    rows_filtered: int = 0  # by --where; outside `rows_read`, as are click events
+    click_events: int | None = None
+    clicks_unmatched: int | None = None
+    columns: dict[str, str] = {}  # by role
 
 
 class Estimates(BaseModel):

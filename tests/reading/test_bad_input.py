@@ -64,8 +64,10 @@ def test_line_numbers_hold_across_blocks_and_quoted_line_breaks(tmp_path):
 
 
 def test_too_many_stop_the_run_and_show_the_first(tmp_path):
-    with pytest.raises(InputError, match=r"(?s)1 of 97 rows.*--max-rejects.*log.csv, line 98: a click that"):
-        read(tmp_path, CLEAN + "1,1494000000,5,2\n", out=tmp_path / "out")
+    with pytest.raises(
+        InputError, match=r"(?s)1 of 97 rows.*log.csv, line 98: a missing user.*--max-rejects"
+    ):
+        read(tmp_path, CLEAN + ",1494000000,5,0\n", out=tmp_path / "out")
     assert pl.read_csv(tmp_path / "out" / "rejects.csv")["line"].to_list() == [98]
 
 
@@ -73,7 +75,7 @@ def test_bad_json_lines_and_clicks_on_what_was_not_shown(tmp_path):
     more = [
         '{"user": 9, "time": 14',
         '{"user": 9, "time": 1494000000, "item": [1], "click": [2]}',
-        '{"user": 9, "time": 1494000000, "item": [], "click": []}',
+        '{"user": 9, "time": 1494000000, "item": null, "click": []}',
     ]
     log = read(tmp_path, PAGES.write_ndjson() + "\n".join(more), max_rejects=0.1)
     reasons = [(49, "not a JSON object"), (50, "a clicked item that was not shown"), (51, "a missing item")]

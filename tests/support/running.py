@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -61,13 +62,16 @@ def estimated(folder, *logs, **settings):
     loaded = _settings(folder, settings)
     runner, scratch = Runner(loaded.threads), Path(tempfile.mkdtemp(dir=loaded.out))
     log = ingest(logs, loaded, runner)
-    return calibrate(log, cut_sessions(log, loaded, runner, scratch, scratch), loaded, runner, scratch)
+    found = calibrate(log, cut_sessions(log, loaded, runner, scratch, scratch), loaded, runner, scratch)
+    return replace(found, warnings=[*log.warnings, *found.warnings])
 
 
 def essence(estimates):
     """All that was estimated, in a form that compares exactly."""
     tables = {name: table.rows() for name, table in estimates.tables.items()}
-    return estimates.counts, estimates.estimates, estimates.claims, tables, estimates.calibration.worlds()
+    of_the_form = {"columns", "rows_filtered", "click_events", "clicks_unmatched"}
+    counts = estimates.counts.model_dump(exclude=of_the_form)
+    return counts, estimates.estimates, estimates.claims, tables, estimates.calibration.worlds()
 
 
 def outcome(summary):

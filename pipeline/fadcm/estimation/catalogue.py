@@ -11,6 +11,7 @@ import scipy.sparse
 from fadcm._arrays import ratio
 from fadcm.estimation.intervals import effective_size, proportion
 from fadcm.estimation.logged import logged_orders
+from fadcm.estimation.prior_shape import MOST_ITEMS
 from fadcm.estimation.relevance import Prior, fit_prior
 from fadcm.estimation.user_fit import UserFit
 from fadcm.sessions.passes import Sampled
@@ -39,6 +40,7 @@ class Catalogue:
     ordinary: pl.DataFrame  # the same without the outsized
     cells: scipy.sparse.csr_array  # (items, cells) with a cell's factor, an impression's mean exposure
     prior: Prior
+    best_known: tuple[np.ndarray, np.ndarray]  # clicks and exposure of the sample's most-shown items
     logged: np.ndarray  # see `logged_orders`
 
     def posterior(self, factor: np.ndarray, prior: Prior | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -78,9 +80,8 @@ def weigh_catalogue(items: pl.DataFrame, sampled: Sampled, fit: UserFit) -> Cata
     sample, data, sums = sampled.sample, fit.data, sampled.catalogue_sums
     item, exposure, cell = sample.item[data.row], fit.exposure(data), data.layout.cell
     is_categorised = sample.category[data.row] > 0
-    prior = fit_prior(
-        *(np.bincount(item, values * is_categorised) for values in (data.layout.click, exposure))
-    )
+    clicks, exposed = (np.bincount(item, values * is_categorised) for values in (data.layout.click, exposure))
+    prior, most = fit_prior(clicks, exposed), np.argsort(-exposed, kind="stable")[:MOST_ITEMS]
     weight, row = exposure / fit.chances.factor[cell], rows_in(items, sampled.item_keys)[item]
     rows = np.flatnonzero(row >= 0)
     shown = np.bincount(row[rows], minlength=len(items))
@@ -91,4 +92,6 @@ def weigh_catalogue(items: pl.DataFrame, sampled: Sampled, fit: UserFit) -> Cata
         cells += scipy.sparse.csr_array(shown[:, None] == 0) @ scipy.sparse.csr_array(usual[None])
     ordinary = _by_item(sums.filter(~pl.col("is_outsized")), len(items))
     logged = logged_orders(row[rows], np.cumsum(sample.begins_session)[data.row[rows]], len(items))
-    return Catalogue(items, _by_item(sums, len(items)), ordinary, cells, prior, logged)
+    return Catalogue(
+        items, _by_item(sums, len(items)), ordinary, cells, prior, (clicks[most], exposed[most]), logged
+    )

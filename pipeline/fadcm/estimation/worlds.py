@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fadcm.estimation import prior_shape
 from fadcm.estimation.catalogue import Catalogue
 from fadcm.estimation.continuation import Continuation
 from fadcm.estimation.fatigue import Fatigue
@@ -47,16 +48,19 @@ class Calibration:
     def _draws(self, count: int, seed: int) -> Iterator[tuple[Behaviour, np.ndarray]]:
         """g, q, f and any further terms from their sampling distributions, then relevance from its posterior."""
         users, staying = self.users, self.ordinary.covariance
+        shapes = prior_shape.shapes(
+            self.catalogue.prior, *self.catalogue.best_known, np.random.default_rng(seed)
+        )
         for number in range(count):
             rng = np.random.default_rng([seed, number])
             g, q = rng.multivariate_normal(self._going_on, staying, check_valid="ignore").clip(0, 1).tolist()
             discount, theta = self.fatigue.draw(rng), users.theta
             if not (users.form.terms <= PAPERS.terms and users.form.kinds == 1):
                 theta = rng.multivariate_normal(theta, users.covariance, check_valid="ignore")
-            posterior = self.catalogue.posterior(
-                users.factor(theta, discount), self.catalogue.prior.drawn(rng)
-            )
-            yield users.behaviour(g, q, discount[: self._depths], theta), rng.beta(*posterior)
+            prior = self.catalogue.prior.drawn(rng)
+            posterior = self.catalogue.posterior(users.factor(theta, discount), prior)
+            relevance = prior_shape.drawn_relevance(prior, next(shapes), *posterior, rng)
+            yield users.behaviour(g, q, discount[: self._depths], theta), relevance
 
     def drawn_truths(self, like: Truth, count: int, seed: int) -> Iterator[Truth]:
         """Worlds with the categories and the length cap of `like`."""

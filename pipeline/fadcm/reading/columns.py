@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
@@ -12,6 +13,7 @@ LOG_ROLES = ("user", "time", "item", "click")
 SHUFFLED_ROLES = ("user", "item", "click", "position")  # what `evaluate` needs with a ranking
 WEIGHTED_ROLES = ("click", "propensity", "target")  # and without
 OPTIONAL_ROLES = ("position", "session", "randomized")
+CLICK_ROLES = ("user", "time", "item")  # of --clicks
 ITEM_ROLES = ("item", "category")
 _USUAL_NAMES = {
     "user": ("user", "userid"),
@@ -27,11 +29,31 @@ _USUAL_NAMES = {
     "skip": ("nonclk", "noclk"),  # Taobao's check on clk
     "placement": ("pid",),  # where `fadcm synth` signs its rows
 }
+_LIKELY = {  # searched in a plain name, in this order, to suggest it
+    "user": ("user", "^uu?id$", "visitor|customer|member|anonymous|distinct|client|device|cookie", "session"),
+    "time": ("time", "^ts|ts$|(ed|wn)at$", "date|^hour$"),
+    "item": ("item", "product|^ad(id)?$|video|article|sku|content|creative|news|movie|doc"),
+    "click": ("^(is|was|has)click|clicked$", "click|clk", "^(label|y|reward)$"),
+}
+_EVENT_TYPES = ("eventtype", "event", "eventname", "action", "actiontype", "type", "behavior", "behaviortype")
+_RECBOLE_TYPE = re.compile(r":(token|float)(_seq)?$")
+_DATUM = re.compile(r"-?\d+(\.\d+)?|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*")
 
 
 def plain(name: str) -> str:
     """A column name without its case, spacing and punctuation."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", _RECBOLE_TYPE.sub("", name)).casefold()))
+
+
+def without_types(names: list[str]) -> list[str]:
+    """RecBole writes user_id:token."""
+    return [_RECBOLE_TYPE.sub("", name) for name in names]
+
+
+def are_values(names: Sequence[str]) -> bool:
+    """Whether what stands where the header should is a row: it has a date, a long number or several numbers."""
+    data = [name for name in names if _DATUM.fullmatch(name)]
+    return len(data) > 1 or any(len(name) > 5 for name in data)
 
 
 def match(
@@ -64,14 +86,48 @@ def match(
     return found
 
 
+def rivals(names: Sequence[str], found: Mapping[str, int], role: str) -> list[str]:
+    """The unused columns that also have one of the role's usual names."""
+    return [
+        name
+        for at, name in enumerate(names)
+        if at not in found.values() and plain(name) in _USUAL_NAMES[role]
+    ]
+
+
+def event_column(names: Sequence[str]) -> str | None:
+    return next((name for usual in _EVENT_TYPES for name in names if plain(name) == usual), None)
+
+
+def about_events(column: str) -> str:
+    name = column if column.isidentifier() else f'\\"{column}\\"'
+    return f"If {column} tells clicks from impressions, use --derive \"click={name} = 'click'\" --attribution 30m"
+
+
 def match_item_table(names: Sequence[str], chosen: Mapping[str, str], strict: bool = True) -> dict[str, int]:
     """An item table may use the log's names or the usual ones."""
     found = match(names, {}, strict) | match(names, chosen, strict)
     return {role: found[role] for role in ITEM_ROLES if role in found}
 
 
-def missing_message(names: Sequence[str], missing: Sequence[str], chosen: Mapping[str, str]) -> str:
+def missing_message(
+    names: Sequence[str], missing: Sequence[str], chosen: Mapping[str, str], used: Sequence[int] = ()
+) -> str:
     wanted = ", ".join(f"{role} (no column {chosen[role]!r})" if role in chosen else role for role in missing)
     listed = ", ".join(name[:40] for name in names[:60]) + (", ..." if len(names) > 60 else "")
-    flags = " ".join(f"--column {role}=NAME" for role in missing)
-    return f"has no column for {wanted}. Its columns are: {listed}. Say which to use with {flags}"
+    if are_values(names):
+        return f"has no header: its first line is {listed}. Name its {len(names)} columns with --header a,b,c"
+    free, flags = [name for at, name in enumerate(names) if at not in used], []
+    for role in missing:
+        patterns = _LIKELY.get(role, (role,))
+        likely = next(
+            (name for pattern in patterns for name in free if re.search(pattern, plain(name))), "NAME"
+        )
+        flags.append(f"--column {role}={likely}")
+        free = [name for name in free if name != likely]
+    message = (
+        f"has no column for {wanted}. Its columns are: {listed}. Say which to use with {' '.join(flags)}"
+    )
+    if "click" in missing and (events := event_column(names)):
+        return f"{message}. {about_events(events)}"
+    return message + ", or give a table of clicks with --clicks" * ("--column click=NAME" in flags)

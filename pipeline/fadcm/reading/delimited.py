@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,14 +16,13 @@ import pyarrow.csv
 
 from fadcm.errors import InputError
 from fadcm.reading import columns as roles
-from fadcm.reading.table import EXCERPT, REJECTS, Batch, no_rejects
+from fadcm.reading import quoting
+from fadcm.reading.table import EXCERPT, REJECTS, TYPED, Batch, no_rejects
 from fadcm.reading.text import MAX_LINE, Block, Text, require_utf8
 
-_SEPARATORS = ",\t;|"
+_SEPARATORS = ",\t;|\x01"
 _MAX_TITLE_LINES = 100
-_MAX_VALUE_LINES = 1000
 _WORTH_COMPILING = 4 * 2**20  # a smaller block is read before Numba is even imported
-_LINE_BREAK = "\x1e"  # stands in for a line break within quotes while a block is parsed
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
 
@@ -33,35 +32,53 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 class Delimited:
-    """Finds the header: the first line that names the most roles, whatever stands above it."""
+    """Finds the header: the first line that names the most roles, whatever stands above it.
 
-    def __init__(self, text: Text, count_roles: Callable[[list[str]], int]) -> None:
+    Where no line names two, a given `header` serves.
+    """
+
+    def __init__(
+        self, text: Text, count_roles: Callable[[list[str]], int], header: Sequence[str] = ()
+    ) -> None:
         if text.head.count(0) > len(text.head) / 20:
             raise InputError("is binary data of an unknown kind. fadcm reads CSV, JSON Lines and Parquet")
         require_utf8(text.head)
         lines = [line.decode() for line in text.head.splitlines()[: _MAX_TITLE_LINES + 100]]
         candidates = [
-            (count_roles(cells), len(cells), number, separator)
+            (named if (named := count_roles(cells)) > 1 else 0, len(cells), number, separator)
             for number, line in enumerate(lines[:_MAX_TITLE_LINES])
             for separator in _SEPARATORS
             if len(cells := _split(line, separator)) > 1
         ] or [(0, 1, 0, ",")]
-        *_, self.lines_above, self._separator = max(
+        named, _, self.lines_above, self._separator = max(
             candidates, key=lambda found: (found[0], found[1] if found[0] else min(found[1], 3), -found[2])
         )
-        below = [line for line in lines[self.lines_above + 1 :] if line.strip()]
+        names, start = _split(lines[self.lines_above], self._separator), self.lines_above + 1
+        fitting = Counter(separator for _, width, _, separator in candidates if width == len(header))
+        if fitting and not named and names != list(header):
+            names, start, self.lines_above, self._separator = list(header), 0, 0, fitting.most_common(1)[0][0]
+        below = [line for line in lines[start:] if line.strip()]
         rows = [_split(line, self._separator) for line in below]
-        self.names = _align(_split(lines[self.lines_above], self._separator), rows)
+        self.names = _align(roles.without_types(names), rows)
         self.first_row = rows[0] if rows else []
         self._spaced = any(f'{self._separator} "' in line for line in below)
         self._text = text
-        text.skip(self.lines_above + 1)
+        text.skip(start)
+
+    def kind(self, index: int) -> pl.DataType:
+        return pl.String()
 
     def batches(self, columns: Mapping[str, int], size: int) -> Iterator[Callable[[], Batch]]:
         for block in self._text.blocks(size):
             yield partial(self._parse, block, columns)
 
     def _parse(self, block: Block, columns: Mapping[str, int]) -> Batch:
+        """An expression sees text, and null for an empty cell."""
+        batch = self._cells(block, columns)
+        typed = [pl.col(key).cast(pl.String).replace("", None) for key in columns if key.startswith(TYPED)]
+        return batch._replace(rows=batch.rows.with_columns(typed))
+
+    def _cells(self, block: Block, columns: Mapping[str, int]) -> Batch:
         require_utf8(block.data, block.first_line)
         if len(block.data) >= _WORTH_COMPILING:
             from fadcm.reading.plain_integers import read_plain_integers  # noqa: PLC0415 (Numba)
@@ -75,10 +92,15 @@ class Delimited:
             data = quoted.sub(rb"\1", data)
         rows, misfits = self._read(data, columns)
         rejects = []
-        if (b'"' in data and len(rows) + len(misfits) != len(data.splitlines())) or _unclosed(data):
-            data, unclosed, joined = self._one_line_a_row(data)
+        if b'"' in data and (
+            len(rows) + len(misfits) != len(data.splitlines())
+            or _unclosed(data)
+            or b'\\"' in data
+            or self._separator in quoting.NEVER_IN_VALUES
+        ):
+            data, unclosed, joined = quoting.mend(data, self._separator, len(self.names))
             rows, misfits = self._read(data, columns)
-            rows = rows.with_columns(pl.all().str.replace_all(_LINE_BREAK, "\n", literal=True))
+            rows = rows.with_columns(pl.all().str.replace_all(quoting.LINE_BREAK, "\n", literal=True))
             rejects = [(block.first_line + at, "a quote is never closed", line) for at, line in unclosed]
             placeholders = len(unclosed) + joined
         else:
@@ -122,39 +144,6 @@ class Delimited:
             ),
         )
         return pl.DataFrame(table).select(**{role: str(index) for role, index in columns.items()}), misfits
-
-    def _one_line_a_row(self, data: bytes) -> tuple[bytes, list[tuple[int, str]], int]:
-        """Fold each value that spans lines into its first line, and blank lines whose quote never closes.
-
-        Otherwise a stray quote would swallow the rows after it. Line numbers stay as they are.
-        """
-        lines = [line.decode() for line in data.splitlines()]
-        field = f'(?:"(?:[^"]|"")*" *|[^"{self._separator}][^{self._separator}]*|)'
-        closed = re.compile(f"{field}(?:{re.escape(self._separator)}{field})*")
-        unclosed, joined = [], 0
-        for at, line in enumerate(lines):
-            if '"' not in line or closed.fullmatch(line):
-                continue
-            end = self._closing_line(lines, at)
-            if end is None:
-                unclosed.append((at, line[:EXCERPT]))
-                lines[at] = ""
-            else:
-                lines[at : end + 1] = [_LINE_BREAK.join(lines[at : end + 1])] + [""] * (end - at)
-                joined += end - at
-        return "\n".join([*lines, ""]).encode(), unclosed, joined
-
-    def _closing_line(self, lines: list[str], start: int) -> int | None:
-        """The line on which the row that starts here ends, unless it would swallow whole rows."""
-        following = (line + "\n" for line in lines[start : start + _MAX_VALUE_LINES])
-        reader = csv.reader(following, delimiter=self._separator, strict=True)
-        try:
-            width = len(next(reader))
-        except csv.Error:
-            return None
-        end = start + reader.line_num - 1
-        whole = [line.count(self._separator) == len(self.names) - 1 for line in lines[start : end + 1]]
-        return end if width == len(self.names) and not all(whole) else None
 
     def _without_fillers(
         self, rows: pl.DataFrame, columns: Mapping[str, int], data: bytes, first_line: int

@@ -1,96 +1,150 @@
-"""JSON Lines, and small JSON arrays. Numbers are read as the text that they were written in."""
+"""JSON objects, one for each row. Outside expressions, numbers are read as the text that they were written in."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import polars as pl
 
 from fadcm._duck import connect, query
 from fadcm.errors import InputError
-from fadcm.reading.table import EXCERPT, Batch
+from fadcm.reading import json_types
+from fadcm.reading.json_stream import as_lines, is_filler, objects_in
+from fadcm.reading.streams import EmptyError
+from fadcm.reading.table import EXCERPT, TYPED, Batch
 from fadcm.reading.text import Block, Text, require_utf8
 
-_MAX_ARRAY = 64 * 2**20
 
-
-def _loads(text: bytes) -> Any:
+def _loads(text: bytes | str) -> Any:
     try:
-        return json.loads(text.decode(errors="replace"), parse_int=str, parse_float=str)
+        decoded = text.decode(errors="replace") if isinstance(text, bytes) else text
+        return json.loads(decoded, parse_int=str, parse_float=str)
     except (ValueError, RecursionError):
         return None
 
 
 def is_json(head: bytes) -> bool:
     start = b"".join(head[:1000].split())
-    return start.startswith((b'{"', b"[{")) or any(
-        isinstance(_loads(line), dict) for line in head[:10_000].splitlines()[:3]
+    return (
+        start.startswith((b'{"', b"[{"))
+        or start == b"[]"
+        or any(isinstance(_loads(line), dict) for line in head[:10_000].splitlines()[:3])
     )
 
 
+def _lines(block: Block) -> tuple[pl.DataFrame, int]:
+    """Those that hold something, and the number of the others. Objects that share a line get a row each."""
+    require_utf8(block.data, block.first_line)
+    text = pl.Series("text", [block.data.decode()]).str.split("\n").explode().head(-1)
+    lines = text.str.strip_chars(" \t\r\ufeff").to_frame().with_row_index("line", block.first_line)
+    filled = lines.filter(pl.col("text") != "").cast({"line": pl.Int64})
+    empty = len(lines) - len(filled)
+    if b"}{" in block.data or b"} {" in block.data:
+        texts = pl.Series([_apart(line) for line in filled["text"]], dtype=pl.List(pl.String))
+        filled = filled.with_columns(text=texts).explode("text")
+    return filled, empty
+
+
+def _apart(line: str) -> list[str]:
+    found, rest = objects_in(line) if line.startswith("{") and ("}{" in line or "} {" in line) else ([], line)
+    return found + [rest] * (not found or not is_filler(rest))
+
+
 class JsonLines:
-    """The keys, and which of them hold lists, are taken from the head of the file."""
+    """The keys and their types are taken from the head of the file, unless a `structure` from `survey` is given."""
 
     lines_above = 0
 
-    def __init__(self, text: Text) -> None:
-        self._text = text
-        self._array = _array_as_lines(text) if text.head.lstrip().startswith(b"[") else None
-        head = text.head if self._array is None else self._array[: 2**18]
-        require_utf8(text.head)
-        records = [record for line in head.splitlines() if isinstance(record := _loads(line), dict)]
-        if not records:
-            raise InputError("is not JSON Lines: write one whole JSON object on each line")
-        self.names = list({key: None for record in records for key in record})
+    def __init__(self, text: Text, structure: str | None = None) -> None:
+        self._text, self._surveyed, head = text, json.loads(structure or "{}"), text.head
+        self._is_array = head.lstrip().startswith(b"[")
+        whole_lines = [line.decode(errors="replace") for line in head.splitlines()]
+        self._head = [line for line in whole_lines if line.startswith("{") and isinstance(_loads(line), dict)]
+        in_a_row, rest = objects_in(head.decode(errors="replace"))
+        self._has_lines = not self._is_array and 2 * len(self._head) >= len(in_a_row)
+        if self._has_lines:
+            require_utf8(head)
+            self._head = self._head or [
+                line.strip() for line in whole_lines if isinstance(_loads(line), dict)
+            ]
+        else:
+            self._head = in_a_row
+        if not self._head and is_filler(rest):
+            raise EmptyError
+        if not self._head:
+            raise InputError("is cut off or is not valid JSON: it does not start with a whole object")
+        records = [_loads(line) for line in self._head]
+        self.names = list({key: None for record in [*records, self._surveyed] for key in record})
         self.first_row = [str(records[0].get(name)) for name in self.names]
-        self._lists = {key for record in records for key, value in record.items() if isinstance(value, list)}
+        self.may_have_more_keys = structure is None and not text.is_all_in_head
+        self._lists = {
+            key
+            for record in [*records, self._surveyed]
+            for key, value in record.items()
+            if isinstance(value, list)
+        }
+
+    @cached_property
+    def _structure(self) -> dict[str, Any]:
+        return self._surveyed or json_types.structure_of(pl.Series(self._head))
+
+    def kind(self, index: int) -> pl.DataType:
+        return json_types.typed(pl.Series(dtype=pl.String), self._structure[self.names[index]]).dtype
+
+    def _blocks(self, size: int) -> Iterator[Block]:
+        size //= 2
+        return (
+            self._text.blocks(size) if self._has_lines else as_lines(self._text.pieces(size), self._is_array)
+        )
+
+    def survey(self, size: int) -> str:
+        """The structure of all objects."""
+
+        def of_block(block: Block) -> Any:
+            with connect() as database:
+                database.register("lines", _lines(block)[0].to_arrow())
+                valid = database.sql(
+                    "select text from lines where starts_with(text, '{') and json_valid(text)"
+                ).pl()
+            return json_types.structure_of(valid["text"])
+
+        return json.dumps(reduce(json_types.merged, map(of_block, self._blocks(size)), "NULL"))
 
     def batches(self, columns: Mapping[str, int], size: int) -> Iterator[Callable[[], Batch]]:
-        blocks = [Block(self._array, 1, 0)] if self._array else self._text.blocks(size // 2)
-        for block in blocks:
-            yield partial(self._parse, block, columns)
+        keys = {role: self.names[index] for role, index in columns.items()}
+        for block in self._blocks(size):
+            yield partial(self._parse, block, keys)
 
-    def _parse(self, block: Block, columns: Mapping[str, int]) -> Batch:
-        require_utf8(block.data, block.first_line)
-        text = pl.Series("text", [block.data.decode()]).str.split("\n").explode().head(-1)
-        lines = text.str.strip_chars(" \t\r\ufeff").to_frame().with_row_index("line", block.first_line)
-        filled = lines.filter(pl.col("text") != "").cast({"line": pl.Int64})
-        keys = [self.names[index] for index in columns.values()]
+    def _parse(self, block: Block, keys: Mapping[str, str]) -> Batch:
+        lines, empty = _lines(block)
+        typed = [role for role in keys if role.startswith(TYPED)]
+        lists = [role for role in keys if keys[role] in self._lists and role not in typed]
+        roles = {
+            "scalars": [role for role in keys if role not in lists + typed],
+            "lists": lists,
+            "documents": typed,
+        }
         with connect() as database:
-            database.register("lines", filled.to_arrow())
-            parsed = database.sql(
-                query("json_values"),
-                params={
-                    "scalars": [_pointer(key) for key in keys],
-                    "lists": [_pointer(key) for key in keys if key in self._lists],
-                },
-            ).pl()
-        values, place = {}, 0
-        for index, (role, key) in enumerate(zip(columns, keys, strict=True)):
-            source, at = ("lists", place) if key in self._lists else ("scalars", index)
-            values[role] = pl.col(source).list.get(at, null_on_oob=True)
-            place += key in self._lists
-        broken = filled.filter(parsed["scalars"].is_null())
-        rejects = broken.select(
+            database.register("lines", lines.to_arrow())
+            pointers = {source: [_pointer(keys[role]) for role in roles[source]] for source in roles}
+            parsed = database.sql(query("json_values"), params=pointers).pl()
+        rejects = lines.filter(~parsed["is_object"]).select(
             "line", reason=pl.lit("not a JSON object"), text=pl.col("text").str.head(EXCERPT)
         )
-        rows = parsed.filter(pl.col("scalars").is_not_null()).select("line", **values)
-        return Batch(rows, rejects, len(lines) - len(filled))
+        values = {
+            role: pl.col(source).list.get(at, null_on_oob=True)
+            for source in roles
+            for at, role in enumerate(roles[source])
+        }
+        rows = parsed.filter("is_object").select("line", **values)
+        rows = rows.with_columns(
+            json_types.typed(rows[role], self._structure[keys[role]]).alias(role) for role in typed
+        )
+        return Batch(rows, rejects, empty)
 
 
 def _pointer(key: str) -> str:
     return "/" + key.replace("~", "~0").replace("/", "~1")
-
-
-def _array_as_lines(text: Text) -> bytes:
-    data = text.rest(_MAX_ARRAY)
-    if len(data) > _MAX_ARRAY:
-        raise InputError(f"is one JSON array of more than {_MAX_ARRAY // 2**20} MiB. Save it as JSON Lines")
-    require_utf8(data)
-    records = _loads(data)
-    if not isinstance(records, list):
-        raise InputError("starts as a JSON array, but is cut off or is not valid JSON")
-    return "".join(json.dumps(record) + "\n" for record in records).encode()

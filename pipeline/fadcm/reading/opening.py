@@ -5,17 +5,20 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
-from typing import Literal
+from typing import Literal, NamedTuple
 from urllib.parse import unquote
 
 from fadcm.errors import InputError
 from fadcm.reading import columns as roles
 from fadcm.reading import streams
+from fadcm.reading.clicks import LENIENT
+from fadcm.reading.columnar import ARROW_MARKS, Arrow, Parquet
 from fadcm.reading.delimited import Delimited
+from fadcm.reading.expressions import Shaping
 from fadcm.reading.json_lines import JsonLines, is_json
-from fadcm.reading.parquet import Parquet
+from fadcm.reading.shaped import Shaped
 from fadcm.reading.table import Table
 from fadcm.reading.text import Text
 from fadcm.reading.times import Clock, date_order_evidence
@@ -28,9 +31,26 @@ class Reading:
     columns: Mapping[str, str]
     clock: Clock
     encoding: str | None
-    is_item_table: bool
+    given_as: Literal["log", "items", "clicks"]
     partition: Mapping[str, str]  # columns that folders named like key=value give
     needs: tuple[str, ...] = roles.LOG_ROLES
+    shaping: Shaping = field(default_factory=Shaping)
+    header: tuple[str, ...] = ()
+    clicks_are_events: bool = False
+    # These two are learned from the table itself.
+    click_spellings: tuple[str, ...] = LENIENT
+    json_structure: str | None = None
+
+
+class Layout(NamedTuple):
+    table: Shaped
+    kind: Literal["log", "items", "clicks", "other"]
+    columns: dict[str, int]  # by role
+    problem: str = ""  # why it is no log
+
+
+class MoreKeysError(Exception):
+    """The head of a JSON file lacks keys that later objects may have."""
 
 
 def partition_of(path: PurePath) -> dict[str, str]:
@@ -64,37 +84,86 @@ def opened(path: Path) -> Iterator[Iterator[streams.Member]]:
 def open_table(member: streams.Member, folder: Path, reading: Reading) -> Table:
     if member.head.startswith(b"PAR1"):
         return Parquet(member, folder)
+    if member.head.startswith(ARROW_MARKS):
+        return Arrow(member, folder)
     streams.refuse_impostor(member.head)
     text = Text(member.stream, member.head, reading.encoding)
     streams.refuse_impostor(text.head)
     if is_json(text.head):
-        return JsonLines(text)
+        return JsonLines(text, reading.json_structure)
 
     def count_roles(names: list[str]) -> int:
-        return len(roles.match(names, reading.columns, False, reading.needs) | roles.match(names, {}, False))
+        found = roles.match(names, reading.columns, False, reading.needs) | roles.match(names, {}, False)
+        used = {at for at, name in enumerate(names) if name.lower() in reading.shaping.columns()}
+        return len(used | set(found.values()))
 
-    return Delimited(text, count_roles)
+    return Delimited(text, count_roles, () if reading.given_as == "items" else reading.header)
 
 
-def classify(
-    names: list[str], reading: Reading
-) -> tuple[Literal["log", "items", "other"], dict[str, int], str]:
+def _as_clicks(table: Table, partition: Mapping[str, str], reading: Reading) -> Layout:
+    """--where is for the log. A --derive serves here too if its columns are here."""
+    derive = {name: sql for name, sql in reading.shaping.derive.items() if name != "click"}
+    shaped = Shaped(table, partition, reading.columns.values(), Shaping(derive))
+    found = roles.match(shaped.names, {}, False) | roles.match(shaped.names, reading.columns)
+    if missing := [role for role in roles.CLICK_ROLES if role not in found]:
+        raise InputError(roles.missing_message(shaped.names, missing, reading.columns, [*found.values()]))
+    return Layout(
+        shaped, "clicks", {role: found[role] for role in (*roles.CLICK_ROLES, "click") if role in found}
+    )
+
+
+def _classify(table: Table, partition: Mapping[str, str], reading: Reading) -> Layout:
     """A table that lacks just one of a log's columns is a broken log, not some other table."""
-    found = {} if reading.is_item_table else roles.match(names, reading.columns, needs=reading.needs)
-    asked = [role for role in roles.OPTIONAL_ROLES if reading.columns.get(role)]
+    if reading.given_as == "clicks":
+        return _as_clicks(table, partition, reading)
+    bare, chosen = Shaped(table, partition, reading.columns.values(), Shaping()), reading.columns
+    of_items = roles.match_item_table(bare.names, chosen)
+    if reading.given_as == "items":
+        if missing := [role for role in roles.ITEM_ROLES if role not in of_items]:
+            raise InputError(roles.missing_message(bare.names, missing, chosen, [*of_items.values()]))
+        return Layout(bare, "items", of_items)
+    shaped = Shaped(table, partition, chosen.values(), reading.shaping)
+    found = roles.match(shaped.names, chosen, needs=reading.needs)
+    asked = [role for role in roles.OPTIONAL_ROLES if chosen.get(role)]
     missing = [role for role in dict.fromkeys([*reading.needs, *asked]) if role not in found]
-    if not missing:
-        return "log", found, ""
-    problem = roles.missing_message(names, missing, reading.columns)
-    if sum(role in found for role in roles.LOG_ROLES) >= 3:
+    if not (missing or shaped.problem):
+        return Layout(shaped, "log", found)
+    problem = roles.missing_message(shaped.names, missing, chosen, [*found.values()])
+    problem = problem if roles.are_values(table.names) else shaped.problem or problem
+    own = set(roles.match(bare.names, chosen, False))
+    if len(of_items) == len(roles.ITEM_ROLES) and not {"user", "time", "click"} & own:
+        return Layout(bare, "items", of_items, problem)
+    lacking = (
+        set(roles.LOG_ROLES) - set(found) - ({"click"} - set(reading.needs) if "user" in found else set())
+    )
+    if (
+        not missing
+        or len(lacking - set(reading.shaping.derive) if "user" in own and "time" in own else lacking) <= 1
+    ):
         raise InputError(problem)
-    of_items = roles.match_item_table(names, reading.columns)
-    if len(of_items) == len(roles.ITEM_ROLES) and not {"user", "time", "click"} & set(found):
-        return "items", of_items, problem
-    if reading.is_item_table:
-        missing = [role for role in roles.ITEM_ROLES if role not in of_items]
-        raise InputError(roles.missing_message(names, missing, reading.columns))
-    return "other", {}, problem
+    return Layout(bare, "other", {}, problem)
+
+
+def lay_out(member: streams.Member, folder: Path, reading: Reading) -> Layout:
+    """Open a table, and find out what it is and which column plays which role."""
+    table = open_table(member, folder, reading)
+    may_have_more = isinstance(table, JsonLines) and table.may_have_more_keys
+    try:
+        layout = _classify(table, {**reading.partition, **partition_of(PurePath(member.name))}, reading)
+    except InputError:
+        if not may_have_more:
+            raise
+        raise MoreKeysError from None
+    if may_have_more and layout.kind not in (reading.given_as, "log"):
+        raise MoreKeysError
+    return layout
+
+
+def survey_keys(path: Path, member_name: str, folder: Path, reading: Reading, block_bytes: int) -> str:
+    with opened(path) as members:
+        table = open_table(next(member for member in members if member.name == member_name), folder, reading)
+        assert isinstance(table, JsonLines)
+        return table.survey(block_bytes)
 
 
 def find_date_order(path: Path, member_name: str, folder: Path, reading: Reading, block_bytes: int) -> str:
@@ -102,8 +171,8 @@ def find_date_order(path: Path, member_name: str, folder: Path, reading: Reading
     day_first = month_first = 0
     example = ""
     with opened(path) as members:
-        table = open_table(next(member for member in members if member.name == member_name), folder, reading)
-        found = roles.match(table.names, reading.columns)
+        member = next(member for member in members if member.name == member_name)
+        table, _, found, _ = lay_out(member, folder, reading)
         for parse in table.batches(
             {role: found[role] for role in ("time", "item") if role in found}, block_bytes
         ):

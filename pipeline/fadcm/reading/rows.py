@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import polars as pl
 
 from fadcm.errors import InputError
-from fadcm.reading import values
+from fadcm.reading import ids, values
+from fadcm.reading.clicks import read_clicks
+from fadcm.reading.opening import Reading
+from fadcm.reading.pages import one_row_an_impression
 from fadcm.reading.table import EXCERPT, Batch
-from fadcm.reading.times import Clock, microseconds
+from fadcm.reading.time_doubts import number_signs
+from fadcm.reading.times import microseconds
+
+UNREADABLE_CLICK = "a click that is neither 0 nor 1"
 
 
 class Checked(NamedTuple):
@@ -19,13 +26,17 @@ class Checked(NamedTuple):
     names: pl.DataFrame  # of items whose id is text
     rejects: pl.DataFrame
     user_names: pl.DataFrame  # of the few users with a text id who may prove outsized
-    repeated_hour: int = 0
+    tally: Counter[str]  # what else was met, for the warnings
     text_ids: Mapping[str, tuple[int, str]] = {}  # by role: rows whose id is no plain integer, and the least
 
 
 def _excerpt(rows: pl.DataFrame) -> pl.Expr:
     shown = [name for name in rows.columns if name not in ("line", "stray")]
-    cells = [pl.format(f"{name}={{}}", pl.col(name).cast(pl.String).fill_null("")) for name in shown]
+    cells = [
+        pl.format(f"{name}={{}}", pl.col(name).cast(pl.String).fill_null(""))
+        for name in shown
+        if not (rows[name].dtype.is_nested() or rows[name].dtype == pl.Duration)
+    ]
     return pl.concat_str(cells, separator=", ").str.head(EXCERPT)
 
 
@@ -45,10 +56,11 @@ def _set_aside(
     return reason.is_null(), pl.concat([batch.rejects, rejects]).sort("line", maintain_order=True)
 
 
-def _chances(raw: pl.DataFrame, role: str) -> pl.Series:
+def _chances(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
     """A bad one stops the run: setting its row aside would bias every estimate."""
     chance, is_logged = values.numbers(raw[role]), role == "propensity"
-    if len(bad := raw.filter(~chance.is_between(0, 1, "right" if is_logged else "both").fill_null(False))):
+    is_allowed = chance.is_between(0, 1, "right" if is_logged else "both").fill_null(False)
+    if len(bad := raw.filter(~(is_allowed | is_event))):
         allowed = "above 0 and at most 1" if is_logged else "from 0 to 1"
         raise InputError(
             f"line {bad['line'][0]}: the {role} is {bad[role][0]!r}, but must be a chance {allowed}"
@@ -56,50 +68,76 @@ def _chances(raw: pl.DataFrame, role: str) -> pl.Series:
     return chance
 
 
-def check_log(batch: Batch, clock: Clock) -> Checked:
-    # `evaluate` can do without these. Rows without a user are still dealt into buckets, by their line.
-    stand_ins = {"user": pl.col("line"), "time": pl.lit(0), "item": pl.lit(0)}
-    raw = batch.rows.with_columns(**{role: of for role, of in stand_ins.items() if role not in batch.rows})
-    raw = _one_row_an_impression(raw) if raw["item"].dtype.is_nested() else raw
-    item, names = values.keys(raw["item"])
-    time, repeated_hour = microseconds(raw["time"], clock)
-    (user, user_names), click = values.keys(raw["user"]), values.flags(raw["click"])
-    rows = pl.DataFrame({"user": user, "time": time, "item": item, "click": click})
-    problems = {
-        "a missing user": rows["user"].is_null(),
-        "a missing item": item.is_null(),
-        "an unreadable time": time.is_null(),
-        "a click that is neither 0 nor 1": click.is_null(),
+def _missing_words(raw: pl.DataFrame) -> Counter[str]:
+    met: Counter[str] = Counter()
+    for role in ("user", "item", "category", "session"):
+        if role in raw and raw[role].dtype == pl.String:
+            words = raw[role].filter(raw[role].is_in(values.MISSING_WORDS))
+            met.update({f"word {role} {word}": count for word, count in words.value_counts().rows()})
+    return met
+
+
+def _optional_roles(raw: pl.DataFrame) -> dict[str, pl.Series]:
+    """By the reason to give where a value is null."""
+    readers = {
+        "position": ("an unreadable position", values.numbers),
+        "session": ("a missing session", lambda column: ids.keys(column)[0]),
+        "randomized": ("a randomized flag that is neither true nor false", values.flags),
     }
+    return {reason: read(raw[role]).alias(role) for role, (reason, read) in readers.items() if role in raw}
+
+
+def check_log(batch: Batch, reading: Reading) -> Checked:
+    """Also of a table of clicks. A click event needs only a user, a time and an item."""
+    # `evaluate` can do without the first three. Rows without a user are still dealt into buckets, by their line.
+    stand_ins = {"user": pl.col("line"), "time": pl.lit(0), "item": pl.lit(0)}
+    stand_ins["click"] = pl.lit(reading.given_as == "clicks")
+    raw = batch.rows.with_columns(**{role: of for role, of in stand_ins.items() if role not in batch.rows})
+    tally: Counter[str] = Counter()
+    if raw["item"].dtype in (pl.List, pl.Array):
+        raw, tally["empty pages"] = one_row_an_impression(raw, reading.clicks_are_events)
+    (user, user_names), (item, names) = ids.keys(raw["user"]), ids.keys(raw["item"])
+    time, tally["repeated hour"] = microseconds(raw["time"], reading.clock)
+    click, spellings = read_clicks(raw["click"], reading.click_spellings)
+    is_event = click.fill_null(False) & reading.clicks_are_events
+    problems = ids.faults(raw["user"], user) | ids.faults(raw["item"], item)
+    problems |= {"an unreadable time": time.is_null(), UNREADABLE_CLICK: click.is_null()}
+    if reading.given_as == "clicks":
+        problems["a row of --clicks that is no click"] = ~click
     if "stray" in raw.columns:
         problems["a clicked item that was not shown"] = raw["stray"]
     if "skip" in raw.columns:
         problems["clk contradicts nonclk"] = (values.flags(raw["skip"]) == click).fill_null(
             values.as_text(raw["skip"]).is_not_null() if values.flags(raw["skip"]).has_nulls() else False
         )
-    if "position" in raw.columns:
-        rows = rows.with_columns(position=values.numbers(raw["position"]))
-        problems["an unreadable position"] = rows["position"].is_null()
-    if "session" in raw.columns:
-        rows = rows.with_columns(session=values.keys(raw["session"])[0])
-        problems["a missing session"] = rows["session"].is_null()
-    if "randomized" in raw.columns:
-        rows = rows.with_columns(randomized=values.flags(raw["randomized"]))
-        problems["a randomized flag that is neither true nor false"] = rows["randomized"].is_null()
-    rows = rows.with_columns(_chances(raw, role) for role in ("propensity", "target") if role in raw)
+    optional = _optional_roles(raw)
+    problems |= {reason: column.is_null() & ~is_event for reason, column in optional.items()}
+    rows = pl.DataFrame({"user": user, "time": time, "item": item, "click": click}).with_columns(
+        *(column.fill_null(strategy="zero") for column in optional.values()),
+        *(_chances(raw, role, is_event) for role in ("propensity", "target") if role in raw),
+    )
+    tally += (
+        spellings
+        + _missing_words(raw)
+        + (number_signs(raw["time"], time) if "time" in batch.rows else Counter())
+    )
+    tally["bare lists"] = ids.are_bare_lists(names["name"])
     keep, rejects = _set_aside(batch, raw, problems)
     if keep is not None:
-        rows, raw = rows.filter(keep), raw.filter(keep)
+        tally["rejected clicks"] = int(click.filter(~keep).fill_null(True).sum())
+        rows, raw, is_event = rows.filter(keep), raw.filter(keep), is_event.filter(keep)
+    tally["events"] = int(is_event.sum())
     categories = pl.DataFrame(schema={"item": pl.Int64, "category": pl.String, "time": pl.Int64})
     if "category" in raw.columns:
-        pairs = rows.select("item", "time", category=raw["category"]).group_by("item", "category").max()
-        categories = pairs.with_columns(values.as_text(pairs["category"])).drop_nulls()
+        shown = rows.select("item", "time", category=raw["category"]).filter(~is_event)
+        pairs = shown.group_by("item", "category").max()
+        categories = pairs.with_columns(ids.as_category(pairs["category"])).drop_nulls()
     text_ids = {
         role: (int((rows[role] < 0).sum()), str(found["name"].min()))
         for role, found in (("user", user_names), ("item", names))
         if len(found)
     }
-    return Checked(rows, categories, names, rejects, _heaviest(rows, user_names), repeated_hour, text_ids)
+    return Checked(rows, categories, names, rejects, _heaviest(rows, user_names), +tally, text_ids)
 
 
 def _heaviest(rows: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
@@ -112,51 +150,9 @@ def _heaviest(rows: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
 
 
 def check_items(batch: Batch) -> Checked:
-    item, names = values.keys(batch.rows["item"])
-    keep, rejects = _set_aside(batch, batch.rows, {"a missing item": item.is_null()})
-    rows = pl.DataFrame({"item": item, "category": values.as_text(batch.rows["category"])})
+    item, names = ids.keys(batch.rows["item"])
+    keep, rejects = _set_aside(batch, batch.rows, ids.faults(batch.rows["item"], item))
+    rows = pl.DataFrame({"item": item, "category": ids.as_category(batch.rows["category"])})
     rows = rows if keep is None else rows.filter(keep)
-    return Checked(
-        rows, rows.drop_nulls().with_columns(time=pl.lit(0, pl.Int64)), names, rejects, names.clear()
-    )
-
-
-def _one_row_an_impression(pages: pl.DataFrame) -> pl.DataFrame:
-    """Spread rows that hold a list of shown items and a list of clicked ones.
-
-    A list of flags, one for each shown item, serves for the clicks too, and `position` and `category`
-    may be such lists. A clicked item that was not shown becomes a row of its own, marked `stray`.
-    """
-    if not all(pages[role].dtype in (pl.List, pl.Array, pl.Null) for role in ("item", "click")):
-        raise InputError(
-            "has a list of items in each row, so the click column must be a list of clicked items"
-        )
-    pages = pages.with_columns(
-        pl.col(name).arr.to_list() for name, kind in pages.schema.items() if kind == pl.Array
-    ).with_columns(pl.col("click").cast(pl.List(pl.String)) if pages["click"].dtype == pl.Null else "click")
-    lists = [name for name, kind in pages.schema.items() if kind == pl.List and name != "click"]
-    size = pl.col("item").list.len().fill_null(0)
-    uneven = pl.any_horizontal(pl.col(name).list.len().fill_null(0) != size for name in lists)
-    if len(bad := pages.filter(uneven)):
-        raise InputError(f"line {bad['line'][0]}: the lists of {' and '.join(lists)} differ in length")
-
-    def spread(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
-        filled = frame.with_columns(pl.when(pl.col(name).list.len() > 0).then(name) for name in names)
-        return filled.explode(*names, keep_nulls=True)
-
-    shown = spread(pages.drop("click"), *lists)
-    shown = shown.with_columns(values.as_text(shown["item"]))
-    clicked = spread(pages.select("line", "click"), "click")
-    clicked = clicked.select("line", item=values.as_text(clicked["click"])).drop_nulls()
-    strays = clicked.join(shown, on=["line", "item"], how="anti", maintain_order="left")
-    one_each = pages.select((pl.col("click").list.len().fill_null(0) == size).all()).item()
-    if one_each and len(strays) and values.flags(clicked["item"]).is_not_null().mean() > 0.5:  # type: ignore[operator]
-        return shown.with_columns(spread(pages.select("click"), "click")["click"])
-    hits = clicked.unique().with_columns(click=True)
-    shown = shown.join(hits, on=["line", "item"], how="left", maintain_order="left")
-    strays = strays.join(shown.drop("item").unique("line", keep="first"), on="line").with_columns(
-        click=True, stray=True
-    )
-    return pl.concat(
-        [shown.with_columns(pl.col("click").fill_null(False), stray=False), strays], how="diagonal"
-    )
+    categories = rows.drop_nulls().with_columns(time=pl.lit(0, pl.Int64))
+    return Checked(rows, categories, names, rejects, names.clear(), _missing_words(batch.rows))

@@ -47,8 +47,13 @@ _IMPOSTORS = {
     b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
     b"rar!": "a RAR archive. Unpack it first",
     b"sqlite format": "an SQLite database. Export the table as CSV or Parquet",
-    b"arrow1": "an Arrow (Feather) file. Save it as Parquet",
+    b"obj\x01": "an Avro file. Export the table as Parquet",
+    b"orc\n": "an ORC file. Export the table as Parquet",
 }
+
+
+class EmptyError(Exception):
+    """A table of no bytes, as a job leaves for a part that got no rows."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,7 @@ def refuse_impostor(head: bytes) -> None:
     """Raise InputError for what is saved under a table's name but is none."""
     start = head.removeprefix(b"\xef\xbb\xbf").lstrip()[:64].lower()
     if not start:
-        raise InputError("is empty. Export it again, or remove it")
+        raise EmptyError
     for magic, what in _IMPOSTORS.items():
         if start.startswith(magic):
             raise InputError(f"is {what}")
@@ -150,6 +155,7 @@ def _tar_members(stream: IO[bytes], allowance: _Allowance, nesting: int) -> Iter
     with tarfile.open(fileobj=stream, mode="r|", bufsize=2**18) as archive:
         for count, entry in enumerate(archive, 1):
             _check_count(count)
+            _refuse_lake(entry.name)
             if entry.isfile() and not is_bystander(entry.name):
                 allowance.check(entry.offset_data + entry.size)
                 yield from _unwrap(entry.name, archive.extractfile(entry), allowance, nesting + 1)
@@ -164,6 +170,8 @@ def _zip_members(file: IO[bytes], allowance: _Allowance) -> Iterator[Member]:
     with zipfile.ZipFile(file) as archive:
         if "xl/workbook.xml" in archive.namelist():
             raise InputError("is an Excel workbook. Save it as CSV")
+        for name in archive.namelist():
+            _refuse_lake(name)
         entries = [
             entry for entry in archive.infolist() if not (entry.is_dir() or is_bystander(entry.filename))
         ]
@@ -176,6 +184,13 @@ def _zip_members(file: IO[bytes], allowance: _Allowance) -> Iterator[Member]:
                 raise InputError(f"cannot be unpacked here ({error}). Unpack it yourself") from None
             with opened:
                 yield from _unwrap(entry.filename, opened, allowance, 1)
+
+
+def _refuse_lake(name: str) -> None:
+    if {"_delta_log", ".hoodie"} & set(name.split("/")) or name.endswith(".metadata.json"):
+        raise InputError(
+            "holds a Delta, Hudi or Iceberg table, whose files include deleted rows. Unpack it first"
+        )
 
 
 def _check_count(count: int) -> None:

@@ -1,4 +1,4 @@
-"""What the readers of CSV, JSON Lines and Parquet have in common."""
+"""What the readers of CSV, JSON, Parquet and Arrow have in common."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import polars as pl
 
 REJECTS = pl.Schema({"line": pl.Int64(), "reason": pl.String(), "text": pl.String()})
 EXCERPT = 200
+TYPED = "\x1f"
+"""A column asked for under a key that starts with this comes as an expression should see it: see `Table.kind`."""
 
 
 class Batch(NamedTuple):
@@ -17,6 +19,7 @@ class Batch(NamedTuple):
     rows: pl.DataFrame  # `line`, and one column a role
     rejects: pl.DataFrame  # lines that could not be split into values
     skipped: int = 0  # lines that hold no row: empty ones and repeated headers
+    filtered: int = 0  # by --where
 
 
 class Table(Protocol):
@@ -24,6 +27,9 @@ class Table(Protocol):
     first_row: list[str]
     lines_above: int
     """Title lines above the header."""
+
+    def kind(self, index: int) -> pl.DataType:
+        """The column's type in an expression."""
 
     def batches(self, columns: Mapping[str, int], size: int) -> Iterator[Callable[[], Batch]]:
         """Read about `size` bytes at a time. The parsing is left to the callable, for another thread."""

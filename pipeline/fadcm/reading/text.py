@@ -103,6 +103,7 @@ class Text:
         self._line = 1
         self.head = bytes(self._read_lines(2**18)).removeprefix(codecs.BOM_UTF8)
         """The first lines, which `blocks` will give too."""
+        self.is_all_in_head = len(self.head) < _SMALL
 
     def _read_lines(self, size: int, before: Bytes = b"") -> bytearray:
         """`before`, then about `size` bytes more, up to the end of a line. Plain UTF-8 is never copied."""
@@ -125,8 +126,11 @@ class Text:
         self.head = b"".join(self.head.splitlines(keepends=True)[lines:])
         self._line += lines
 
-    def rest(self, limit: int) -> bytes:
-        return bytes(self._read_lines(limit, self.head))
+    def pieces(self, size: int) -> Iterator[Bytes]:
+        """All the text, cut anywhere."""
+        yield self.head
+        while data := self._read_lines(_SMALL if self.is_all_in_head else size):
+            yield data
 
     def blocks(self, size: int) -> Iterator[Block]:
         carried: Bytes = self.head

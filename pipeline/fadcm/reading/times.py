@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from zoneinfo import ZoneInfo
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
 
 import polars as pl
 
@@ -31,7 +32,35 @@ _DATES = (
 )
 _EITHER_WAY = r"^(?P<first>\d{1,2})(?P<mark>[-/.])(?P<other>\d{1,2})[-/.](?P<year>\d{4}|\d\d)"
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?")
-_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)(\.\d+)?(z|[+-][\d:]+)?$"
+_STAMP = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])"
+_COMPACT = _STAMP + r"[t_ -]?(\d\d):?(\d\d):?(\d\d)(?:\.?(\d{3}|\d{6})|\.(\d+))?( ?[a-z+-].*)?$"
+_SHORT_COMPACT = _STAMP + r"(?:([01]\d|2[0-3])([0-5]\d)?)?$"  # these could be Unix times, so most must fit
+_REWRITES = (
+    (r"^\[(.*)\]$", "$1"),
+    (r" m=[+-][\d.]+$| \([a-z ]+\)$", ""),  # Go's monotonic clock; JavaScript's name of the zone
+    (r"([+-]\d\d:?\d\d|z)(?: (?:[a-z]+|[+-]\d+)| ?\[[\w/+-]+\])$", "$1"),  # an offset needs no name
+    (r"^(\d{1,2}/[a-z]{3}/\d{4}):", "$1 "),  # web servers
+    (
+        r"^[a-z]{3} ([a-z]{3}) +(\d{1,2}) (\d\d:\d\d:\d\d(?:\.\d+)?)( \S+)? (\d{4})$",
+        "$1 $2 $5 $3$4",
+    ),  # date(1)
+)
+_ZONE = r"^(?P<rest>.*\d(?: ?[ap]m\b)?) ?\[?(?P<zone>[a-z]+(?:/[\w+-]+)+|[a-z]{2,4}t)\]?$"
+_HOURS_EAST = {  # abbreviations with one meaning; any other must be that of --timezone
+    **{"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "cdt": -5, "gmt": 0},
+    **{
+        "cet": 1,
+        "cest": 2,
+        "eet": 2,
+        "eest": 3,
+        "jst": 9,
+        "kst": 9,
+        "hkt": 8,
+        "sgt": 8,
+        "aest": 10,
+        "aedt": 11,
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +79,10 @@ class DateOrderError(Exception):
 def microseconds(column: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
     """The times, and how many fell in the hour that repeats when clocks go back."""
     repeated = 0
+    if column.dtype == pl.Time:
+        raise InputError("holds times of day with no date. Add the date with --derive")
+    if column.dtype == pl.Duration:
+        return column.dt.total_microseconds(), 0
     if column.dtype in (pl.Datetime, pl.Date):
         moments = (
             column.cast(pl.Datetime("us")) if column.dtype == pl.Date else column.dt.cast_time_unit("us")
@@ -89,14 +122,24 @@ def _single_unit(whole: pl.Series, clock: Clock) -> str | None:
         return "s"
     low, high = int(whole.min()), int(whole.max())  # type: ignore[arg-type]
     units = [next((unit for unit, bound in _BELOW.items() if value < bound), "ns") for value in (low, high)]
-    compact = high >= 19 * 10**12 and low < 21 * 10**12
+    compact = clock.unit is None and any(
+        high >= 19 * 10**digits and low < 21 * 10**digits for digits in (6, 8, 10, 12, 15)
+    )
     same = low >= 0 and units[0] == units[1] and clock.unit in (None, units[0])
     return units[0] if same and not compact else None
 
 
+def _unpacked(text: pl.Series) -> pl.Series:
+    """Compact stamps, from 20240301 to 20240301001848000, with their punctuation."""
+    if text.str.contains(_SHORT_COMPACT).sum() > 0.9 * text.count():
+        filled = text.str.pad_end(14, "0")
+        text = filled.zip_with(text.str.contains(_SHORT_COMPACT).fill_null(False), text)
+    return text.str.replace(_COMPACT, "${1}-${2}-${3} ${4}:${5}:${6}.${7}${8}0${9}")
+
+
 def _from_text(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
     if clock.unit is None:
-        text = text.str.replace(_COMPACT, "${1}-${2}-${3} ${4}:${5}:${6}${7}${8}")
+        text = _unpacked(text)
     number = (
         text.str.replace_all(r"^(\d{1,3}),(\d{3}),(\d{3}),(\d{3})(?:,(\d{3}))?", "$1$2$3$4$5")
         .str.replace(r"^(\d+),(\d+)$", "$1.$2")
@@ -110,7 +153,7 @@ def _from_text(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
         numeric, repeated = _from_number(number, clock), 0
     if not (number.is_null() & text.is_not_null()).any():
         return numeric, repeated
-    dates, twice = _from_date(text, clock)
+    dates, twice = _from_date_in_any_zone(text, clock)
     return numeric.fill_null(dates), repeated + twice
 
 
@@ -131,8 +174,40 @@ def _either_way(text: pl.Series) -> pl.DataFrame:
 
 def date_order_evidence(column: pl.Series) -> tuple[int, int]:
     """How many values can only be day first, and how many only month first."""
-    parts = _either_way(as_text(column).str.to_lowercase())
+    parts = _either_way(_rewritten(as_text(column).str.to_lowercase())["rest"])
     return int((parts["first"] > 12).sum()), int((parts["other"] > 12).sum())
+
+
+@cache
+def _zones() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones() if "/" in name}
+
+
+def _offset_of(abbreviation: str, clock: Clock) -> str:
+    """As ISO 8601 writes it, or else the abbreviation."""
+    seasons = (datetime(2024, month, 1, tzinfo=ZoneInfo(clock.timezone)) for month in (1, 7))
+    own = {str(season.tzname()).lower(): f"{season:%z}" for season in seasons}
+    usual = f"{_HOURS_EAST[abbreviation]:+03}00" if abbreviation in _HOURS_EAST else abbreviation
+    return own.get(abbreviation, usual)
+
+
+def _rewritten(text: pl.Series) -> pl.DataFrame:
+    """The `rest` in a spelling that `_from_date` knows, and the name of any `zone`."""
+    for pattern, replacement in _REWRITES:
+        text = text.str.replace(pattern, replacement)
+    parts = text.str.extract_groups(_ZONE).struct.unnest()
+    return parts.with_columns(pl.col("rest").fill_null(text), pl.col("zone").fill_null(""))
+
+
+def _from_date_in_any_zone(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
+    times, repeated = pl.repeat(None, len(text), dtype=pl.Int64, eager=True), 0
+    for (zone,), rows in _rewritten(text).with_row_index().partition_by("zone", as_dict=True).items():
+        if zone in _zones():
+            found, twice = _from_date(rows["rest"], replace(clock, timezone=_zones()[zone]))
+        else:
+            found, twice = _from_date(rows["rest"] + (zone and f" {_offset_of(zone, clock)}"), clock)
+        times, repeated = times.scatter(rows["index"], found), repeated + twice
+    return times, repeated
 
 
 def _from_date(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:

@@ -1,39 +1,40 @@
-"""Identifiers, clicks and positions, from however they were written. What cannot be read becomes null."""
+"""Text, numbers and flags, from however they were written. What cannot be read becomes null."""
 
 from __future__ import annotations
 
 import polars as pl
 
-from fadcm._duck import connect, query
 from fadcm.errors import InputError
 
-NAMES = pl.Schema({"key": pl.Int64(), "name": pl.String()})
+MISSING_WORDS = ["NA", "None", "<NA>", "(not set)"]  # these could be meant as values, so a warning names them
 _MISSING = [
-    "",
-    "NULL",
-    "null",
-    "\\N",
-    "NaN",
-    "nan",
-    "n/a",
-    "N/A",
-    "#N/A",
-    "#REF!",
-    "#VALUE!",
-    "#DIV/0!",
-    "#NAME?",
+    *["", "NULL", "null", "\\N", "NaN", "nan", "n/a", "N/A"],
+    *["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?"],
+    *MISSING_WORDS,
 ]
 _PADDING = " \t\r\n\u00a0\u3000\ufeff\0"
-_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y"], True) | dict.fromkeys(
+_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "clicked"], True) | dict.fromkeys(
     ["0", "false", "f", "no", "n"], False
 )
+
+
+def about_fields(role: str, fields: list[str]) -> str:
+    likely = next((name for name in fields if name.lower().endswith("id")), fields[0])
+    return f"Name its field, as in --column {role}={role}.{likely}"
 
 
 def as_text(column: pl.Series) -> pl.Series:
     """Trimmed text in Unicode's composed form, or null where the value is missing."""
     if column.dtype.is_nested() or column.dtype == pl.Object:
+        kind = column.dtype.inner if isinstance(column.dtype, pl.List) else column.dtype
+        fields = [field.name for field in kind.fields] if isinstance(kind, pl.Struct) else []
+        advice = about_fields(column.name, fields) if fields else "Pick one with --derive"
         raise InputError(
-            f"holds {column.dtype} values in the {column.name} column, where one value a row is needed"
+            f"holds {column.dtype} values as its {column.name}, where one a row is needed. {advice}"
+        )
+    if column.dtype == pl.Duration:
+        raise InputError(
+            f"holds {column.dtype} values as its {column.name}. Name another column with --column"
         )
     if column.dtype.is_float():
         exact = 2**24 if column.dtype == pl.Float32 else 2**53
@@ -52,37 +53,6 @@ def as_text(column: pl.Series) -> pl.Series:
     if (text.str.len_bytes() != text.str.len_chars()).any():
         text = text.str.normalize("NFC")
     return text.set(text.is_in(_MISSING).fill_null(False), None)
-
-
-def _plain_integers(text: pl.Series) -> pl.Series:
-    """The number where the text is exactly how that number is written: not 007, +7, 7.0 or -7."""
-    number = text.cast(pl.Int64, strict=False)
-    odd = (text < "1") & (text != "0")  # a sign, a space or a zero comes first
-    return number.set(odd.fill_null(False), None) if odd.any() else number
-
-
-def keys(column: pl.Series) -> tuple[pl.Series, pl.DataFrame]:
-    """A 64-bit key for each identifier, and the names behind the negative ones.
-
-    A plain integer is its own key. Any other text gets 63 bits of its MD5 hash, made negative.
-    """
-    if column.dtype == pl.String:
-        numbers = _plain_integers(column)
-    elif column.dtype.is_integer():
-        numbers = column.cast(pl.Int64, strict=False)
-    else:
-        numbers = None
-    if numbers is not None and not numbers.has_nulls() and not (numbers < 0).any():
-        return numbers, pl.DataFrame(schema=NAMES)
-    text = as_text(column)
-    numbers = _plain_integers(text)
-    with connect() as database:
-        database.register(
-            "names", text.filter(numbers.is_null()).drop_nulls().unique().to_frame("name").to_arrow()
-        )
-        names = database.sql(query("text_keys")).pl().cast(NAMES)
-    hashed = text.to_frame("name").join(names, on="name", how="left", maintain_order="left")["key"]
-    return numbers.fill_null(hashed).alias(column.name), names
 
 
 def numbers(column: pl.Series) -> pl.Series:

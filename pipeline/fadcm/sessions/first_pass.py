@@ -17,6 +17,7 @@ from fadcm._duck import connect, query
 from fadcm._files import replacing
 from fadcm._jit import entry_point
 from fadcm.reading.times import DAY
+from fadcm.sessions.attribution import attributed
 from fadcm.sessions.impressions import Impressions, impressions_of
 from fadcm.sessions.outsized import LEAST_SHARE, placeholders
 from fadcm.sessions.pauses import EXIT_UNIT, edges_macro, longest_gap
@@ -30,6 +31,7 @@ class Cutting(NamedTuple):
     gap: int
     log_end: int
     window_start: int | None
+    attribution: int | None = None  # where clicks are events
 
     @property
     def known_until(self) -> int:
@@ -157,13 +159,21 @@ def _summed(cutting: Cutting, database: duckdb.DuckDBPyConnection) -> Sums:
     )
 
 
-def cut_bucket(job: BucketJob) -> Sums | None:
-    """Also leaves the bucket's item counts and visits in the scratch folder."""
-    rows, cutting = read_bucket(job.parts, job.bucket), job.cutting
+def rows_in_window(parts: list[Part], bucket: Bucket, cutting: Cutting) -> tuple[pl.DataFrame, Counter[str]]:
+    """With their clicks, and the counts of `attributed`."""
+    rows, events = read_bucket(parts, bucket), Counter[str]()
+    if cutting.attribution is not None:
+        rows, events = attributed(rows, cutting.attribution, cutting.window_start)
     if cutting.window_start is not None:
         rows = rows.filter(pl.col("time").is_between(cutting.window_start, cutting.log_end, closed="right"))
+    return rows, events
+
+
+def cut_bucket(job: BucketJob) -> tuple[Sums | None, Counter[str]]:
+    """Also leaves the bucket's item counts and visits in the scratch folder."""
+    (rows, events), cutting = rows_in_window(job.parts, job.bucket, job.cutting), job.cutting
     if rows.is_empty():
-        return None
+        return None, events
     definition, count = "own_sessions" if "session" in rows.columns else "sessions", len(rows)
     with connect() as database:
         seen = impressions_of(rows, database)
@@ -174,7 +184,7 @@ def cut_bucket(job: BucketJob) -> Sums | None:
     with replacing(job.scratch / f"items-{job.bucket.number}.parquet") as file:
         _item_counts(visits).write_parquet(file, compression="uncompressed", statistics=False)
     save_arrays(job.scratch / f"visits-{job.bucket.number}.npy", *visits)
-    return sums
+    return sums, events
 
 
 def add_up(buckets: Iterable[Sums]) -> Sums:

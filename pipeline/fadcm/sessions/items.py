@@ -13,9 +13,9 @@ import polars as pl
 
 from fadcm._arrays import save_arrays
 from fadcm._duck import connect, open_database, query
-from fadcm.reading.values import NAMES
+from fadcm.reading.ids import NAMES
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 
 _CATEGORIES = pl.Schema({"item": pl.Int64(), "category": pl.String(), "time": pl.Int64()})
 

@@ -6,8 +6,8 @@ from functools import cache
 
 import polars as pl
 
-from fadcm.reading.values import NAMES, keys
-from fadcm.store.ingest import StoredLog
+from fadcm.reading.ids import NAMES, keys
+from fadcm.store.stored_log import StoredLog
 
 LEAST_SHARE = 0.01  # of all impressions, or of all clicks
 _TIMES_THE_BUSY = 10  # those being the users at the 95th percentile

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,8 +20,8 @@ from fadcm.sessions.sample import SAMPLED_IMPRESSIONS, Sample
 from fadcm.sessions.second_pass import SampleJob, load_sample, sample_bucket
 from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
 from fadcm.store.parts import Bucket
+from fadcm.store.stored_log import StoredLog
 
 _BYTES_PER_ROW = 400  # at the peak of a bucket's first pass, with room for uneven buckets
 _CACHE_FRIENDLY_ROWS = 1_000_000
@@ -45,7 +46,7 @@ class Sampled:
 
 def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
     """Buckets as small as the store's row groups allow without reading any twice, and smaller if memory says so."""
-    rows = sum(count for _, count in log.parts)
+    rows = max(1, sum(count for _, count in log.parts))
     stored_bits = max(log.parts, key=lambda part: part[1])[0].bits
 
     def bits_for(bucket_rows: float) -> int:
@@ -58,9 +59,9 @@ def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
 def weighted_buckets(log: StoredLog, settings: Settings, runner: Runner) -> list[WeightedBucket]:
     parts, roles = [part for part, _ in log.parts], log.of_kind("log")[0].table.roles
     bits = _bucket_bits(log, settings, runner.affordable(settings.memory_bytes)) if parts else 0
-    window = None if log.start is None else (log.start, log.end)
+    cutting = Cutting(settings.gap_us, log.end, log.start, log.attribution)
     return [
-        WeightedBucket(parts, Bucket(bits, number), roles, window)
+        WeightedBucket(parts, Bucket(bits, number), [*roles], cutting)
         for number in range(2**bits if parts else 0)
     ]
 
@@ -80,16 +81,17 @@ def cut_sessions(log: StoredLog, settings: Settings, runner: Runner, scratch: Pa
     at_once = runner.affordable(settings.memory_bytes)
     parts = [part for part, _ in log.parts]
     bits = _bucket_bits(log, settings, at_once) if parts else 0
-    cutting = Cutting(settings.gap_us, log.end, log.start)
+    cutting = Cutting(settings.gap_us, log.end, log.start, log.attribution)
     jobs = [
         BucketJob(parts, Bucket(bits, number), scratch, cutting) for number in range(2**bits if parts else 0)
     ]
-    results = enumerate(runner.map("Cutting sessions", cut_bucket, jobs, at_once))
-    buckets = {number: sums for number, sums in results if sums is not None}
+    results = list(runner.map("Cutting sessions", cut_bucket, jobs, at_once))
+    buckets = {number: sums for number, (sums, _) in enumerate(results) if sums is not None}
     if not buckets:
         raise InputError(f"--window: no impression lies in the {settings.window} before {iso(log.end)}")
     items = estimate_items(log, scratch, tables / "item_rates.parquet", settings, at_once)
     sums = add_up(buckets.values())
+    sums.counts.update(sum((events for _, events in results), Counter()))
     return Sessions(cutting, sums, list(buckets), items, outsized_users(sums.notable, sums.activity, log))
 
 

@@ -11,6 +11,7 @@ Either kind of log becomes a frame with these columns:
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,8 +20,9 @@ import polars as pl
 
 from fadcm._arrays import load_arrays
 from fadcm._duck import connect, query
+from fadcm.sessions.first_pass import Cutting, rows_in_window
 from fadcm.sessions.visits import Visits, ranks, spread, totals
-from fadcm.store.parts import Bucket, Part, read_bucket
+from fadcm.store.parts import Bucket, Part
 
 EVERY_PLACE = 2**30
 
@@ -70,14 +72,13 @@ class WeightedBucket:
     parts: list[Part]
     bucket: Bucket
     roles: list[str]
-    window: tuple[int, int] | None
+    cutting: Cutting
 
-    def stored(self) -> pl.DataFrame:
-        rows = read_bucket(self.parts, self.bucket)
-        return rows.filter(pl.col("time").is_between(*self.window, closed="right")) if self.window else rows
+    def stored(self) -> tuple[pl.DataFrame, Counter[str]]:
+        return rows_in_window(self.parts, self.bucket, self.cutting)
 
     def rows(self) -> pl.DataFrame:
-        rows = self.stored()
+        rows, _ = self.stored()
         if "position" not in self.roles:
             rows = rows.with_columns(position=0.0)
         if "user" not in self.roles:

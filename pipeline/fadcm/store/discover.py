@@ -11,10 +11,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from fadcm.errors import InputError
 from fadcm.reading.bystanders import is_bystander, stem
+from fadcm.store import lakes
 
 WORKSPACE_MARKER = "workspace.json"
 WORKSPACE_NAMES = {
@@ -30,6 +31,7 @@ WORKSPACE_NAMES = {
 }
 _PACKED = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz", ".tar", ".tgz", ".zip"}
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".log", ".jsonl", ".ndjson", ".json", ".parquet", ".pq"}
+_TABLES |= {".arrow", ".arrows", ".feather", ".ipc", ".inter", ".item"}
 
 
 class Stamp(NamedTuple):
@@ -50,7 +52,7 @@ class Stamp(NamedTuple):
 class Found:
     path: Path
     named: bool  # by the user, rather than met in a folder or by a pattern
-    is_item_table: bool = False
+    given_as: Literal["log", "items", "clicks"] = "log"
 
 
 def _is_own(path: Path) -> bool:
@@ -80,7 +82,7 @@ def require_paths(arguments: Iterable[Path | str]) -> None:
             raise InputError(f"{argument}: no such file or folder, and no file matches it as a pattern")
 
 
-def _expand(argument: Path) -> Iterator[Found]:
+def _files_at(argument: Path) -> Iterator[Found]:
     if argument.exists() and not argument.is_dir():
         yield Found(argument, named=True)
         return
@@ -95,13 +97,30 @@ def _expand(argument: Path) -> Iterator[Found]:
             yield Found(path, named=False)
 
 
-def discover(logs: Sequence[Path | str], items: Path | None) -> tuple[list[Found], list[str]]:
+def _expand(argument: Path | str) -> list[Found]:
+    """Of a Delta table, only the live files, even where a shell's pattern has named them all."""
+    argument = Path(argument).expanduser().absolute()
+    found = list(_files_at(argument))
+    tables = lakes.tables_of(each.path for each in found if not each.named or each.path.suffix == ".parquet")
+    live = {folder: lakes.live_files(folder, kind) for folder, kind in sorted(set(tables.values()))}
+    paths = {
+        each.path for each in found if each.path not in tables or each.path in live[tables[each.path][0]]
+    }
+    whole = {path for folder in live if folder.is_relative_to(argument) for path in live[folder]}
+    return [each for each in found if each.path in paths] + [
+        Found(path, False) for path in sorted(whole - paths)
+    ]
+
+
+def discover(
+    logs: Sequence[Path | str], items: Path | None, clicks: Sequence[Path] = ()
+) -> tuple[list[Found], list[str]]:
     """The files to read, in path order, and warnings about files of unknown kinds."""
     files: dict[Path, Found] = {}
     unknown = []
     try:
         for log in logs:
-            for found in _expand(Path(log).expanduser().absolute()):
+            for found in _expand(log):
                 suffix = found.path.suffix.lower()
                 alone = found.named and len(logs) == 1 and stem(found.path.name) != "behavior_log"
                 if is_bystander(found.path.name, found.named) and not alone:
@@ -112,15 +131,15 @@ def discover(logs: Sequence[Path | str], items: Path | None) -> tuple[list[Found
                     unknown.append(found.path.name)
         if not files:
             where = ", ".join(map(str, logs)) or "no path given"
-            raise InputError(f"{where}: no impression log here. fadcm reads CSV, TSV, JSON Lines and Parquet")
+            raise InputError(f"{where}: no impression log here. fadcm reads CSV, JSON, Parquet and Arrow")
         if items is None:
             files |= {
                 path.resolve(): Found(path, named=False) for path in _taobao_items(list(files.values()))
             }
-        else:
-            for found in _expand(items.expanduser().absolute()):
+        for given_as, arguments in (("items", [items] if items else []), ("clicks", clicks)):
+            for found in (found for argument in arguments for found in _expand(argument)):
                 if found.named or not is_bystander(found.path.name):
-                    files[found.path.resolve()] = Found(found.path, named=True, is_item_table=True)
+                    files[found.path.resolve()] = Found(found.path, True, given_as)  # type: ignore[arg-type]
         for found in files.values():
             if not stat.S_ISREG(found.path.stat().st_mode):
                 raise InputError(f"{found.path} is a pipe or a device; save its output to a file first")

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from fadcm._files import code_digest, digest, scratch_name, write_text
 from fadcm.errors import InputError
+from fadcm.reading.expressions import Shaping
 from fadcm.reading.opening import Reading, partition_of
 from fadcm.reading.times import Clock
 from fadcm.runner import Runner
@@ -60,8 +61,12 @@ def clock_of(settings: Settings) -> Clock:
     return Clock(settings.timezone, settings.date_order, settings.time_unit)
 
 
+def shaping_of(settings: Settings) -> Shaping:
+    return Shaping(settings.derive, settings.where)
+
+
 def _folder(job: _Job, content: str) -> Path:
-    return job.store / digest([content, asdict(job.reading), code_digest()])
+    return job.store / digest([content, asdict(job.reading), [*job.reading.shaping.derive], code_digest()])
 
 
 def _stored(job: _Job, content: str) -> Source | None:
@@ -150,9 +155,12 @@ def update(
             settings.columns,
             clock_of(settings),
             settings.encoding,
-            found.is_item_table,
+            found.given_as,
             partition_of(found.path),
-            needs,
+            tuple(role for role in needs if role != "click" or not settings.clicks),
+            shaping_of(settings),
+            settings.header,
+            settings.attribution_us is not None,
         )
         job, seen = _Job(found, store, reading, Effort(0, 1)), index.files.get(str(found.path))
         if seen and (source := _stored(job, seen.digest)):

@@ -9,7 +9,9 @@ import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.reading import columns, values
+from fadcm.reading.ids import keys
 from fadcm.reading.opening import Reading, open_table, opened
+from fadcm.reading.streams import EmptyError
 from fadcm.reading.text import NotUtf8Error
 from fadcm.settings import Settings
 from fadcm.store.folders import clock_of
@@ -37,11 +39,13 @@ def _rows(path: Path, reading: Reading) -> pl.DataFrame:
 def read_scores(path: Path, settings: Settings) -> pl.DataFrame:
     """By the item's key."""
     try:
-        rows = _rows(path, Reading(settings.columns, clock_of(settings), settings.encoding, True, {}))
+        rows = _rows(path, Reading(settings.columns, clock_of(settings), settings.encoding, "items", {}))
+    except EmptyError:
+        raise InputError(f"{path}: is empty") from None
     except NotUtf8Error:
         raise InputError(f"{path} is not valid UTF-8. Name its encoding with --encoding") from None
     scores = rows.select("line", id="item").with_columns(
-        item=values.keys(rows["item"])[0], score=values.numbers(rows["score"])
+        item=keys(rows["item"])[0], score=values.numbers(rows["score"])
     )
     problems = {
         "the item is missing": pl.col("item").is_null(),

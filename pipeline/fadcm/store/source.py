@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Literal
 
 import polars as pl
 from pydantic import BaseModel
 
 from fadcm.errors import InputError
+from fadcm.reading import clicks, streams
 from fadcm.reading import columns as roles
-from fadcm.reading import streams
-from fadcm.reading.opening import Reading, classify, find_date_order, naming, open_table, opened, partition_of
+from fadcm.reading.opening import (
+    Layout,
+    MoreKeysError,
+    Reading,
+    find_date_order,
+    lay_out,
+    naming,
+    opened,
+    survey_keys,
+)
 from fadcm.reading.rows import check_items, check_log
 from fadcm.reading.table import Batch
 from fadcm.reading.text import NotUtf8Error
-from fadcm.reading.times import DAY, Clock, DateOrderError
+from fadcm.reading.times import DAY, DateOrderError
 from fadcm.runner import in_threads
 from fadcm.store.parts import write_part
 from fadcm.synthetic.marks import SIGNATURES
@@ -27,27 +37,40 @@ from fadcm.synthetic.marks import SIGNATURES
 class Chunk(BaseModel):
     """What one batch of a table left in the store."""
 
-    kept: int
+    kept: int  # without the click events
     rejected: int
     skipped: int
-    repeated_hour: int
+    filtered: int
+    tally: dict[str, int]
     text_ids: dict[str, tuple[int, str]]
     bits: int = 0
     files: dict[str, tuple[str, int]] = {}  # by field of `Checked`: the file and its size
-    days: list[tuple[int, int, int]] = []  # first time, last time, rows
+    days: list[tuple[int, int, int]] = []  # of the impressions: first time, last time, rows
+    last: int = 0  # the time of the latest row, which may be a click event
     fractional_times: bool = False
 
 
 class StoredTable(BaseModel):
     member: str
-    kind: Literal["log", "items", "other"]
+    kind: Literal["log", "items", "clicks", "other", "empty"]
     names: list[str] = []
-    roles: list[str] = []
+    roles: dict[str, str] = {}  # and the column that plays each
     problem: str = ""  # why an "other" table is no log
     notes: list[str] = []
     lines_above: int = 0
     synthetic: str | None = None
     chunks: list[Chunk] = []
+
+    @property
+    def tally(self) -> Counter[str]:
+        return sum((Counter(chunk.tally) for chunk in self.chunks), Counter())
+
+
+class _ClicksError(Exception):
+    """The table has shown that some spellings of its clicks are errors."""
+
+    def __init__(self, sound: tuple[str, ...]) -> None:
+        self.sound = sound
 
 
 @dataclass(frozen=True)
@@ -60,7 +83,10 @@ class Effort:
 
 
 def read_source(path: Path, folder: Path, reading: Reading, effort: Effort) -> list[StoredTable]:
-    """A legacy encoding or an order of day and month may show only late: then the reading starts over."""
+    """An encoding, an order of day and month, a JSON key or what a click means may show only late.
+
+    Then the reading starts over.
+    """
     learned: dict[str, Reading] = {}
     notes: dict[str, list[str]] = {}
     while True:
@@ -76,7 +102,9 @@ def read_source(path: Path, folder: Path, reading: Reading, effort: Effort) -> l
                         table = _read_table(
                             member, folder, len(tables), learned.get(member_name, reading), effort
                         )
-                    tables.append(table.model_copy(update={"notes": notes.get(member_name, [])}))
+                    tables.append(
+                        table.model_copy(update={"notes": table.notes + notes.get(member_name, [])})
+                    )
             return tables
         except NotUtf8Error as error:
             current = learned.get(member_name, reading)
@@ -89,61 +117,80 @@ def read_source(path: Path, folder: Path, reading: Reading, effort: Effort) -> l
             current = learned.get(member_name, reading)
             order = find_date_order(path, member_name, folder, current, effort.block_bytes)
             learned[member_name] = replace(current, clock=replace(current.clock, date_order=order))
+        except MoreKeysError:
+            current = learned.get(member_name, reading)
+            structure = survey_keys(path, member_name, folder, current, effort.block_bytes)
+            learned[member_name] = replace(current, json_structure=structure)
+        except _ClicksError as error:
+            learned[member_name] = replace(learned.get(member_name, reading), click_spellings=error.sound)
+
+
+def _rival_columns(layout: Layout, reading: Reading) -> Iterator[str]:
+    names = layout.table.names
+    for role, index in layout.columns.items():
+        others = roles.rivals(names, layout.columns, role)
+        if others and role not in reading.columns and not layout.table.is_derived(index):
+            yield (
+                f"has both {names[index]} and {others[0]}. The {role} was taken from {names[index]}; "
+                f"say which is right with --column {role}={others[0]} or --column {role}={names[index]}"
+            )
 
 
 def _read_table(
     member: streams.Member, folder: Path, number: int, reading: Reading, effort: Effort
 ) -> StoredTable:
-    table = open_table(member, folder, reading)
-    partition = {**reading.partition, **partition_of(PurePath(member.name))}
-    names = [
-        *table.names,
-        *(key for key in partition if roles.plain(key) not in map(roles.plain, table.names)),
-    ]
-    kind, found, problem = classify(names, reading)
+    try:
+        table, kind, found, problem = layout = lay_out(member, folder, reading)
+    except streams.EmptyError:
+        return StoredTable(
+            member=member.name, kind="empty", problem="is empty. Export it again, or remove it"
+        )
     stored = StoredTable(
-        member=member.name, kind=kind, names=names, problem=problem, lines_above=table.lines_above
+        member=member.name, kind=kind, names=table.names, problem=problem, lines_above=table.table.lines_above
     )
     if kind == "other":
         return stored
-    signature = "".join(table.first_row[found["placement"] :][:1]) if "placement" in found else ""
+    signature = "".join(table.table.first_row[found["placement"] :][:1]) if "placement" in found else ""
     found.pop("placement", None)
-    stored.synthetic, stored.roles = SIGNATURES.get(signature), sorted(found)
-    own = {role: index for role, index in found.items() if index < len(table.names)}
-    constants = {role: pl.lit(partition[names[index]]) for role, index in found.items() if role not in own}
+    stored.synthetic, stored.notes = SIGNATURES.get(signature), list(_rival_columns(layout, reading))
+    stored.roles = {role: table.names[index] for role, index in found.items()}
 
     def store(job: tuple[int, Callable[[], Batch]]) -> Chunk:
-        batch = job[1]()
-        batch = batch._replace(rows=batch.rows.with_columns(**constants))
-        return _store_batch(batch, kind, reading.clock, folder, f"{number}-{job[0]}")
+        return _store_batch(job[1](), kind, reading, folder, f"{number}-{job[0]}")
 
     for chunk in in_threads(
-        store, enumerate(table.batches(own, effort.block_bytes)), effort.threads, ahead=0
+        store, enumerate(table.batches(found, effort.block_bytes)), effort.threads, ahead=0
     ):
         stored.chunks.append(chunk)
         if effort.progress:
             effort.progress(member.position())
+    if (sound := clicks.sound_spellings(stored.tally, reading.clicks_are_events)) != reading.click_spellings:
+        raise _ClicksError(sound)
+    met = [f"{clicks.MEANINGS[name]} ({stored.tally[name]:,} rows)" for name in sound if stored.tally[name]]
+    stored.notes += [f"was read with {' and '.join(met)}"] * bool(met)
     return stored
 
 
-def _store_batch(batch: Batch, kind: str, clock: Clock, folder: Path, name: str) -> Chunk:
-    skipped = batch.skipped
-    checked = check_log(batch, clock) if kind == "log" else check_items(batch)
+def _store_batch(batch: Batch, kind: str, reading: Reading, folder: Path, name: str) -> Chunk:
+    skipped, filtered = batch.skipped, batch.filtered
+    checked = check_items(batch) if kind == "items" else check_log(batch, reading)
     del batch
     chunk = Chunk(
-        kept=len(checked.rows),
+        kept=len(checked.rows) - checked.tally["events"],
         rejected=len(checked.rejects),
-        skipped=skipped,
-        repeated_hour=checked.repeated_hour,
+        skipped=skipped + checked.tally["empty pages"],
+        filtered=filtered,
+        tally=checked.tally,
         text_ids=dict(checked.text_ids),
     )
     for what in ("rows", "categories", "names", "user_names", "rejects"):
         frame, path = getattr(checked, what), folder / f"{what}-{name}.parquet"
-        if frame.is_empty() or (what == "rows" and kind != "log"):
+        if frame.is_empty() or (what == "rows" and kind == "items"):
             continue
         if what == "rows":
             chunk.bits = write_part(frame, path).bits
-            time = pl.col("time")
+            time, chunk.last = pl.col("time"), frame.select(pl.max("time")).item()
+            frame = frame.filter(~pl.col("click")) if checked.tally["events"] else frame
             days = frame.group_by(day=time // DAY).agg(first=time.min(), last=time.max(), rows=pl.len())
             chunk.days = days.sort("day").drop("day").rows()
             chunk.fractional_times = bool((frame["time"].head(1000) % 10**6 != 0).any())
@@ -161,9 +208,7 @@ def is_other_table(path: Path, folder: Path, reading: Reading) -> StoredTable | 
             member = next(members, None)
             if member is None or member.name:
                 return None
-            kind, _, problem = classify(
-                [*open_table(member, folder, reading).names, *reading.partition], reading
-            )
-    except (NotUtf8Error, InputError):
+            table, kind, _, problem = lay_out(member, folder, reading)
+    except (NotUtf8Error, InputError, MoreKeysError, streams.EmptyError):
         return None  # the full reading deals with it
-    return StoredTable(member="", kind=kind, problem=problem) if kind == "other" else None
+    return StoredTable(member="", kind=kind, names=table.names, problem=problem) if kind == "other" else None

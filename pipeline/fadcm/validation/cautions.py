@@ -16,7 +16,7 @@ from fadcm.sessions.first_pass import Sums
 from fadcm.sessions.items import Items
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.validation.claims import ContinuationClaim, FatigueClaim
 from fadcm.validation.filtering import has_single_clicks
 

@@ -1,4 +1,4 @@
-"""Signs that rows were kept or dropped by their clicks before the log got here."""
+"""Signs that rows were kept, dropped or added for their clicks before the log got here."""
 
 from __future__ import annotations
 
@@ -9,6 +9,11 @@ from fadcm.sessions.visits import bounds, totals
 
 _LEAST_EXPECTED = 20
 _HARDLY_ANY = 0.02  # of those expected
+EVENTS_DOUBT = "clicks seem to be logged as rows of their own"
+EVENTS_ADVICE = (
+    "Most rows with a click follow an impression of the same item to the same user, so they look like click "
+    "events. Each was counted as a second impression, which makes every estimate wrong. Use --attribution 30m."
+)
 
 
 def _is_missing(found: np.ndarray, chance: np.ndarray) -> bool:
@@ -36,3 +41,11 @@ def has_single_clicks(sample: Sample) -> bool:
     return _is_missing(
         totals(sample.click, rows) > 1, 1 - (1 - rate) ** size - size * rate * (1 - rate) ** (size - 1)
     )
+
+
+def clicks_look_like_events(sample: Sample) -> bool:
+    """Whether clicks, far more often than skips, repeat an item that the session has already shown."""
+    clicks, skips = (~sample.is_fresh[rows] for rows in (sample.click, ~sample.click))
+    if min(len(clicks), len(skips)) < 10:
+        return False
+    return bool(clicks.mean() > 0.5 and 1 - clicks.mean() < (1 - skips.mean()) / 2)

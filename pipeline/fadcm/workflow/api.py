@@ -2,42 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from fadcm.runner import Runner
 from fadcm.settings import Settings
-from fadcm.workflow.commands import from_logs, from_paper, from_policy
+from fadcm.workflow.commands import check_inputs, from_logs, from_paper, from_policy
 from fadcm.workflow.driver import Driver
+from fadcm.workflow.frames import Frames
 from fadcm.workflow.result import Result
+from fadcm.workflow.workspace import Workspace
 
-Logs = Path | str | Sequence[Path | str]
+Logs = Any
+"""A path, a frame (Polars, pandas, Arrow or DuckDB), or a list of those."""
 
 
-def _from_logs(command: str, logs: Logs, settings: Settings) -> Result:
-    paths = [logs] if isinstance(logs, Path | str) else logs
-    driver = Driver(Runner(settings.threads))
-    return (
-        from_policy(paths, settings, driver)
-        if command == "evaluate"
-        else from_logs(command, paths, settings, driver)
+def _from_logs(command: str, logs: Logs, config: Path | str | None, given: dict[str, Any]) -> Result:
+    tables = {name: given.pop(name, None) for name in ("items", "ranking", "clicks")}
+    workspace = Workspace(Settings.load(config, **given).out)
+    frames = Frames(workspace.root)
+    paths, clicks = frames.paths("log", logs), tables.pop("clicks")
+    given |= {name: frames.path(name, table) for name, table in tables.items()}
+    settings = Settings.load(
+        config, **given, clicks=None if clicks is None else frames.paths("clicks", clicks)
     )
+    driver = Driver(Runner(settings.threads), prepared=bool(frames.waiting))
+    with ExitStack() as stack:
+        if driver.prepared:
+            stack.enter_context(workspace.locked(driver.say))
+            stack.enter_context(frames.written())
+            check_inputs(command, paths, settings)
+        if command == "evaluate":
+            return from_policy(paths, settings, driver)
+        return from_logs(command, paths, settings, driver)
 
 
 def estimate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:
     """From logs to estimates, worlds and a report. The keywords are the settings of docs/reference.md."""
-    return _from_logs("estimate", logs, Settings.load(config, **settings))
+    return _from_logs("estimate", logs, config, settings)
 
 
 def run(logs: Logs = (), config: Path | str | None = None, **settings: Any) -> Result:
     """`estimate`, then the replay on both worlds. With no logs it uses a synthetic stand-in."""
-    return _from_logs("run", logs, Settings.load(config, **settings))
+    return _from_logs("run", logs, config, settings)
 
 
 def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:
     """What another policy would have earned: a `ranking` on `randomized` pages, or one given by propensities."""
-    return _from_logs("evaluate", logs, Settings.load(config, **settings))
+    return _from_logs("evaluate", logs, config, settings)
 
 
 def reproduce(config: Path | str | None = None, **settings: Any) -> Result:

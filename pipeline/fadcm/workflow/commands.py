@@ -17,12 +17,13 @@ import polars as pl
 
 from fadcm._files import code_digest, write_text
 from fadcm.errors import InputError
-from fadcm.reading.columns import LOG_ROLES, SHUFFLED_ROLES, WEIGHTED_ROLES
+from fadcm.reading.columns import CLICK_ROLES, LOG_ROLES, SHUFFLED_ROLES, WEIGHTED_ROLES
 from fadcm.settings import Settings
 from fadcm.store.discover import require_paths
-from fadcm.store.folders import prune
-from fadcm.store.ingest import StoredLog, ingest
+from fadcm.store.folders import prune, shaping_of
+from fadcm.store.ingest import ingest
 from fadcm.store.scores import read_scores
+from fadcm.store.stored_log import StoredLog
 from fadcm.synthetic.files import synthesize
 from fadcm.workflow import history
 from fadcm.workflow.driver import Driver
@@ -31,7 +32,8 @@ from fadcm.workflow.workspace import Workspace
 
 
 def require_logs(logs: Sequence[Path | str], settings: Settings) -> None:
-    require_paths([*logs, *filter(None, [settings.items, settings.ranking])])
+    shaping_of(settings).columns()
+    require_paths([*logs, *settings.clicks, *filter(None, [settings.items, settings.ranking])])
 
 
 def _scores(settings: Settings) -> pl.DataFrame | None:
@@ -126,7 +128,8 @@ def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) 
     require_logs(logs, settings)
     scores = _scores(settings)
     with _holding(settings, driver) as workspace:
-        needs = WEIGHTED_ROLES if scores is None else SHUFFLED_ROLES
+        needs: tuple[str, ...] = WEIGHTED_ROLES if scores is None else SHUFFLED_ROLES
+        needs += CLICK_ROLES if settings.attribution_us else ()
         log = driver.stage("ingest", lambda: _ingest(logs, settings, driver, needs))
         return _finish(
             stages.on_policy(log, scores, workspace, settings, driver), workspace, settings, driver

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import polars as pl
@@ -9,14 +11,17 @@ import polars as pl
 from fadcm.reading.times import iso
 from fadcm.sessions.passes import Sessions
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.summary import LogCounts
 
 
 def counts_of_rows(
-    log: StoredLog, rows: int, impressions: int, settings: Settings, **found: Any
+    log: StoredLog, met: Counter[str], impressions: int, settings: Settings, **found: Any
 ) -> LogCounts:
-    """`rows` are those in the window. What is not `found` is None."""
+    """`met` counts the rows and the click events in the window. What is not `found` is None."""
+    rows = met["rows"]
+    if log.attribution is not None:
+        found |= {name: met[name] for name in ("click_events", "clicks_unmatched")}
     if log.has("time"):
         found["start"] = iso(max(log.span.first, log.start or log.span.first), settings.timezone)
         found |= {"end": iso(log.end, settings.timezone), "newest": iso(log.span.last)}
@@ -25,6 +30,8 @@ def counts_of_rows(
         "rows_rejected": log.count("rejected"),
         "duplicates_dropped": rows - impressions,
         "impressions": impressions,
+        "rows_filtered": log.count("filtered"),
+        "columns": log.columns,
         "rows_outside_window": log.count("kept") - rows,
         "lines_without_a_row": log.count("skipped")
         + sum(file.table.lines_above for file in log.of_kind("log")),
@@ -40,7 +47,7 @@ def counts_of(log: StoredLog, sessions: Sessions, settings: Settings) -> LogCoun
 
     return counts_of_rows(
         log,
-        sessions.sums.counts["rows"],
+        sessions.sums.counts,
         total(pl.col("size")),
         settings,
         clicks=total(pl.col("clicks")),
@@ -51,3 +58,15 @@ def counts_of(log: StoredLog, sessions: Sessions, settings: Settings) -> LogCoun
         items=sessions.items.summary.items,
         categories=sessions.items.summary.categories,
     )
+
+
+def about_events(counts: LogCounts, settings: Settings) -> Iterator[str]:
+    if counts.click_events == 0:
+        yield "There is no click event, so no impression has a click."
+    if counts.click_events and (unmatched := counts.clicks_unmatched):
+        yield (
+            f"{unmatched:,} of {counts.click_events:,} click events match no impression of that item to that user in "
+            f"the {settings.attribution or '30m'} before, and count for nothing."
+        ) + (
+            " Check the ids and the clocks. If a row with a click is itself the impression, leave out --attribution."
+        ) * (2 * unmatched > counts.click_events)

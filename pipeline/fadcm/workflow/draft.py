@@ -23,7 +23,7 @@ from fadcm.report.findings import findings
 from fadcm.report.pages import write_report
 from fadcm.settings import FORMAT as SETTINGS_FORMAT
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.summary import (
     FORMAT,
     CheckResult,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,15 +26,15 @@ from fadcm.runner import Runner, in_threads
 from fadcm.sessions.passes import Sampled, Sessions, take_sample
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Claims, Estimates, Evaluation, Evidence, LogCounts
 from fadcm.validation import cautions, claims
 from fadcm.validation.check import Check, check_simulator
-from fadcm.validation.filtering import kept_for_clicks
+from fadcm.validation.filtering import EVENTS_ADVICE, EVENTS_DOUBT, clicks_look_like_events, kept_for_clicks
 from fadcm.validation.holdout import SPLITS, Holdout, hold_out
 from fadcm.validation.reranking import TOP, Simulator, shuffled_pages, try_recommended_order
 from fadcm.validation.shapes import compare_sessions
-from fadcm.workflow.counts import counts_of
+from fadcm.workflow.counts import about_events, counts_of
 
 _FITTING = "Fitting and checking the simulator"
 
@@ -152,6 +152,8 @@ def calibrate(
         evaluation = _evaluation(fits.held_out, sample)
     runner.progress(_FITTING, 1, 1)
     fatigue, leaving, check = fits.fatigue, fits.leaving, fits.check
+    if are_events := log.attribution is None and clicks_look_like_events(sample):
+        fatigue = replace(fatigue, doubts=(*fatigue.doubts, EVENTS_DOUBT))
     continuation = estimate_continuation(sums.outcomes, sums.counts)
     ordinary = without_users(continuation, sums.counts, sessions.outsized)
     calibration = Calibration(
@@ -161,11 +163,13 @@ def calibrate(
         claims.about_staying(leaving, fits.selection, sample, filtered, is_rounded),
         claims.about_fatigue(fatigue),
     )
+    if are_events:
+        staying = staying._replace(claim="unknown", doubt=EVENTS_DOUBT)
     tables = _tables(sessions, calibration, fits, settings)
     reasons = cautions.why_no_continuation(continuation, log, settings), cautions.why_no_catalogue(items)
-    obstacles = [*filter(None, reasons)]
+    obstacles, counts = [*filter(None, reasons)], counts_of(log, sessions, settings)
     return Estimation(
-        counts=counts_of(log, sessions, settings),
+        counts=counts,
         estimates=Estimates(
             g=continuation.g,
             q=continuation.q,
@@ -199,6 +203,8 @@ def calibrate(
         tables=tables,
         warnings=[
             *obstacles,
+            *[EVENTS_ADVICE] * are_events,
+            *about_events(counts, settings),
             *cautions.about_users(sessions.outsized, sums.counts, ordinary, fatigue),
             *cautions.about_sampling(log, sums, sample, items),
             *cautions.about_logging(sample, filtered, is_rounded),

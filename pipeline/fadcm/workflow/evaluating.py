@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,11 +17,11 @@ from fadcm.runner import Runner
 from fadcm.sessions.passes import Sessions, shuffled_buckets, weighted_buckets
 from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Evaluation, LogCounts
 from fadcm.validation.model_free import ClickModel, ModelFree, cells_of, doubts_about, model_free
 from fadcm.validation.reranking import Simulator, shuffled_pages
-from fadcm.workflow.counts import counts_of_rows
+from fadcm.workflow.counts import about_events, counts_of_rows
 from fadcm.workflow.estimating import Estimation
 
 Buckets = Sequence[ShuffledBucket | WeightedBucket]
@@ -50,8 +51,9 @@ def _weigh(buckets: Buckets, model: ClickModel, settings: Settings, runner: Runn
     return model_free(np.sum([*runner.map("Weighing rows", partial(_moments, model), buckets, at_once)], 0))
 
 
-def _in_window(bucket: WeightedBucket) -> int:
-    return len(bucket.stored())
+def _in_window(bucket: WeightedBucket) -> Counter[str]:
+    rows, events = bucket.stored()
+    return events + Counter(rows=len(rows))
 
 
 def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evaluated:
@@ -59,9 +61,10 @@ def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evalu
     if not buckets or (cells := _count(buckets, settings, runner)).is_empty():
         raise InputError(f"--window: no impression lies in the {settings.window} before the log's end")
     found = _weigh(buckets, ClickModel.of([cells], EVERY_PLACE, log.has("item")), settings, runner)
+    is_plain = log.start is None and log.attribution is None
     counts = counts_of_rows(
         log,
-        log.count("kept") if log.start is None else sum(map(_in_window, buckets)),
+        Counter(rows=log.count("kept")) if is_plain else sum(map(_in_window, buckets), Counter()),
         found.units,
         settings,
         clicks=int(cells["clicks"].sum()),
@@ -74,7 +77,7 @@ def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evalu
     return Evaluated(
         counts,
         Evaluation(**found._asdict(), simulator=Estimate(), unit="row", top=None),
-        [*doubts_about(found), *[unclustered] * (not log.has("user"))],
+        [*doubts_about(found), *about_events(counts, settings), *[unclustered] * (not log.has("user"))],
     )
 
 
@@ -133,5 +136,9 @@ def by_ranking(
     return Evaluated(
         estimation.counts,
         Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top),
-        [*doubts_about(found), *_doubts_about_pages(estimation, cells, predicted)],
+        [
+            *doubts_about(found),
+            *about_events(estimation.counts, settings),
+            *_doubts_about_pages(estimation, cells, predicted),
+        ],
     )

@@ -15,7 +15,7 @@ from fadcm._files import code_digest, digest, write_text
 from fadcm.errors import InputError
 from fadcm.reading.times import DAY
 from fadcm.settings import Settings, duration
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Change, Summary
 from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
@@ -59,6 +59,7 @@ def provenance(command: str, log: StoredLog, settings: Settings) -> Provenance:
         definitions=digest(
             [settings.gap_us, log.has("session"), log.has("position"), settings.columns, bool(log.synthetic)]
             + ["randomized"] * settings.randomized
+            + [value for value in (settings.derive, settings.where, settings.attribution_us) if value]
         ),
         rows=dict(+rows),
     )

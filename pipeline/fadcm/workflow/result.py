@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import html
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,16 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result({str(self.folder)!r})"
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        lists = {"Findings": self._stored["findings"], "Warnings": self.warnings}
+        parts = (
+            f"<h4>{title}</h4><ul>{''.join(f'<li>{html.escape(line)}</li>' for line in lines)}</ul>"
+            for title, lines in lists.items()
+            if lines
+        )
+        return f"{''.join(parts)}<p>Report: <code>{html.escape(str(self.report))}</code></p>"
 
     @property
     def report(self) -> Path:

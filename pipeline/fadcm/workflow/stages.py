@@ -21,7 +21,7 @@ from fadcm.replay.lineup import line_up
 from fadcm.replay.warm_start import Lessons
 from fadcm.sessions.passes import Sessions, cut_sessions
 from fadcm.settings import Settings
-from fadcm.store.ingest import StoredLog
+from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
 from fadcm.workflow.draft import Draft

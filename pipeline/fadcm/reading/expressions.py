@@ -1,0 +1,102 @@
+"""Users' SQL expressions. Each must give one value from one row, and the same value every time."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import duckdb
+
+from fadcm._duck import connect_sealed
+from fadcm.errors import InputError
+
+_BEYOND_A_ROW = {
+    "SUBQUERY": "a subquery",
+    "WINDOW": "a window function",
+    "STAR": "*",
+    "PARAMETER": "a parameter",
+}
+_CLOCKS = {"current_date", "current_time", "current_timestamp", "localtime", "localtimestamp"}
+_SYNTAX = {"if", "ifnull", "coalesce", "try", "date"}  # parsed like functions, but not in the catalogue
+
+
+@dataclass(frozen=True)
+class Shaping:
+    """--derive and --where."""
+
+    derive: Mapping[str, str] = field(default_factory=dict)
+    where: str | None = None
+
+    def flags(self) -> dict[str, str]:
+        """Each expression, by the flag as it was typed."""
+        named = {f"--derive {name}={sql}": sql for name, sql in self.derive.items()}
+        return named | ({} if self.where is None else {f"--where {self.where}": self.where})
+
+    def columns(self) -> set[str]:
+        """The names that they use, in lower case. Raises InputError for an expression that no row could make right."""
+        return {name for flag, sql in self.flags().items() for name in _names_in(flag, sql)}
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def enclosed(sql: str) -> str:
+    """The line break ends any comment."""
+    return f"({sql}\n)"
+
+
+def brief(error: duckdb.Error) -> str:
+    return " ".join(str(error).split("\n\n")[0].split("\n")[:2]).strip()[:300]
+
+
+def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(tree, dict):
+        yield tree
+    for branch in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        yield from _nodes(branch)
+
+
+@cache
+def _functions() -> dict[str, str | None]:
+    """By name: why it cannot be used, if so."""
+    with connect_sealed() as database:
+        listed = database.sql(
+            "select function_name, function_type, stability from duckdb_functions()"
+        ).fetchall()
+    many_rows = {name: "works on many rows" for name, kind, _ in listed if kind not in ("scalar", "macro")}
+    of_one_row = {name: None for name, kind, _ in listed if kind in ("scalar", "macro")}
+    steady = {name for name, _, stability in listed if stability == "CONSISTENT"} | {"error"}
+    changing = {name for name, _, stability in listed if stability} - steady
+    unnesting = dict.fromkeys(["unnest", "unlist", "generate_subscripts"], "makes rows; give the list itself")
+    return many_rows | of_one_row | dict.fromkeys(changing, "differs from run to run") | unnesting
+
+
+@cache
+def _names_in(flag: str, sql: str) -> frozenset[str]:
+    try:
+        duckdb.SQLExpression(sql)
+        with connect_sealed() as database:
+            (text,) = database.execute(
+                "select json_serialize_sql(?)", [f"select {enclosed(sql)}"]
+            ).fetchall()[0]
+    except duckdb.Error as error:
+        raise InputError(f"{flag}: not one SQL expression. {brief(error)}") from None
+    if (tree := json.loads(text))["error"]:
+        raise InputError(f"{flag}: not one SQL expression. {tree['error_message']}")
+    names = set()
+    for node in _nodes(tree):
+        if what := _BEYOND_A_ROW.get(str(node.get("class"))):
+            raise InputError(f"{flag}: an expression sees one row at a time, so it cannot hold {what}")
+        if node.get("class") == "FUNCTION" and (function := node["function_name"].lower()) not in _SYNTAX:
+            if fault := _functions().get(function, "is not known to DuckDB"):
+                raise InputError(f"{flag}: the function {function} {fault}")
+            names.add(str(node.get("schema", "")).lower())  # as in name.lower()
+        if node.get("class") == "COLUMN_REF":
+            names.add(node["column_names"][0].lower())
+    if clocks := names & _CLOCKS:
+        raise InputError(f"{flag}: {min(clocks)} differs from run to run. Use --window")
+    return frozenset(names - {""})

@@ -1,0 +1,100 @@
+"""Identifiers, from however they were written. One id has one spelling, and what is no id becomes null."""
+
+from __future__ import annotations
+
+import re
+from decimal import Decimal
+
+import polars as pl
+
+from fadcm._duck import connect, query
+from fadcm.reading.values import about_fields, as_text
+
+NAMES = pl.Schema({"key": pl.Int64(), "name": pl.String()})
+_OBJECT = r"""^\{\s*(?:["'][^"']*["']\s*:|\w+\s*=).*\}$"""
+_LIST = r"""^\[(?:\s*|[\d\s.]+|\s*["'].*|.*,.*)\]$"""
+_E_NOTATION = r"^[1-9](?:\.\d+[eE]\+?|[eE]\+)\d\d?$"
+_BARE_LIST = r"^[\w-]*\d[\w-]*(?:(?:[,;| ]|, )[\w-]*\d[\w-]*)+$"
+
+
+def _written_out(text: str) -> str | None:
+    """Java and R write exact numbers in E notation. Spreadsheets and %g round to six digits."""
+    number = Decimal(text)
+    _, digits, zeros = number.normalize().as_tuple()
+    is_rounded = "+" in text and int(zeros) > 0 and (number >= 10**11 or 2 < len(digits) <= 6)
+    return None if is_rounded or int(zeros) < 0 or number > 2**53 else str(int(number))
+
+
+def _one_spelling(text: pl.Series) -> pl.Series:
+    if text.str.contains(r"[.+]").any():
+        text = text.str.replace(r"^(0|-?[1-9]\d*)\.0+$", "$1")
+        if len(powers := text.filter(text.str.contains(_E_NOTATION)).unique()):
+            text = text.replace({spelling: _written_out(spelling) for spelling in powers})
+    return text
+
+
+def as_id(column: pl.Series) -> pl.Series:
+    """1001.0 is 1001, but 007 is not 7."""
+    text = _one_spelling(as_text(column))
+    if (text.str.starts_with("[") | text.str.starts_with("{")).any():
+        text = text.set(text.str.contains(f"{_OBJECT}|{_LIST}").fill_null(False), None)
+    return text
+
+
+def as_category(column: pl.Series) -> pl.Series:
+    """A list of tags is one category, like the text 20,43."""
+    if isinstance(column.dtype, pl.List) and not column.dtype.inner.is_nested():
+        column = column.cast(pl.List(pl.String)).list.join(",")
+    return _one_spelling(as_text(column))
+
+
+def faults(column: pl.Series, found: pl.Series) -> dict[str, pl.Series]:
+    """By reason, the rows for which `keys` has found none."""
+    role = column.name
+    if not found.has_nulls():
+        return {}
+    text = as_text(column).set(found.is_not_null(), None)
+    objects = text.filter(text.str.contains(_OBJECT))
+    fields = re.findall(r"""(\w+)["']?\s*[:=]""", objects[0]) if len(objects) else []
+    return {
+        f"an object as the {role}. {about_fields(role, fields or ['id'])}": text.str.contains(_OBJECT),
+        f"a list as the {role}. Make it a real one with --derive": text.str.contains(_LIST),
+        f"a rounded {role} id in E notation. Export ids as text": text.is_not_null(),
+        f"a missing {role}": found.is_null(),
+    }
+
+
+def are_bare_lists(names: pl.Series) -> bool:
+    """Such as 127,106,107. They could be ids made of parts, so they are kept."""
+    return 2 * int(names.head(1000).str.contains(_BARE_LIST).sum()) > len(names.head(1000))
+
+
+def _plain_integers(text: pl.Series) -> pl.Series:
+    """The number where the text is exactly how that number is written: not 007, +7 or -7."""
+    number = text.cast(pl.Int64, strict=False)
+    odd = (text < "1") & (text != "0")  # a sign, a space or a zero comes first
+    return number.set(odd.fill_null(False), None) if odd.any() else number
+
+
+def keys(column: pl.Series) -> tuple[pl.Series, pl.DataFrame]:
+    """A 64-bit key for each identifier, and the names behind the negative ones.
+
+    A plain integer is its own key. Any other text gets 63 bits of its MD5 hash, made negative.
+    """
+    if column.dtype == pl.String:
+        numbers = _plain_integers(column)
+    elif column.dtype.is_integer():
+        numbers = column.cast(pl.Int64, strict=False)
+    else:
+        numbers = None
+    if numbers is not None and not numbers.has_nulls() and not (numbers < 0).any():
+        return numbers, pl.DataFrame(schema=NAMES)
+    text = as_id(column)
+    numbers = _plain_integers(text)
+    with connect() as database:
+        database.register(
+            "names", text.filter(numbers.is_null()).drop_nulls().unique().to_frame("name").to_arrow()
+        )
+        names = database.sql(query("text_keys")).pl().cast(NAMES)
+    hashed = text.to_frame("name").join(names, on="name", how="left", maintain_order="left")["key"]
+    return numbers.fill_null(hashed).alias(column.name), names

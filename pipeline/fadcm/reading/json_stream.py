@@ -1,0 +1,45 @@
+"""JSON that does not have one object a line: an array, indented objects, or objects with nothing between them."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+from collections.abc import Iterable, Iterator
+
+from fadcm.errors import InputError
+from fadcm.reading.text import MAX_LINE, Block, Bytes, require_utf8
+
+_BETWEEN = re.compile(r"[\s,\[\]\x1e\ufeff]*")
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str)
+
+
+def objects_in(text: str) -> tuple[list[str], str]:
+    """The whole objects that the text starts with, each on one line, and the rest."""
+    found, at = [], 0
+    while text.startswith("{", start := _BETWEEN.match(text, at).end()):  # type: ignore[union-attr]
+        try:
+            at = _DECODER.raw_decode(text, start)[1]
+        except (ValueError, RecursionError):
+            break
+        found.append(text[start:at].replace("\n", " ").replace("\r", " "))
+    return found, text[at:]
+
+
+def is_filler(text: str) -> bool:
+    return bool(_BETWEEN.fullmatch(text))
+
+
+def as_lines(pieces: Iterable[Bytes], is_array: bool) -> Iterator[Block]:
+    """The objects are numbered as if each had a line."""
+    decoder, rest, line = codecs.getincrementaldecoder("utf-8")("surrogateescape"), "", 1
+    for piece in pieces:
+        found, rest = objects_in(rest + decoder.decode(piece))
+        if found:
+            require_utf8(data := "\n".join([*found, ""]).encode(errors="surrogateescape"), line)
+            yield Block(data, line, len(found))
+            line += len(found)
+        if len(rest) > MAX_LINE:
+            break
+    if not is_filler(rest) or (is_array and "]" not in rest):
+        raise InputError(f"is cut off or is not valid JSON, after its first {line - 1:,} objects")

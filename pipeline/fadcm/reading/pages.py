@@ -1,0 +1,74 @@
+"""Rows that hold a whole page, spread into one row an impression."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from fadcm.errors import InputError
+from fadcm.reading import values
+from fadcm.reading.ids import as_id
+
+
+def _spread(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
+    filled = frame.with_columns(pl.when(pl.col(name).list.len() > 0).then(name) for name in names)
+    return filled.explode(*names, keep_nulls=True)
+
+
+def _clicks_as_lists(click: pl.Series) -> pl.Series:
+    """From the one clicked item of each page, or none."""
+    if click.dtype == pl.List:
+        return click
+    return as_id(click).to_frame("id").select(click=pl.concat_list("id").list.drop_nulls()).to_series()
+
+
+def _with_clicks(shown: pl.DataFrame, pages: pl.DataFrame) -> pl.DataFrame:
+    """A clicked item that was not shown becomes a row of its own, marked `stray`."""
+    flat = _spread(pages.select("page", "click"), "click")
+    shown = shown.with_columns(id=as_id(shown["item"]))
+    clicked = flat.select("page", id=as_id(flat["click"])).drop_nulls()
+    strays = clicked.join(shown, on=["page", "id"], how="anti", maintain_order="left")
+    sizes = pages.select(pl.col("item", "click").list.len().fill_null(0))
+    are_flags = len(strays) and 2 * values.flags(clicked["id"]).count() > len(clicked)
+    if are_flags and sizes["item"].equals(sizes["click"]):
+        return shown.drop("id").with_columns(flat["click"])
+    shown = shown.join(
+        clicked.unique().with_columns(click=True), on=["page", "id"], how="left", maintain_order="left"
+    )
+    shown = shown.with_columns(
+        pl.col("click").fill_null(False), item=values.as_text(shown["item"]), stray=False
+    )
+    strays = strays.join(shown.drop("id").unique("page", keep="first"), on="page")
+    return pl.concat([shown, strays.with_columns(item="id", click=True, stray=True)], how="diagonal").drop(
+        "id"
+    )
+
+
+def one_row_an_impression(pages: pl.DataFrame, clicks_are_events: bool) -> tuple[pl.DataFrame, int]:
+    """Also counts the empty pages, which give no row.
+
+    `click` is the clicked items or item, or a flag for each shown one. Where clicks are events, it may be one
+    flag for the whole row. `position` and `category` may be lists too.
+    """
+    pages = pages.with_columns(
+        pl.col(name).arr.to_list() for name, kind in pages.schema.items() if kind == pl.Array
+    )
+    is_flag = pages["click"].dtype != pl.List and clicks_are_events
+    if not is_flag:
+        pages = pages.with_columns(_clicks_as_lists(pages["click"]))
+    size = pl.col("item").list.len()
+    is_empty = (size == 0) & (pl.lit(True) if is_flag else pl.col("click").list.len().fill_null(0) == 0)
+    before, pages = len(pages), pages.filter(~is_empty.fill_null(False)).with_row_index("page")
+    lists = [name for name, kind in pages.schema.items() if kind == pl.List and name != "click"]
+    if len(
+        bad := pages.filter(
+            pl.any_horizontal((pl.col(name).list.len() != size).fill_null(False) for name in lists)
+        )
+    ):
+        raise InputError(f"line {bad['line'][0]}: the lists of {' and '.join(lists)} differ in length")
+    pages = pages.with_columns(
+        pl.col(name).fill_null(pl.lit(None, pages[name].dtype.inner).repeat_by(size))  # type: ignore[attr-defined]
+        for name in lists
+        if name != "item" and pages[name].has_nulls()
+    )
+    shown = _spread(pages, *lists) if is_flag else _with_clicks(_spread(pages.drop("click"), *lists), pages)
+    return shown.drop("page"), before - len(pages)

@@ -1,0 +1,137 @@
+"""A table with more columns than its file has: those of its folders, fields of nested values, and derived ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+
+import duckdb
+import polars as pl
+
+from fadcm._duck import connect_sealed
+from fadcm.errors import InputError
+from fadcm.reading.columnar import as_series
+from fadcm.reading.columns import plain
+from fadcm.reading.expressions import Shaping, brief, enclosed, quoted
+from fadcm.reading.table import TYPED, Batch, Table
+
+_ROW = "fadcm row"
+
+
+def _field(value: str, kind: pl.DataType, path: list[str]) -> str | None:
+    """SQL for a field of a nested value, or None if it has no such field. A list gives a list."""
+    if not path:
+        return value
+    if isinstance(kind, pl.List | pl.Array):
+        inner = _field(each := f"each{len(path)}", kind.inner, path)  # type: ignore[arg-type]
+        return inner and f"list_transform({value}, lambda {each}: {inner})"
+    fields = kind.to_schema() if isinstance(kind, pl.Struct) else {}
+    for length in range(len(path), 0, -1):
+        wanted = ".".join(path[:length])
+        for name in sorted(fields, key=lambda name: name != wanted):
+            if name.lower() == wanted.lower():
+                return _field(f"({value}).{quoted(name)}", fields[name], path[length:])  # type: ignore[arg-type]
+    return None
+
+
+class Shaped:
+    """An expression that does not fit the table is left out, and named in `problem`: it may be meant for another."""
+
+    def __init__(
+        self, table: Table, partition: Mapping[str, str], asked: Iterable[str], shaping: Shaping
+    ) -> None:
+        self.table, self.problem = table, ""
+        taken = set(map(plain, table.names))
+        self._constants = {key: value for key, value in partition.items() if plain(key) not in taken}
+        self.names = [*table.names, *self._constants]
+        self._inputs = {
+            name: index
+            for index, name in reversed([*enumerate(self.names)])
+            if name.lower() in shaping.columns()
+        }
+        self._computed: dict[str, str] = {}
+        self._where: str | None = None
+        self._flags = ", ".join(shaping.flags())
+        for name in asked:
+            self._add_field(name)
+        for name, sql in shaping.derive.items():
+            if self._fits(f"--derive {name}={sql}", self._computed | {name: sql}, None):
+                self._computed[name] = sql
+        if shaping.where and self._fits(f"--where {shaping.where}", self._computed, shaping.where):
+            self._where = shaping.where
+        for name in self._computed:
+            replaced = (at for at, known in enumerate(self.names) if known.lower() == name.lower())
+            at = next(replaced, len(self.names))
+            self.names[at : at + 1] = [name]
+
+    def is_derived(self, index: int) -> bool:
+        return self.names[index] in self._computed
+
+    def _add_field(self, dotted: str) -> None:
+        """A column that really has this name wins."""
+        if dotted in self.names:
+            return
+        for index, name in enumerate(self.table.names):
+            if dotted.lower().startswith(name.lower() + "."):
+                path = dotted[len(name) + 1 :].split(".")
+                if sql := _field(quoted(name), self.table.kind(index), path):
+                    self._inputs[name], self._computed[dotted] = index, sql
+
+    def _evaluate(self, inputs: pl.DataFrame, computed: Mapping[str, str], where: str | None) -> pl.DataFrame:
+        """Cells reach DuckDB as data, never as SQL. A derived name that is also the file's means the file's column."""
+        replaced = {name.lower() for name in computed}
+        columns = [quoted(name) for name in inputs.columns if name.lower() not in replaced]
+        columns += [f"{enclosed(sql)} as {quoted(name)}" for name, sql in computed.items()]
+        sql = f"""
+            select {", ".join(map(quoted, [_ROW, *computed]))}
+            from (select {", ".join(columns)} from batch)
+            where {enclosed(where or "true")}"""
+        with connect_sealed() as database:
+            database.register("batch", inputs.to_arrow())
+            found = database.sql(sql).to_arrow_table()
+        return pl.DataFrame({name: as_series(found[name].combine_chunks()) for name in found.column_names})
+
+    def _fits(self, flag: str, computed: Mapping[str, str], where: str | None) -> bool:
+        own = len(self.table.names)
+        kinds = {name: self.table.kind(at) if at < own else pl.String() for name, at in self._inputs.items()}
+        try:
+            self._evaluate(pl.DataFrame(schema={_ROW: pl.UInt32(), **kinds}), computed, where)
+        except duckdb.Error as error:
+            cause = brief(error).partition("Candidate")[0].strip()
+            advice = " Text is compared with text, or cast as in price::double." * ("VARCHAR" in cause)
+            self.problem = (
+                self.problem or f"{flag}: {cause}{advice} Its columns are: {', '.join(self.names[:60])}"
+            )
+            return False
+        return True
+
+    def batches(self, columns: Mapping[str, int], size: int) -> Iterator[Callable[[], Batch]]:
+        wanted = {role: at for role, at in columns.items() if not self.is_derived(at)}
+        derived = {role: self.names[at] for role, at in columns.items() if role not in wanted}
+        if derived or self._where:
+            wanted |= {TYPED + name: at for name, at in self._inputs.items()}
+        own = {key: at for key, at in wanted.items() if at < len(self.table.names)}
+        values = list(self._constants.values())
+        constants = {
+            key: pl.lit(values[at - len(self.table.names)]) for key, at in wanted.items() if key not in own
+        }
+        for parse in self.table.batches(own or {TYPED: 0}, size):
+            yield partial(self._shape, parse, constants, derived)
+
+    def _shape(
+        self, parse: Callable[[], Batch], constants: Mapping[str, pl.Expr], derived: Mapping[str, str]
+    ) -> Batch:
+        batch = parse()
+        rows = batch.rows.with_columns(**constants)
+        if not (derived or self._where):
+            return batch._replace(rows=rows)
+        numbers = pl.int_range(pl.len()).alias(_ROW)
+        inputs = rows.select(numbers, *(pl.col(TYPED + name).alias(name) for name in self._inputs))
+        try:
+            found = self._evaluate(inputs, self._computed, self._where)
+        except duckdb.Error as error:
+            advice = " try(...) around it gives null where it fails" * isinstance(error, duckdb.DataError)
+            raise InputError(f"{self._flags}: {brief(error)}.{advice}") from None
+        kept = rows.drop(name for name in rows.columns if name.startswith(TYPED))[found[_ROW]]
+        kept = kept.with_columns(found[name].alias(role) for role, name in derived.items())
+        return batch._replace(rows=kept, filtered=len(rows) - len(kept))

@@ -1,0 +1,26 @@
+"""From click events to clicked impressions. A bucket holds all of a user's rows, whichever files they came in."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import polars as pl
+
+
+def attributed(rows: pl.DataFrame, within: int, since: int | None) -> tuple[pl.DataFrame, Counter[str]]:
+    """The impressions, and what became of the click events after `since`.
+
+    Each event marks the user's latest impression of its item, at most `within` before it.
+    """
+    events, shown = rows.filter("click").select("user", "item", "time"), rows.filter(~pl.col("click"))
+    candidates = (
+        shown.select("user", "item", "time")
+        .with_row_index("row")
+        .join(events, on=["user", "item"], how="semi")
+    )
+    matched = events.sort("time").join_asof(
+        candidates.sort("time"), on="time", by=["user", "item"], tolerance=within, check_sortedness=False
+    )
+    marked = shown.with_columns(shown["click"].clone().scatter(matched["row"].drop_nulls().unique(), True))
+    counted = matched if since is None else matched.filter(pl.col("time") > since)
+    return marked, Counter(click_events=len(counted), clicks_unmatched=counted["row"].null_count())

@@ -1,0 +1,204 @@
+"""What the files of a log show when taken together: reasons to refuse it, and warnings."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from fadcm._files import scratch_name
+from fadcm._tables import write_csv
+from fadcm.errors import InputError
+from fadcm.reading import columns
+from fadcm.reading.rows import UNREADABLE_CLICK
+from fadcm.reading.times import DAY, iso
+from fadcm.settings import Settings
+from fadcm.store.span import Span
+from fadcm.store.stored_log import LogFile, rejects_of
+
+_YEAR = 365 * DAY
+
+
+def _rows(file: LogFile) -> int:
+    return file.count("kept") + file.count("rejected") + file.count("filtered") + file.table.tally["events"]
+
+
+def _tally(files: list[LogFile]) -> Counter[str]:
+    return sum((file.table.tally for file in files), Counter())
+
+
+def require_a_log(files: list[LogFile], settings: Settings, waiting: list[Path]) -> None:
+    logs = [file for file in files if file.table.kind == "log"]
+    if not logs and waiting:
+        raise InputError(f"{waiting[0]} is still being written. Run again when it is complete")
+    if not logs:
+        closest = max(files, key=lambda file: file.table.kind == "other", default=None)
+        raise InputError(
+            f"{closest.name}: {closest.table.problem}" if closest else "the archive holds no table"
+        )
+    widths = {len(file.table.names) for file in logs}
+    for file in files:
+        lacks_header = file.table.kind == "other" and columns.are_values(file.table.names)
+        if lacks_header and (len(file.table.names) in widths or settings.header):
+            raise InputError(f"{file.name}: {file.table.problem}")
+    if not any(map(_rows, logs)):
+        raise InputError(f"{logs[0].name}: has a header but no rows")
+    for role in ("user", "time", "item", "position", "session"):
+        if len(split := {role in file.table.roles: file.name for file in logs}) > 1:
+            raise InputError(
+                f"{split[True]} has a {role} column and {split[False]} has none. "
+                f"Give it to all files, or ignore it with --column {role}="
+            )
+    if (
+        "target" not in logs[0].table.roles
+        and settings.columns.get("category")
+        and not any("category" in file.table.roles for file in files)
+    ):
+        raise InputError(
+            f"{logs[0].name}: has no column {settings.columns['category']!r} for category. Its columns are: "
+            f"{', '.join(logs[0].table.names)}. Correct --column category=NAME, or give a table with --items"
+        )
+
+
+def require_impressions(files: list[LogFile]) -> None:
+    logs = [file for file in files if file.table.kind == "log"]
+    if not any(file.count("kept") for file in logs):
+        cause = "every row is a click event" if _tally(logs)["events"] else "--where keeps no row"
+        raise InputError(f"{logs[0].name}: {cause}, so there is no impression")
+    has_zeros = any(file.table.tally["zero"] for file in logs)
+    for file in logs if not _tally(files)["events"] else ():
+        tally = file.table.tally
+        if tally["empty"] == file.count("kept") > 0 and (has_zeros or not _tally(logs)["one"]):
+            raise InputError(
+                f"{file.name}: its column {file.table.roles['click']!r} is empty in every row. If that means no "
+                "click, say so with --derive \"click=coalesce(click, '0')\""
+            )
+
+
+def _advice(tables: list[LogFile], reason: str, rejected: int) -> str:
+    """Going on without bad rows is no remedy where they are the clicks."""
+    roles = tables[0].table.roles
+    for role in columns.OPTIONAL_ROLES:
+        if role in reason and role in roles:
+            return f"Correct them, or ignore that column with --column {role}="
+    if reason == UNREADABLE_CLICK:
+        events = columns.event_column([roles.get("click", "")])
+        return (
+            columns.about_events(events)
+            if events
+            else "Say what a click is, as in --derive \"click=label = 'hit'\""
+        )
+    if 2 * _tally(tables)["rejected clicks"] > rejected:
+        return "Most of them are clicks, so correct them: without them every click rate would be too low"
+    return "Correct them, or raise --max-rejects to go on without them"
+
+
+def about_bad_rows(files: list[LogFile], settings: Settings) -> Iterator[str]:
+    saved = settings.out / "rejects.csv"
+    saved.unlink(missing_ok=True)
+    for kind, what in (("log", "rows"), ("clicks", "click events"), ("items", "rows of the item table")):
+        tables = [file for file in files if file.table.kind == kind]
+        rejected, kept = (sum(file.count(count) for file in tables) for count in ("rejected", "kept"))
+        kept += _tally(tables)["events"]
+        if not rejected:
+            continue
+        share, first = rejected / (rejected + kept), rejects_of(tables).head(5).collect().rows()
+        summary = f"{rejected:,} of {rejected + kept:,} {what} ({100 * share:.3g}%)"
+        if share > settings.max_rejects or not kept:
+            write_csv(rejects_of(files), scratch := scratch_name(saved))
+            scratch.replace(saved)
+            shown = "".join(
+                f"\n  {name}, line {line}: {reason}: {text!r}" for name, line, reason, text in first
+            )
+            raise InputError(
+                f"{summary} are bad, and at most {100 * settings.max_rejects:.3g}% may be:{shown}\n"
+                f"All are listed in {saved}. {_advice(tables, first[0][2], rejected)}"
+            )
+        name, line, reason, _ = first[0]
+        yield f"{summary} were set aside; see the rejects table. The first: {name}, line {line}: {reason}."
+
+
+def about_files(files: list[LogFile]) -> Iterator[str]:
+    notes: dict[str, list[str]] = {}
+    for file in files:
+        for note in file.table.notes + ["is empty"] * (file.table.kind == "empty"):
+            notes.setdefault(note, []).append(file.name)
+    for note, (name, *others) in notes.items():
+        yield f"{name} {note}." + f" The same holds for {len(others):,} more." * bool(others)
+    words = [
+        (*key.split(" ", 2)[1:], rows)
+        for key, rows in sorted(_tally(files).items())
+        if key.startswith("word ")
+    ]
+    if words:
+        listed = ", ".join(f"{word} as the {role} ({rows:,} rows)" for role, word, rows in words)
+        yield f"These were read as missing values: {listed}. If one is a real value, rename it with --derive."
+    for file in files:
+        if file.table.kind == "other":
+            yield f"Passed over {file.name}: it is neither a log nor an item table."
+        elif file.table.kind != "empty" and not _rows(file):
+            yield f"{file.name} has a header but no rows."
+        if file.table.tally["repeated hour"]:
+            yield (
+                f"{file.name} has times in the hour that repeats when clocks go back. "
+                "They were taken as the first of the two; times with an offset avoid the doubt."
+            )
+
+
+def about_ids(files: list[LogFile]) -> Iterator[str]:
+    """A few text ids among numbers may be typing errors. They are kept as they are, but not in silence."""
+    chunks = [chunk for file in files if file.table.kind == "log" for chunk in file.table.chunks]
+    for role in ("user", "item"):
+        found = [chunk.text_ids[role] for chunk in chunks if role in chunk.text_ids]
+        if 0 < (rows := sum(count for count, _ in found)) <= 0.05 * sum(chunk.kept for chunk in chunks):
+            example = min(name for count, name in found if count)
+            yield (
+                f"Most {role} ids are plain numbers, but those of {rows:,} rows are not, such as {example[:40]!r}. "
+                "Ids are compared as text, so 007 and 7 differ."
+            )
+    if _tally([file for file in files if file.table.kind == "log"])["bare lists"]:
+        example = min(chunk.text_ids["item"][1] for chunk in chunks if "item" in chunk.text_ids)
+        yield (
+            f"The item ids look like lists, such as {example[:40]!r}, but each was taken as one item. "
+            "If a row holds a page, split it with --derive \"item=string_split(item, ',')\"."
+        )
+
+
+def about_times(files: list[LogFile], span: Span, end: int, settings: Settings) -> Iterator[str]:
+    if span.wild_example is not None:
+        yield (
+            f"{span.wild_rows:,} rows have wild timestamps, such as {iso(span.wild_example)}, far from all "
+            "others. They stay in the counts but do not move the log's start or end."
+        )
+    if end < span.last:
+        yield "Some impressions are later than --log-end. They count for click rates, but not for g and q."
+    if _tally(files)["numeric times"]:
+        yield from _about_numeric_times(files, span, settings)
+
+
+def _about_numeric_times(files: list[LogFile], span: Span, settings: Settings) -> Iterator[str]:
+    """A number may count from any moment, in any unit, so the reading is tested by where it lands."""
+    name = next(file.name for file in files if file.table.tally["numeric times"])
+    ahead, years = span.last - time.time() * 1e6, (span.last - span.first) / _YEAR
+    is_early, is_guessed = span.first < 20 * _YEAR, settings.time_unit is None
+    reading = f"the times run from {iso(span.first)[:10]} to {iso(span.last)[:10]}"
+    advice = "Set --time-unit, or convert them with --derive"
+    is_serial = 36_526 * 10**6 <= span.first <= span.last <= 55_000 * 10**6
+    if (
+        is_guessed
+        and is_serial
+        and any(chunk.fractional_times for file in files for chunk in file.table.chunks)
+    ):
+        raise InputError(
+            f"{name}: times such as {span.first / 1e6} may be seconds or a spreadsheet's day "
+            "numbers. Set --time-unit s or --time-unit excel"
+        )
+    if is_guessed and (ahead > 5 * _YEAR or (is_early and years > 10)):
+        raise InputError(f"{name}: as Unix times, {reading}, which cannot be right. {advice}")
+    if ahead > 2 * DAY or years > 20:
+        yield f"As they were read, {reading}. If that is wrong: {advice[0].lower()}{advice[1:]}."
+    elif is_guessed and is_early:
+        yield f"The times are too small to be Unix times: as read, {reading}. If that is wrong, set --time-unit."
+    if _tally(files)["rounded times"] and not is_early:
+        yield "The times seem to have lost digits to floats or E notation, which merges pages and sessions."

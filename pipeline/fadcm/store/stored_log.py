@@ -1,0 +1,104 @@
+"""A log as it lies in the store."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from fadcm._files import digest
+from fadcm.reading.table import REJECTS
+from fadcm.store.parts import Part
+from fadcm.store.source import StoredTable
+from fadcm.store.span import Span
+
+
+@dataclass(frozen=True)
+class LogFile:
+    """One table, in a file of its own or in an archive."""
+
+    name: str
+    folder: Path
+    table: StoredTable
+    parsed: bool
+
+    def count(self, what: str) -> int:
+        return sum(getattr(chunk, what) for chunk in self.table.chunks)
+
+    def paths(self, what: str) -> list[Path]:
+        return [self.folder / chunk.files[what][0] for chunk in self.table.chunks if what in chunk.files]
+
+
+@dataclass(frozen=True)
+class StoredLog:
+    """Where a log's rows lie in the store, and what reading them showed. It holds no rows."""
+
+    files: tuple[LogFile, ...]
+    span: Span
+    end: int  # microseconds, as all times
+    start: int | None  # of the window, exclusive
+    warnings: tuple[str, ...]
+    folders: frozenset[str]  # of the store, in use
+    attribution: int | None = None  # where clicks are events
+
+    def of_kind(self, *kinds: str) -> list[LogFile]:
+        return [file for file in self.files if file.table.kind in kinds]
+
+    def count(self, what: str) -> int:
+        """The log's rows that were `kept`, `rejected`, `skipped` or `filtered`."""
+        return sum(file.count(what) for file in self.of_kind("log", "clicks"))
+
+    def paths(self, what: str, kind: str | None = None) -> list[Path]:
+        return [path for file in (self.of_kind(kind) if kind else self.files) for path in file.paths(what)]
+
+    def has(self, role: str) -> bool:
+        return role in self.of_kind("log")[0].table.roles
+
+    @property
+    def parts(self) -> list[tuple[Part, int]]:
+        """The parts that reach into the window or to a click in it, each with its number of impressions."""
+        return [
+            (Part(file.folder / chunk.files["rows"][0], chunk.bits), chunk.kept)
+            for file in self.of_kind("log", "clicks")
+            for chunk in file.table.chunks
+            if "rows" in chunk.files
+            and (self.start is None or chunk.last > self.start - (self.attribution or 0))
+        ]
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The column that played each role; several, if files differ."""
+        tables = [file.table.roles for file in self.of_kind("log", "items")]
+        roles = dict.fromkeys(role for table in tables for role in table if role != "skip")
+        of_log = [file.table.roles for file in self.of_kind("log")]
+        return {
+            role: ", ".join(
+                sorted({table[role] for table in (tables if role == "category" else of_log) if role in table})
+            )
+            for role in roles
+        }
+
+    @property
+    def synthetic(self) -> str | None:
+        """The kind of `fadcm synth` log that this is, or holds."""
+        return next(filter(None, (file.table.synthetic for file in self.files)), None)
+
+    @property
+    def fingerprint(self) -> str:
+        return digest([[file.name, file.folder.name] for file in self.files] + [list(self.warnings)])
+
+    def rejects(self) -> pl.LazyFrame:
+        return rejects_of(self.files)
+
+
+def rejects_of(files: Sequence[LogFile]) -> pl.LazyFrame:
+    frames = [
+        pl.scan_parquet(file.paths("rejects"), glob=False, hive_partitioning=False).select(
+            pl.lit(file.name).alias("file"), pl.all()
+        )
+        for file in files
+        if file.count("rejected")
+    ]
+    return pl.concat(frames) if frames else pl.LazyFrame(schema={"file": pl.String, **REJECTS})

@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import fadcm
+from fadcm.settings import Settings
+from tests.support.running import essence, estimated
+from tests.support.traffic import traffic
+
+RECIPES = Path(__file__).resolve().parents[2] / "data" / "recipes"
+LOG = traffic(150, 0, sizes=(2, 5))
+PAGES = LOG.group_by("user", "time").agg("item", "click").with_columns(pl.from_epoch("time"))
+ITEMS = LOG.select("item", "category").unique()
+
+
+def cooked(folder, name, log, **settings):
+    return estimated(
+        folder, log, **Settings.load(RECIPES / f"{name}.toml").model_dump(exclude_unset=True) | settings
+    )
+
+
+def test_ranklens_events_give_what_its_joined_log_does(tmp_path, real_data):
+    folder = real_data / "ranklens"
+    events = cooked(tmp_path, "ranklens", folder / "events.jsonl.gz", items=folder / "items.csv")
+    joined = estimated(tmp_path, folder / "log.parquet", log_end="2022-01-01", randomized=True)
+    assert (events.counts.impressions, events.counts.clicks, events.counts.clicks_unmatched) == (
+        235_200,
+        46_125,
+        0,
+    )
+    assert essence(events) == essence(joined)
+
+
+def test_kuairand(tmp_path, real_data):
+    folder = real_data / "kuairand"
+    found = cooked(
+        tmp_path, "kuairand", folder / "log.parquet", items=folder / "video_features_basic_pure.csv"
+    )
+    assert (found.counts.impressions, found.estimates.g.value) == (91_805, pytest.approx(0.128837357))
+
+
+def test_the_open_bandit_sample(tmp_path, real_data, no_figures):
+    result = fadcm.evaluate(real_data / "obd" / "bts_all.csv", RECIPES / "obd.toml", out=tmp_path)
+    assert result.summary["evaluation"]["ips"]["value"] == pytest.approx(0.002359640, abs=1e-9)
+
+
+def test_a_stand_in_for_mind(tmp_path):
+    lines = [
+        f"{at}\t{user}\t{time:%m/%d/%Y %I:%M:%S %p}\t\t" + " ".join(map("{}-{:d}".format, items, clicks))
+        for at, (user, time, items, clicks) in enumerate(PAGES.rows())
+    ]
+    (tmp_path / "behaviors.tsv").write_text("\n".join(lines))
+    ITEMS.write_csv(tmp_path / "items.tsv", separator="\t")
+    found = cooked(tmp_path, "mind", tmp_path / "behaviors.tsv", items=tmp_path / "items.tsv")
+    assert essence(found) == essence(estimated(tmp_path, LOG))
+
+
+def test_a_stand_in_for_ebnerd(tmp_path):
+    clicked = pl.col("item").filter("click")
+    LOG.group_by(user_id="user", impression_time=pl.from_epoch("time")).agg(
+        article_id=None, article_ids_inview="item", article_ids_clicked=clicked, session_id=1
+    ).write_parquet(tmp_path / "behaviors.parquet")
+    ITEMS.select(article_id="item", category=7, category_str="category").write_parquet(
+        tmp_path / "articles.parquet"
+    )
+    found = cooked(tmp_path, "ebnerd", tmp_path / "behaviors.parquet", items=tmp_path / "articles.parquet")
+    assert essence(found) == essence(estimated(tmp_path, LOG))
