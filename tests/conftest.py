@@ -1,10 +1,13 @@
+import shutil
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from tests.support.planted import exponential, planted_log
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
 @pytest.fixture(scope="session")
@@ -27,3 +30,12 @@ def small_log(tmp_path_factory):
     path = tmp_path_factory.mktemp("small") / "log.csv"
     planted_log(4500, seed=1, discount=exponential(0.3)).write_csv(path)
     return path
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if path is None:
+        pytest.skip("no Chromium on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)

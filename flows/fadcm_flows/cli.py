@@ -21,7 +21,7 @@ from fadcm.errors import InputError
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 from fadcm.synthetic.files import synthesize
-from fadcm_flows import schedule, terminal
+from fadcm_flows import schedule, terminal, watch
 from fadcm_flows.launch import launch
 from fadcm_flows.options import (
     ESTIMATING,
@@ -198,6 +198,14 @@ def _terminate(*_: Any) -> None:
     raise _Terminated
 
 
+class _Interrupted(KeyboardInterrupt):
+    """Python ends with the signal after a plain one that has passed through an `exec`, even if it was caught."""
+
+
+def _interrupt(*_: Any) -> None:
+    raise _Interrupted
+
+
 def _is_full_disk(error: Exception) -> bool:
     """Polars and DuckDB pass the system's message on, but not its number."""
     return any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
@@ -217,19 +225,30 @@ def main() -> None:
     _keep_freed_memory()
     atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, _terminate)
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in a background job
+    signal.signal(signal.SIGINT, _interrupt)  # a shell ignores it in a background job
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    status = _status()
+    if watch.is_stuck.is_set():
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _status() -> int:
     try:
         app()
+    except SystemExit as end:
+        return int(end.code or 0)
     except InputError as error:
         terminal.say(f"Error: {error}", "red")
-        sys.exit(2)
+        return 2
     except _Terminated:
-        sys.exit(128 + signal.SIGTERM)
+        return 128 + signal.SIGTERM
     except Exception as error:
-        if not (_is_full_disk(error) or isinstance(error, ServerError | OSError)):
+        if not (_is_full_disk(error) or isinstance(error, ServerError | watch.CancelledError | OSError)):
             raise
         remedy = ". The last good report is whole; free some space and run again" * _is_full_disk(error)
         terminal.say(f"Error: {error}{remedy}", "red")
-        sys.exit(1)
+        return 1
+    return 0

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import importlib.util
 import logging
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,30 +30,35 @@ class DaskRunner(Runner):
     def _results(
         self, function: Callable[[Job], Result], jobs: Sequence[Job], at_once: int
     ) -> Iterator[Result]:
-        futures = [self._client.submit(_Sealed(function, job), pure=False) for job in jobs]
+        name = getattr(function, "__name__", "job").strip("_")
+        futures = [self._client.submit(_sealed(function, job), key=f"{name}-{uuid.uuid4()}") for job in jobs]
         try:
             while futures:
                 yield futures.pop(0).result()
+        except ModuleNotFoundError as error:
+            raise InputError(f"--dask: a worker lacks {error.name}. Install fadcm on every worker") from None
         finally:
             self._client.cancel(futures)
 
 
-class _Sealed:
-    """A job that Dask will not take apart in search of tasks."""
+def _sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """A call that needs only the standard library until it is made.
 
-    def __init__(self, function: Callable[[Any], Any], job: Any) -> None:
-        self._function, self._job, self.__name__ = function, job, function.__name__.strip("_")
+    So the scheduler needs no fadcm, and a worker without it fails the job rather than dying of it.
+    """
+    import cloudpickle
 
-    def __call__(self) -> Any:
-        return self._function(self._job)
+    return partial(
+        eval, "__import__('pickle').loads(call)()", {"call": cloudpickle.dumps(partial(function, *arguments))}
+    )
 
 
 def require_dask() -> None:
-    if importlib.util.find_spec("prefect_dask") is None:
+    if importlib.util.find_spec("distributed") is None:
         raise InputError("--dask needs the extra of that name: in a clone of fadcm, pip install '.[dask]'")
 
 
-def _connect(stack: ExitStack, settings: Settings, dask: str, through_prefect: bool) -> Any:
+def _connect(stack: ExitStack, settings: Settings, dask: str) -> Any:
     local = {
         "n_workers": settings.threads or usable_cores(),
         "threads_per_worker": 1,
@@ -60,16 +67,10 @@ def _connect(stack: ExitStack, settings: Settings, dask: str, through_prefect: b
         "memory_limit": 0,  # the stages keep to --memory-limit themselves
         "silence_logs": logging.CRITICAL,
     }
-    if through_prefect:
-        from prefect_dask import DaskTaskRunner
-
-        tasks = DaskTaskRunner(cluster_kwargs=local) if dask == "local" else DaskTaskRunner(address=dask)
-        return stack.enter_context(tasks).client
     from distributed import Client, LocalCluster
 
-    return stack.enter_context(
-        Client(stack.enter_context(LocalCluster(**local)) if dask == "local" else dask)
-    )
+    cluster = stack.enter_context(LocalCluster(**local)) if dask == "local" else dask
+    return stack.enter_context(Client(cluster, set_as_default=False))
 
 
 def _worker_state(workspace: str) -> tuple[str, bool]:
@@ -77,9 +78,7 @@ def _worker_state(workspace: str) -> tuple[str, bool]:
 
 
 @contextmanager
-def runner_for(
-    settings: Settings, dask: str | None, progress: Progress, through_prefect: bool
-) -> Iterator[Runner]:
+def runner_for(settings: Settings, dask: str | None, progress: Progress) -> Iterator[Runner]:
     """Threads of this process, unless `dask` is `local` or a scheduler's address."""
     if dask is None:
         yield Runner(settings.threads, progress)
@@ -90,13 +89,18 @@ def runner_for(
     progress("Connecting to Dask", 0, 0)
     with ExitStack() as stack:
         try:
-            client = _connect(stack, settings, dask, through_prefect)
+            client = _connect(stack, settings, dask)
             client.wait_for_workers(1, timeout=_PATIENCE)
         except (OSError, ValueError) as error:
             raise InputError(f"--dask: no cluster with a worker answers at {dask}: {error}") from error
-        for address, state in client.run(_worker_state, str(workspace.root), on_error="ignore").items():
-            if tuple(state) != (code_digest(), True):
-                lacks = "this version of fadcm" if state[1] else f"the workspace at {workspace.root}"
+        for address, state in client.run(
+            _sealed(_worker_state, str(workspace.root)), on_error="return"
+        ).items():
+            is_same, sees_it = (
+                (False, True) if isinstance(state, Exception) else (state[0] == code_digest(), state[1])
+            )
+            if not (is_same and sees_it):
+                lacks = "this version of fadcm" if sees_it else f"the workspace at {workspace.root}"
                 raise InputError(f"--dask: the worker at {address} does not have {lacks}")
         progress("Connecting to Dask", 1, 1)
         yield DaskRunner(client, settings.threads, progress)

@@ -1,28 +1,37 @@
 """The Prefect flows: a task for each stage, retries for passing faults, and the summary as an artifact."""
 
+import json
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
+from uuid import UUID
 
-from prefect import flow, get_run_logger, task
+from prefect import Flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.runtime import flow_run
 
 from fadcm.errors import InputError
 from fadcm.settings import Settings
 from fadcm.workflow import commands
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
+from fadcm.workflow.status import attempt
 from fadcm_flows.cluster import runner_for
 from fadcm_flows.digest import as_markdown
+from fadcm_flows.watch import Caller
 
 Value = TypeVar("Value")
+Paths = list[str | Path] | str | Path
 RETRY_DELAYS = [2, 10]
+_SHOWN_PATHS = 100
 
-caller: ContextVar[Driver | None] = ContextVar("caller", default=None)
+caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
 """The command line's driver, whose progress bars, messages and lock a flow in its process shares."""
 
 
@@ -58,51 +67,83 @@ class _PrefectDriver(Driver):
             shown.say(message)
 
 
-@contextmanager
-def _driver(settings: Settings, dask: str | None) -> Iterator[Driver]:
-    outer = caller.get() or Driver()
-    with runner_for(settings, dask, outer.runner.progress, through_prefect=True) as runner:
-        yield _PrefectDriver(runner, outer.prepared)
+class _Flow(Flow):
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """The server limits their size, so it is shown only the first of very many paths."""
+        return super().serialize_parameters(  # type: ignore[no-any-return,unused-ignore]
+            {
+                name: [*value[:_SHOWN_PATHS], f"and {len(value) - _SHOWN_PATHS:,} more"]
+                if isinstance(value, list) and len(value) > _SHOWN_PATHS
+                else value
+                for name, value in parameters.items()
+            }
+        )
 
 
-def _published(result: Result) -> dict[str, Any]:
-    summary = result._summary
-    for warning in summary.warnings:
+def _flow(function: Callable[..., dict[str, Any]]) -> Flow:
+    return _Flow(function, name=f"fadcm-{function.__name__}", persist_result=False)
+
+
+def _listed(paths: Paths) -> list[str | Path]:
+    """`serve` hands a long list over as @FILE."""
+    if isinstance(paths, str) and paths.startswith("@") and not Path(paths).exists():
+        return list(json.loads(Path(paths[1:]).read_bytes()))
+    return paths if isinstance(paths, list) else [paths]
+
+
+def _work(command: str, paths: list[str | Path], settings: Settings, dask: str | None) -> Result:
+    outer, driver = caller.get(), _PrefectDriver(prepared=True)
+    with ExitStack() as stack:
+        if outer is None:
+            check = partial(commands.check_inputs, command, paths, settings)
+            stack.enter_context(attempt(command, settings, driver.say, check))
+        driver.runner = stack.enter_context(runner_for(settings, dask, (outer or driver).runner.progress))
+        return commands.execute(command, paths, settings, driver)
+
+
+def _execute(command: str, paths: Paths, settings: Settings, dask: str | None) -> dict[str, Any]:
+    if outer := caller.get():
+        outer.run = UUID(flow_run.id)
+    try:
+        result = _work(command, _listed(paths), settings, dask)
+    except Exception as error:
+        if outer:
+            outer.end(error)
+        raise
+    if outer:
+        outer.end(result)
+    for warning in result.warnings:
         get_run_logger().warning(warning)
-    create_markdown_artifact(as_markdown(summary), key="fadcm-summary", description="Findings and estimates")
+    markdown = as_markdown(result._summary)
+    create_markdown_artifact(markdown, key="fadcm-summary", description="Findings and estimates")
     return result.summary
 
 
-@flow(name="fadcm-run", persist_result=False)
-def run(logs: list[str], settings: Settings, dask: str | None = None) -> dict[str, Any]:
+@_flow
+def run(logs: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
     """From impression logs to a regret report."""
-    with _driver(settings, dask) as driver:
-        return _published(commands.from_logs("run", logs, settings, driver))
+    return _execute("run", logs, settings, dask)
 
 
-@flow(name="fadcm-estimate", persist_result=False)
-def estimate(logs: list[str], settings: Settings, dask: str | None = None) -> dict[str, Any]:
+@_flow
+def estimate(logs: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
     """From impression logs to estimates and worlds."""
-    with _driver(settings, dask) as driver:
-        return _published(commands.from_logs("estimate", logs, settings, driver))
+    return _execute("estimate", logs, settings, dask)
 
 
-@flow(name="fadcm-evaluate", persist_result=False)
-def evaluate(logs: list[str], settings: Settings, dask: str | None = None) -> dict[str, Any]:
+@_flow
+def evaluate(logs: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
     """Model-free estimates of another ranking or policy."""
-    with _driver(settings, dask) as driver:
-        return _published(commands.from_policy(logs, settings, driver))
+    return _execute("evaluate", logs, settings, dask)
 
 
-@flow(name="fadcm-replay", persist_result=False)
-def replay(worlds: list[str], settings: Settings, dask: str | None = None) -> dict[str, Any]:
+@_flow
+def replay(worlds: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
     """Policies on stored or typed worlds."""
-    with _driver(settings, dask) as driver:
-        return _published(commands.from_worlds(worlds, settings, driver))
+    return _execute("replay", worlds, settings, dask)
 
 
-@flow(name="fadcm-reproduce", persist_result=False)
+@_flow
 def reproduce(settings: Settings, dask: str | None = None) -> dict[str, Any]:
     """The paper's Experiments I to III."""
-    with _driver(settings, dask) as driver:
-        return _published(commands.from_paper(settings, driver))
+    return _execute("reproduce", [], settings, dask)

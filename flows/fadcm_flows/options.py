@@ -51,6 +51,7 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "seed": (RUNNING, int, "N"),
     "out": (RUNNING, Path, "DIR"),
     "keep": (RUNNING, int, "N"),
+    "notify": (RUNNING, list[str], "URL"),
     "memory_limit": (RUNNING, str, "SIZE"),
     "threads": (RUNNING, int, "N"),
 }

@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-import asyncio
-import gc
+import json
+import os
 import re
-import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from pydantic import BaseModel
 
-from fadcm._files import digest
+from fadcm._files import write_text
 from fadcm.errors import InputError
-from fadcm.settings import Settings, duration
+from fadcm.settings import NOTIFY_VARIABLE, Settings, duration
+from fadcm.workflow import notify
 from fadcm.workflow.commands import check_inputs, warm_ups
-from fadcm.workflow.workspace import Workspace
-from fadcm_flows import server
-from fadcm_flows.children import child, die_with_parent
+from fadcm.workflow.status import Recorder, read_status
+from fadcm.workflow.workspace import SERVED_VARIABLE, Workspace
+from fadcm_flows import deployment, own_server, server
+from fadcm_flows.children import child
 from fadcm_flows.cluster import require_dask
+from fadcm_flows.deployment import Plan
 from fadcm_flows.terminal import say
 
-
-class Plan(BaseModel):
-    logs: list[str]
-    settings: Settings
-    dask: str | None
-    cron: str | None
-    every: str | None
+_RETRY = 5  # seconds between tries at a server that is down
 
 
 def _anchored(settings: Settings) -> Settings:
@@ -54,10 +49,17 @@ def _check(plan: Plan) -> None:
         raise InputError('give one schedule: --cron "0 6 * * *" or --every 1h')
     if plan.every and duration(plan.every) < 10**6:
         raise InputError("--every: give at least 1s")
+    if plan.cron and len(plan.cron.split()) != 5 and not plan.cron.startswith("@"):
+        raise InputError(
+            f'--cron: give five fields, from minute to weekday, like "0 6 * * *"; not {plan.cron!r}'
+        )
+    notify.check(plan.settings.notify_urls)
     for log in plan.logs:
         if not Path(log).exists() and not re.search(r"[*?\[]", log):
             raise InputError(f"{log}: no such file or folder")
-    check_inputs("run", [], plan.settings.model_copy(update={"items": None}))  # files may come later
+    check_inputs(
+        "run", [], plan.settings.model_copy(update={"items": None, "clicks": ()})
+    )  # files may come later
     if plan.dask:
         require_dask()
 
@@ -70,73 +72,94 @@ def serve(plan: Plan, port: int) -> None:
     workspace = Workspace(plan.settings.out)
     workspace.prepare()
     with ExitStack() as stack:
-        try:
-            stack.enter_context(FileLock(workspace.root / ".serve-lock", timeout=0))
+        try:  # a manual run takes this lock for a moment, to see whether it is held
+            stack.enter_context(FileLock(workspace.serve_lock, timeout=1))
         except Timeout:
             raise InputError(f"another `fadcm serve` is using {workspace.root}") from None
-        watched = []
-        if url := server.configured_url():
-            server.require_answer(url)
-            say(f"Prefect server: {url}")
-            _schedule(plan)
+        local = None
+        if url := own_server.configured_url():
+            coming = deployment.next_times(plan)
+            own_server.require_answer(url)
+            say(f"Prefect server: {own_server.shown(url)}")
         else:
             say("Starting a Prefect server on this machine ...")
             local = stack.enter_context(server.local_server(workspace.root / "prefect", True, port))
-            _schedule(plan)  # only now, since importing Prefect fixes its home
+            coming = deployment.next_times(plan)  # only now, since importing Prefect fixes its home
             local.wait(warm_ups("run", plan.settings))
-            watched.append(local.process)
             say(f"Prefect UI: {local.address}")
         say(f"History: {workspace.root / 'index.html'}\nLatest report: {workspace.root / 'latest.html'}")
-        watched.append(
-            stack.enter_context(child(__name__, plan.model_dump_json(), patience=10, stdout=sys.stderr))
-        )
-        while all(process.poll() is None for process in watched):
-            time.sleep(0.2)
-        raise server.ServerError(
-            f"Prefect's {'server' if watched[-1].poll() is None else 'runner'} has stopped"
-        )
+        say(f"Next runs: {coming}")
+        _Supervisor(plan, workspace, local, url).run()
 
 
-def _schedule(plan: Plan) -> object:
-    """An interval starts at once."""
-    from prefect.schedules import Cron, Interval
+class _Supervisor:
+    """Keeps Prefect's runner going, and says in a line how each attempt ended. All else goes to serve.log."""
 
-    if plan.every:
-        period = timedelta(microseconds=duration(plan.every))
-        return Interval(
-            period, anchor_date=datetime.now(UTC) + timedelta(seconds=10), timezone=plan.settings.timezone
-        )
-    try:
-        return Cron(plan.cron, timezone=plan.settings.timezone)
-    except ValueError:
-        raise InputError(
-            f'--cron: {plan.cron!r} is not a cron expression; write it like "0 6 * * *"'
-        ) from None
+    def __init__(
+        self, plan: Plan, workspace: Workspace, local: server.LocalServer | None, url: str | None
+    ) -> None:
+        self._plan, self._workspace, self._local, self._url = plan, workspace, local, url
+        self._log, self._seen = workspace.root / "prefect" / "serve.log", read_status(workspace)
 
+    def run(self) -> None:
+        is_behind = False
+        while True:
+            found_down = self._run_the_runner(is_behind)
+            if self._url is None or (not found_down and self._answers()):
+                what = "server" if self._local and self._local.process.poll() is not None else "runner"
+                self._record(lambda recorder: recorder.fail(f"Prefect's {what} has stopped"))  # noqa: B023
+                raise server.ServerError(f"Prefect's {what} has stopped; see the logs in {self._log.parent}")
+            self._record(
+                lambda recorder: recorder.fail("the Prefect server does not answer, so no run can start")
+            )
+            self._report()
+            while not self._answers():
+                time.sleep(_RETRY)
+            say("The Prefect server answers again.")
+            is_behind = True
 
-def _main(plan: Plan) -> None:
-    die_with_parent()
-    gc.set_threshold(200_000)
-    from prefect.runner import Runner
-    from prefect.types.entrypoint import EntrypointType
+    def _answers(self) -> bool:
+        try:
+            own_server.require_answer(self._url or "")
+        except server.ServerError:
+            return False
+        return True
 
-    from fadcm_flows import flows
+    def _run_the_runner(self, is_behind: bool) -> bool:
+        """Until it or the local server ends, or the user's server is found down between runs."""
+        root, settings = self._workspace.root, self._plan.settings
+        self._log.parent.mkdir(exist_ok=True)
+        write_text(root / deployment.PLAN, self._plan.model_dump_json())
+        write_text(root / deployment.LOGS, json.dumps(self._plan.logs))
+        env = os.environ | {SERVED_VARIABLE: str(root), NOTIFY_VARIABLE: " ".join(settings.notify_urls)}
+        with (
+            server.open_log(self._log) as log,
+            child(deployment.__name__, str(root), str(is_behind), patience=10, env=env, stdout=log) as runner,
+        ):
+            watched, asked = [runner, *([self._local.process] if self._local else [])], time.monotonic()
+            while all(process.poll() is None for process in watched):
+                time.sleep(0.3)
+                self._report()
+                if self._url and time.monotonic() > asked + _RETRY and not self._workspace.is_busy():
+                    if not self._answers():
+                        return True
+                    asked = time.monotonic()
+        return False
 
-    name = f"{re.sub(r'[^A-Za-z0-9_-]', '-', plan.settings.out.name)}-{digest(str(plan.settings.out))[:6]}"
-    runner = Runner(name, query_seconds=2, prefetch_seconds=0, limit=1)
-    runner.add_flow(
-        flows.run,
-        name=name,
-        schedules=[_schedule(plan)],
-        paused=False,
-        parameters=plan.model_dump(mode="json", include={"logs", "settings", "dask"}),
-        entrypoint_type=EntrypointType.MODULE_PATH,
-    )
-    say(
-        f"Serving fadcm-run/{name}, {f'every {plan.every}' if plan.every else f'at {plan.cron!r}'}. Ctrl-C stops it."
-    )
-    asyncio.run(runner.start())
+    def _record(self, change: Callable[[Recorder], None]) -> None:
+        with self._workspace.locked(say):
+            change(Recorder(self._workspace, self._plan.settings, say))
 
-
-if __name__ == "__main__":
-    _main(Plan.model_validate_json(sys.argv[1]))
+    def _report(self) -> None:
+        status = read_status(self._workspace)
+        if status.state == "running" and not self._workspace.is_busy():
+            self._record(Recorder.notice_a_kill)
+        elif status.state != "running" and (status.state, status.at) != (self._seen.state, self._seen.at):
+            when, is_new = f"{status.at[:19].replace('T', ' ')} UTC", status.last_good != self._seen.last_good
+            if status.error:
+                say(f"{when}: failed: {' '.join(status.error.split())}", "red")
+            else:
+                say(f"{when}: {f'a new report, {status.last_good}' if is_new else 'nothing is new'}.")
+            if status.stale and not self._seen.stale:
+                say(f"Warning: {status.stale}", "yellow")
+            self._seen = status

@@ -1,4 +1,4 @@
-"""Which Prefect server a run talks to: the user's own, or one on loopback with its home in the workspace."""
+"""A Prefect server on loopback, with its home in the workspace. None of the user's Prefect settings reach it."""
 
 from __future__ import annotations
 
@@ -11,53 +11,29 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import IO
 
 from filelock import BaseFileLock, FileLock
 
 from fadcm._files import scratch_name
 from fadcm.errors import InputError
 from fadcm_flows.children import child, die_with_parent
+from fadcm_flows.origins import guarded
 
 _START_LIMIT = 300  # seconds; Prefect's own 20 are too few for a first start on a small machine
+_LONGEST_LOG = 10**7  # bytes
+_NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "lustre", "gpfs", "ceph", "beegfs", "9p", "afs", "fuse.")
+_PASSED_ON = {"PREFECT_SERVER_ANALYTICS_ENABLED", "PREFECT_SERVER_API_AUTH_STRING"}
 
 
 class ServerError(RuntimeError):
-    """Prefect's server did not start."""
-
-
-def configured_url() -> str | None:
-    """The user's server. Prefect is asked, in another process, only if one of its files may name one."""
-    if url := os.environ.get("PREFECT_API_URL"):
-        return url
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
-    profiles = Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml"))
-    marks = {
-        profiles: b"prefect_api_url",
-        Path(".env"): b"prefect_api_url",
-        Path("prefect.toml"): b"url",
-        Path("pyproject.toml"): b"[tool.prefect",
-    }
-    if not any(path.is_file() and mark in path.read_bytes().lower() for path, mark in marks.items()):
-        return None
-    ask = "from prefect.settings import get_current_settings as s; print(s().api.url or '')"
-    answer = subprocess.run([sys.executable, "-P", "-c", ask], capture_output=True, text=True, check=False)
-    return answer.stdout.strip() or None
-
-
-def require_answer(url: str | None) -> None:
-    """Fail in one message, not in a traceback, if the user's server is down."""
-    from prefect import get_client
-
-    with get_client(sync_client=True) as client:
-        if problem := client.api_healthcheck():
-            raise ServerError(
-                f"the Prefect server at {url} does not answer: {problem}. --no-prefect runs without it"
-            )
+    """Prefect's server did not start, or does not answer."""
 
 
 def _blank_database() -> Path:
@@ -100,12 +76,52 @@ class LocalServer:
         while not _is_healthy(self.port):
             if self.process.poll() is not None or time.monotonic() > deadline:
                 log = self.home / "server.log"
-                raise ServerError(f"Prefect's server did not start; see {log}. --no-prefect runs without it")
+                raise ServerError(f"Prefect's server did not start; see {log}")
             next(remaining, lambda: time.sleep(0.05))()
         if not (self.home / "ready").exists() and not _blank_database().exists():
             _keep_blank(self.home / "prefect.db")
         (self.home / "ready").touch()
         self._starting.release()
+
+
+def is_on_a_network(folder: Path, mounts: Path = Path("/proc/self/mounts")) -> bool:
+    """Prefect's SQLite database needs shared memory, which such a file system does not give."""
+    lines = [line.split() for line in mounts.read_text().splitlines()] if mounts.exists() else []
+    kinds = {Path(line[1].replace("\\040", " ")): line[2] for line in lines}
+    nearest = next(
+        (kinds[path] for path in (folder.resolve(), *folder.resolve().parents) if path in kinds), ""
+    )
+    return nearest.startswith(_NETWORK_FILE_SYSTEMS)
+
+
+def open_log(path: Path) -> IO[bytes]:
+    """To add to; a long one is set aside first."""
+    if path.exists() and path.stat().st_size > _LONGEST_LOG:
+        path.replace(path.with_suffix(".old"))
+    return path.open("ab")
+
+
+def _environment(home: Path, address: str, scheduling: bool) -> dict[str, str]:
+    """The server starts in its home, where it finds no .env, and names its database by a path that needs no escapes."""
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.upper().startswith("PREFECT_") or name in _PASSED_ON
+    }
+    paths = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    return inherited | {
+        "PYTHONPATH": os.pathsep.join(str(Path(path).absolute()) for path in paths),
+        "PREFECT_HOME": str(home),
+        "PREFECT_API_URL": f"{address}/api",
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": "sqlite+aiosqlite:///prefect.db",
+        "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": address,
+        "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",  # no flow here uses a block
+        "PREFECT_SERVER_UI_ENABLED": str(scheduling),
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "20",
+    }
 
 
 @contextlib.contextmanager
@@ -115,8 +131,10 @@ def local_server(home: Path, scheduling: bool, port: int = 0) -> Iterator[LocalS
     Without `scheduling` it is Prefect's temporary server, with no UI and no scheduler. It is started
     here rather than by Prefect so that it can boot while this process does its own imports.
     """
-    home.mkdir(exist_ok=True)
     with contextlib.ExitStack() as stack:
+        if is_on_a_network(home):
+            home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fadcm-prefect-")))
+        home.mkdir(parents=True, exist_ok=True)
         starting = stack.enter_context(FileLock(home / "start.lock"))
         if not (home / "ready").exists():  # a first start was killed, and may have left half a database
             for stale in [*home.glob("prefect.db*"), *home.glob("memo_store.toml")]:
@@ -130,17 +148,15 @@ def local_server(home: Path, scheduling: bool, port: int = 0) -> Iterator[LocalS
         port = listener.getsockname()[1]
         address = f"http://127.0.0.1:{port}"
         bypass = ",".join(filter(None, ["127.0.0.1", os.environ.get("no_proxy", os.environ.get("NO_PROXY"))]))
+        os.environ.pop("PREFECT_PROFILE", None)
         os.environ.update(
-            PREFECT_HOME=str(home), PREFECT_API_URL=f"{address}/api", no_proxy=bypass, NO_PROXY=bypass
+            PREFECT_HOME=str(home),
+            PREFECT_PROFILES_PATH=str(home / "profiles.toml"),
+            PREFECT_API_URL=f"{address}/api",
+            no_proxy=bypass,
+            NO_PROXY=bypass,
         )
-        options = {
-            "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",  # no flow here uses a block
-            "PREFECT_SERVER_UI_ENABLED": str(scheduling),
-            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
-            "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "20",
-        }
-        log = stack.enter_context((home / "server.log").open("ab" if scheduling else "wb"))
+        log = stack.enter_context(open_log(home / "server.log"))
         descriptor = listener.fileno()
         server = stack.enter_context(
             child(
@@ -149,7 +165,8 @@ def local_server(home: Path, scheduling: bool, port: int = 0) -> Iterator[LocalS
                 str(scheduling),
                 patience=5,
                 pass_fds=[descriptor],
-                env=os.environ | options,
+                env=_environment(home, address, scheduling),
+                cwd=home,
                 stdout=log,
                 stderr=log,
             )
@@ -166,7 +183,7 @@ def _main(descriptor: int, scheduling: bool) -> None:
     app = create_app(ephemeral=not scheduling, final=True)
     gc.freeze()
     gc.enable()
-    config = uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1)
+    config = uvicorn.Config(guarded(app), log_level="error", lifespan="on", timeout_graceful_shutdown=1)
     uvicorn.Server(config).run(sockets=[socket.socket(fileno=descriptor)])
 
 

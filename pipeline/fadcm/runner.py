@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import TypeVar
 
 _LEAST_JOB_MEMORY = 400 * 10**6
@@ -17,9 +20,20 @@ Progress = Callable[[str, float, float], None]
 """Called with a stage's label, the work done and the work in all (0 if that is unknown)."""
 
 
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _quota(groups: Path) -> float:
+    """A container's limit in cores, under either version of Linux's control groups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((groups / name).read_text() for name in names).split())
+            if quota > 0:
+                return quota / period
+    return math.inf
+
+
+def usable_cores(groups: Path = Path("/sys/fs/cgroup")) -> int:
+    """The cores that this process may run on, and has the time of."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _quota(groups)))
 
 
 class Runner:

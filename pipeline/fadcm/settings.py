@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import difflib
 import json
+import os
 import re
 import tomllib
 from datetime import date
@@ -12,7 +13,8 @@ from pathlib import Path
 from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from fadcm.errors import InputError
 
@@ -32,7 +34,9 @@ ROLES = (
 MICROSECONDS = {"ms": 1_000, "s": 10**6, "m": 60 * 10**6, "h": 3_600 * 10**6, "d": 86_400 * 10**6}
 _BYTES = {"mb": 10**6, "gb": 10**9, "tb": 10**12, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _PATHS = ("items", "ranking", "out")
-_LEAST_MEMORY = 256 * 10**6
+_LEAST_MEMORY, _MOST_MEMORY = 256 * 10**6, 10**15
+_MOST = 10**9
+NOTIFY_VARIABLE = "FADCM_NOTIFY"
 
 
 def duration(text: str) -> int:
@@ -50,9 +54,11 @@ def _size(text: str) -> int:
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([mgt]i?b)", text.strip().lower())
     if not match:
         raise InputError(f"{text!r} is not a size; write it like 500MB or 2GB")
-    size = round(float(match[1]) * _BYTES[match[2]])
+    size = round(min(float(match[1]), _MOST_MEMORY) * _BYTES[match[2]])
     if size < _LEAST_MEMORY:
         raise InputError(f"{text} is too little; give at least 256MB")
+    if size > _MOST_MEMORY:
+        raise InputError(f"{text} is too much; give at most 1000TB")
     return size
 
 
@@ -78,7 +84,13 @@ def _named_expressions(value: Any) -> Any:
 class Settings(BaseModel):
     """What to read, how to cut it into sessions, and what to replay. See docs/reference.md."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        hide_input_in_errors=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+    )
 
     items: Path | None = Field(None, description="Table from item to category")
     columns: dict[str, str] = Field(
@@ -105,30 +117,33 @@ class Settings(BaseModel):
     log_end: str | None = Field(None, description="When logging stopped; default: the latest time")
     window: str | None = Field(None, description="Estimate on this much time before the log's end")
     randomized: bool = Field(False, description="The order of every list was shuffled")
-    categories: int = Field(5, ge=1, description="Categories in the catalogue")
-    items_per_category: int = Field(20, ge=1, description="Catalogue items in each category")
-    max_length: int | None = Field(None, ge=1, description="Longest list that a policy may show")
+    categories: int = Field(5, ge=1, le=_MOST, description="Categories in the catalogue")
+    items_per_category: int = Field(20, ge=1, le=_MOST, description="Catalogue items in each category")
+    max_length: int | None = Field(None, ge=1, le=_MOST, description="Longest list that a policy may show")
 
     ranking: Path | None = Field(None, description="Table of item and score: the order to evaluate")
     top: int | None = Field(
-        None, ge=1, description="Count clicks in a page's first places only; default: all"
+        None, ge=1, le=_MOST, description="Count clicks in a page's first places only; default: all"
     )
 
     policies: tuple[str, ...] = Field(
         (), description="NAME[:key=value,...] or file.py:Class; default: the standard contest"
     )
-    horizon: int = Field(10_000, ge=1, description="Users in each replay run")
-    runs: int = Field(20, ge=1, description="Replay runs of each policy")
+    horizon: int = Field(10_000, ge=1, le=_MOST, description="Users in each replay run")
+    runs: int = Field(20, ge=1, le=100_000, description="Replay runs of each policy")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random number")
     tune: bool = Field(False, description="Search every policy's parameters on separate seeds")
-    draws: int = Field(20, ge=0, description="Worlds drawn from the estimates' uncertainty")
+    draws: int = Field(20, ge=0, le=10_000, description="Worlds drawn from the estimates' uncertainty")
 
     out: Path = Field(Path("fadcm-out"), description="The workspace")
     memory_limit: str = Field("2GB", description="Memory that each process aims to stay under")
-    threads: int | None = Field(None, ge=1, description="Jobs at a time; default: one for each core")
-    keep: int | None = Field(None, ge=1, description="Runs to keep; default: all")
+    threads: int | None = Field(None, ge=1, le=1024, description="Jobs at a time; default: one for each core")
+    keep: int | None = Field(None, ge=1, le=_MOST, description="Runs to keep; default: all")
     stale_after: str | None = Field(None, description="Warn when the newest impression is older")
     settle: str | None = Field(None, description="How long a file in a folder must be unchanged")
+    notify: SkipJsonSchema[tuple[SecretStr, ...]] = Field(
+        (), exclude=True, description="Apprise URL to tell of a failure, a recovery, a change or stale data"
+    )
 
     @field_validator("gap", "window", "stale_after", "settle", "attribution")
     @classmethod
@@ -152,7 +167,7 @@ class Settings(BaseModel):
     def _as_names(cls, value: Any) -> Any:
         return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
-    @field_validator("clicks", mode="before")
+    @field_validator("clicks", "notify", mode="before")
     @classmethod
     def _as_several(cls, value: Any) -> Any:
         return _several(value)
@@ -196,6 +211,11 @@ class Settings(BaseModel):
     def attribution_us(self) -> int | None:
         """None unless clicks are events."""
         return duration(self.attribution or "30m") if self.attribution or self.clicks else None
+
+    @property
+    def notify_urls(self) -> list[str]:
+        """They hold secrets, so no dump of the settings has them. The environment serves where none is given."""
+        return [url.get_secret_value() for url in self.notify] or os.environ.get(NOTIFY_VARIABLE, "").split()
 
     @property
     def memory_bytes(self) -> int:

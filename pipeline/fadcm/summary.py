@@ -183,6 +183,30 @@ class CaseResult(MeanRegret):
     ratio: float | None
 
 
+class Failure(BaseModel):
+    """Attempts in a row that failed in the same way."""
+
+    first: str
+    last: str
+    count: int
+    error: str
+
+
+class Status(BaseModel):
+    """The workspace's status.json: the last attempt, whether or not it made a run."""
+
+    format: Literal[1] = 1
+    state: Literal["running", "ok", "failed"] = "ok"
+    at: str = ""
+    error: str | None = None
+    last_good: str | None = None  # the newest run's folder, from the workspace
+    command: str = ""
+    stale: str | None = None
+    is_failing: bool = False  # whether the last attempt that ended has failed
+    failures: list[Failure] = []
+    untold: list[tuple[str, str]] = []  # notifications that have yet to arrive: title and text
+
+
 class Summary(BaseModel):
     format: int
     command: str

@@ -1,14 +1,11 @@
 import csv
-import shutil
 
 import polars as pl
 import pytest
-from playwright.sync_api import sync_playwright
 
 import fadcm
 
 SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
-QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
 @pytest.fixture(scope="module")
@@ -28,15 +25,6 @@ def result(tmp_path_factory, small_log):
     }
     fadcm.run(folder / "log.csv", gap="5m", **settings)
     return fadcm.run(folder / "log.csv", **settings)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if path is None:
-        pytest.skip("no Chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
 
 
 @pytest.mark.parametrize(("page_name", "figures"), [("latest.html", 10), ("index.html", 4)])

@@ -61,6 +61,13 @@ def planted_log(
     return pl.concat(steps)
 
 
+def daily_log(day, click_rate, sessions, seed=0):
+    """One day of a stream, with users of its own."""
+    relevance = RELEVANCE * click_rate / RELEVANCE.mean()
+    log = planted_log(sessions, [seed, day], g=0.8, q=0.8, relevance=relevance, days=1)
+    return log.with_columns(pl.col("user") + (day + 1) * sessions, pl.col("time") + day * 86_400)
+
+
 def exponential(rate):
     return lambda depth: np.exp(-rate * depth)
 

@@ -26,13 +26,13 @@ def alive(processes):
 
 
 @contextlib.contextmanager
-def started(folder, *arguments, name="fadcm"):
+def started(folder, *arguments, name="fadcm", env=None):
     """Its output goes to NAME.out and NAME.err in the folder."""
     with (folder / f"{name}.out").open("w") as out, (folder / f"{name}.err").open("w") as err:
         process = psutil.Popen(
             command_line(*arguments),
             cwd=folder,
-            env=own_environment(folder),
+            env=own_environment(folder) | (env or {}),
             stdin=subprocess.DEVNULL,
             stdout=out,
             stderr=err,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, without its faint yellow. Dashes differ too.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES = ["-", (0, (5, 2)), (0, (1.2, 1.2)), (0, (6, 1.5, 1.5, 1.5))]
+_DRAWING = threading.Lock()  # Matplotlib's settings belong to the whole process
 GREY = "#666666"
 _WIDTH, _PLOT_HEIGHT, _LEGEND_LINE = 5.0, 2.6, 0.22
 _STYLE: Any = {
@@ -55,7 +57,7 @@ def line_with_band(axes: Axes, x: Any, rows: pl.DataFrame, y: str, label: str | 
 
 def render(chart: Chart, synthetic: bool) -> str:
     """The chart as SVG. Margins are set by hand: a layout engine would draw everything twice."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with _DRAWING, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, in its own fonts
         figure = Figure()
         axes = figure.add_axes((0, 0, 1, 1))

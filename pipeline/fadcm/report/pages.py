@@ -8,27 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import polars as pl
 
 from fadcm._files import write_text
 from fadcm.model.world import World
-from fadcm.report import charts, numbers
+from fadcm.report import charts
 from fadcm.report.canvas import Chart, render
-from fadcm.report.off_policy import unit_of
+from fadcm.report.templating import TEMPLATES
 from fadcm.settings import Settings
 from fadcm.summary import Summary
-
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("fadcm.report"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-_TEMPLATES.filters |= {"number": numbers.number, "percent": numbers.percent, "interval": numbers.interval}
-_TEMPLATES.filters |= {"significant": numbers.significant, "unit": unit_of}
-_TEMPLATES.globals |= {"estimate_names": numbers.ESTIMATES, "evaluation_names": numbers.EVALUATIONS}
 
 
 def _drawn(wanted: Iterable[Chart], synthetic: bool, folder: Path | None = None) -> dict[str, dict[str, str]]:
@@ -80,7 +68,7 @@ def write_report(
     wanted = [*_run_charts(summary, tables, settings), *charts.world_charts(fitted)]
     figures = _drawn(wanted, summary.synthetic, folder / "figures")
     rows = {name: table.to_dicts() for name, table in tables.items()}
-    template = _TEMPLATES.get_template(
+    template = TEMPLATES.get_template(
         f"{summary.command if summary.command in ('reproduce', 'evaluate') else 'report'}.html"
     )
     write_text(
@@ -127,4 +115,4 @@ def history_page(summaries: Mapping[str, Summary], state: str) -> str:
         for (number, summary), folder in zip(numbered.items(), summaries, strict=True)
     ]
     figures = _drawn(_history_charts(charted), synthetic)
-    return _TEMPLATES.get_template("history.html").render(runs=runs[::-1], figures=figures, state=state)
+    return TEMPLATES.get_template("history.html").render(runs=runs[::-1], figures=figures, state=state)

@@ -28,6 +28,7 @@ WORKSPACE_NAMES = {
     "latest.html",
     "index.html",
     "rejects.csv",
+    "status.json",
 }
 _PACKED = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz", ".tar", ".tgz", ".zip"}
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".log", ".jsonl", ".ndjson", ".json", ".parquet", ".pq"}
@@ -44,7 +45,11 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, path: Path) -> Stamp:
-        status = path.stat()
+        """All zeros for a file that has gone."""
+        try:
+            status = path.stat()
+        except FileNotFoundError:
+            return cls(0, 0, 0, 0)
         return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
 
@@ -61,14 +66,18 @@ def _is_own(path: Path) -> bool:
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """A subfolder that cannot be opened is given as it is."""
     if folder.resolve() in seen:
         return
     seen.add(folder.resolve())
     for path in sorted(path for path in folder.iterdir() if not _is_own(path)):
         if not path.is_dir():
             yield path
-        elif not path.name.startswith((".", "_")):
-            yield from _walk(path, seen)
+        elif not path.name.startswith((".", "_", "lost+found")):
+            try:
+                yield from _walk(path, seen)
+            except (PermissionError, FileNotFoundError):
+                yield path
 
 
 def require_paths(arguments: Iterable[Path | str]) -> None:
@@ -117,7 +126,7 @@ def discover(
 ) -> tuple[list[Found], list[str]]:
     """The files to read, in path order, and warnings about files of unknown kinds."""
     files: dict[Path, Found] = {}
-    unknown = []
+    unknown, closed = [], []
     try:
         for log in logs:
             for found in _expand(log):
@@ -125,7 +134,9 @@ def discover(
                 alone = found.named and len(logs) == 1 and stem(found.path.name) != "behavior_log"
                 if is_bystander(found.path.name, found.named) and not alone:
                     continue
-                if found.named or suffix in _TABLES | _PACKED or not suffix or suffix[1:].isdigit():
+                if not found.named and (found.path.is_dir() or not found.path.exists()):
+                    closed.append(str(found.path))
+                elif found.named or suffix in _TABLES | _PACKED or not suffix or suffix[1:].isdigit():
                     files.setdefault(found.path.resolve(), found)
                 else:
                     unknown.append(found.path.name)
@@ -141,11 +152,14 @@ def discover(
                 if found.named or not is_bystander(found.path.name):
                     files[found.path.resolve()] = Found(found.path, True, given_as)  # type: ignore[arg-type]
         for found in files.values():
-            if not stat.S_ISREG(found.path.stat().st_mode):
+            if found.path.exists() and not found.path.is_file():
                 raise InputError(f"{found.path} is a pipe or a device; save its output to a file first")
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{error.filename}: {error.strerror}") from None
     warnings = [f"Passed over files of unknown kinds: {', '.join(sorted(unknown)[:5])}."] if unknown else []
+    warnings += [f"Passed over what cannot be opened, or links to nothing: {', '.join(closed[:5])}."] * bool(
+        closed
+    )
     return sorted(files.values(), key=lambda found: found.path), warnings
 
 
@@ -166,7 +180,8 @@ def still_being_written(paths: Sequence[Path], settle_seconds: float) -> set[Pat
     age = time.time() - max(stamp.modified for stamp in before.values()) / 1e9
     time.sleep(min(settle_seconds, max(0.0, settle_seconds - age)))
     writing = _open_for_writing()
-    return {path for path in paths if Stamp.of(path) != before[path] or str(path.resolve()) in writing}
+    changed = {path for path in paths if Stamp.of(path) != before[path] or not path.exists()}
+    return changed | {path for path in paths if str(path.resolve()) in writing}
 
 
 def _open_for_writing() -> set[str]:

@@ -111,8 +111,8 @@ def _ingest_file(job: _Job) -> tuple[Source, _Seen] | None:
                 spooled.unlink()
             write_text(scratch / "source.json", _Contents(tables=tables).model_dump_json())
             source = _publish(job, content, scratch)
-    except InputError:
-        if Stamp.of(path) != stamp:
+    except (InputError, FileNotFoundError):
+        if Stamp.of(path) != stamp or not path.exists():
             return None
         raise
     finally:
@@ -186,7 +186,7 @@ def _run(jobs: list[_Job], settings: Settings, runner: Runner) -> list[tuple[Sou
     """Small files go side by side. A large one has all the threads, and a progress bar in bytes."""
     threads = runner.affordable(settings.memory_bytes)
     block = min(2**27, settings.working_bytes // ((threads + 1) * _MEMORY_PER_BLOCK_BYTE))
-    sizes = [job.found.path.stat().st_size for job in jobs]
+    sizes = [Stamp.of(job.found.path).size for job in jobs]
     if runner.remote or max(sizes, default=0) < block // 8:
         jobs = [replace(job, effort=Effort(block, 1)) for job in jobs]
         return list(runner.map("Reading the log", _ingest_file, jobs, threads))

@@ -22,7 +22,12 @@ def ingest(
     """Read what is new into the workspace's store. Raises InputError for a log that cannot be used."""
     found, warnings = discover(logs, settings.items, settings.clicks)
     sources, waiting = folders.update(settings.out / "store", found, needs, settings, runner)
-    warnings += [f"{path} is still being written; it waits for the next run." for path in waiting]
+    warnings += [
+        f"{path} is still being written; it waits for the next run."
+        if path.exists()
+        else f"{path} was moved or removed while the log was read."
+        for path in waiting
+    ]
     files = []
     for source in sources:
         for table in source.tables:

@@ -41,9 +41,9 @@ def synthesize(
     folder, runner = Path(folder), runner or Runner()
     if kind not in SIGNATURES.values():
         raise InputError(f"--kind: {kind!r} is neither taobao nor sequential")
-    if rows < 1 or seed < 0 or not (0 <= g < 1 and 0 <= q < 1 and 0 <= fatigue_rate < np.inf):
+    if not 1 <= rows <= 10**10 or seed < 0 or not (0 <= g < 1 and 0 <= q < 1 and 0 <= fatigue_rate < np.inf):
         raise InputError(
-            "--rows must be positive, --g and --q in [0, 1), --seed and --fatigue-rate at least 0"
+            "--rows must be from 1 to 10 billion, --g and --q in [0, 1), --seed and --fatigue-rate at least 0"
         )
     _refuse_to_overwrite(folder)
     model = (TaobaoShaped if kind == "taobao" else Sequential)(

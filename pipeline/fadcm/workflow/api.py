@@ -8,10 +8,12 @@ from typing import Any
 
 from fadcm.runner import Runner
 from fadcm.settings import Settings
-from fadcm.workflow.commands import check_inputs, from_logs, from_paper, from_policy
+from fadcm.store.folders import shaping_of
+from fadcm.workflow.commands import check_inputs, execute, from_paper
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.frames import Frames
 from fadcm.workflow.result import Result
+from fadcm.workflow.status import attempt
 from fadcm.workflow.workspace import Workspace
 
 Logs = Any
@@ -30,12 +32,10 @@ def _from_logs(command: str, logs: Logs, config: Path | str | None, given: dict[
     driver = Driver(Runner(settings.threads), prepared=bool(frames.waiting))
     with ExitStack() as stack:
         if driver.prepared:
-            stack.enter_context(workspace.locked(driver.say))
+            stack.enter_context(attempt(command, settings, driver.say, shaping_of(settings).columns))
             stack.enter_context(frames.written())
             check_inputs(command, paths, settings)
-        if command == "evaluate":
-            return from_policy(paths, settings, driver)
-        return from_logs(command, paths, settings, driver)
+        return execute(command, paths, settings, driver)
 
 
 def estimate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:

@@ -28,6 +28,7 @@ from fadcm.synthetic.files import synthesize
 from fadcm.workflow import history
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
+from fadcm.workflow.status import attempt
 from fadcm.workflow.workspace import Workspace
 
 
@@ -72,9 +73,20 @@ def warm_ups(command: str, settings: Settings) -> Iterator[Callable[[], object]]
 
 
 @contextmanager
-def _holding(settings: Settings, driver: Driver) -> Iterator[Workspace]:
-    workspace = Workspace(settings.out)
-    with contextlib.nullcontext() if driver.prepared else workspace.locked(driver.say):
+def _holding(
+    command: str, paths: Sequence[Path | str], settings: Settings, driver: Driver
+) -> Iterator[Workspace]:
+    with contextlib.ExitStack() as stack:
+        if not driver.prepared:
+            stack.enter_context(
+                attempt(command, settings, driver.say, partial(check_inputs, command, paths, settings))
+            )
+        workspace = Workspace(settings.out)
+        if workspace.is_served_by_another():
+            driver.say(
+                f"Warning: `fadcm serve` is using {workspace.root}. This run will be its latest.html until the next "
+                "scheduled one. Give another --out to keep them apart."
+            )
         yield workspace
 
 
@@ -102,9 +114,7 @@ def _ingest(
 def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
     """`run` or `estimate`."""
     settings = settings.anchored()
-    if not driver.prepared:
-        require_logs(logs, settings)
-    with _holding(settings, driver) as workspace:
+    with _holding(command, logs, settings, driver) as workspace:
         if not logs and command == "run":
             driver.say("No log was given, so a synthetic stand-in is used.")
             logs = [driver.stage("synthesize", lambda: _stand_in(workspace, settings, driver))]
@@ -116,7 +126,8 @@ def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driv
             from fadcm.workflow import stages  # noqa: PLC0415
 
             run = stages.on_log(command, log, provenance, workspace, settings, driver)
-        prune(workspace.root / "store", log.folders)
+        if not workspace.is_served_by_another():
+            prune(workspace.root / "store", log.folders)
         return _finish(run, workspace, settings, driver)
 
 
@@ -125,9 +136,8 @@ def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) 
     from fadcm.workflow import stages  # noqa: PLC0415
 
     settings = settings.anchored()
-    require_logs(logs, settings)
-    scores = _scores(settings)
-    with _holding(settings, driver) as workspace:
+    with _holding("evaluate", logs, settings, driver) as workspace:
+        scores = _scores(settings)
         needs: tuple[str, ...] = WEIGHTED_ROLES if scores is None else SHUFFLED_ROLES
         needs += CLICK_ROLES if settings.attribution_us else ()
         log = driver.stage("ingest", lambda: _ingest(logs, settings, driver, needs))
@@ -139,18 +149,24 @@ def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) 
 def from_worlds(paths: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
     from fadcm.workflow import stages  # noqa: PLC0415
 
-    worlds = stages.load_worlds(paths)
-    if not driver.prepared:
-        stages.check_policies("replay", settings)
-    with _holding(settings, driver) as workspace:
+    with _holding("replay", paths, settings, driver) as workspace:
+        worlds = stages.load_worlds(paths)
         return _finish(stages.on_worlds(worlds, workspace, settings, driver), workspace, settings, driver)
 
 
 def from_paper(settings: Settings, driver: Driver) -> Result:
     from fadcm.workflow import stages  # noqa: PLC0415
 
-    with _holding(settings, driver) as workspace:
+    with _holding("reproduce", [], settings, driver) as workspace:
         return _finish(stages.on_paper(workspace, settings, driver), workspace, settings, driver)
+
+
+def execute(command: str, paths: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
+    if command == "reproduce":
+        return from_paper(settings, driver)
+    if command in ("replay", "evaluate"):
+        return (from_worlds if command == "replay" else from_policy)(paths, settings, driver)
+    return from_logs(command, paths, settings, driver)
 
 
 def _finish(run: Path, workspace: Workspace, settings: Settings, driver: Driver) -> Result:

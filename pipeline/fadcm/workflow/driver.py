@@ -18,7 +18,7 @@ class Driver:
     """How stages are run. This one calls them; Prefect's makes each a task. A stage can be run again."""
 
     runner: Runner = field(default_factory=Runner)
-    prepared: bool = False  # the caller has checked the inputs, and holds the workspace's lock
+    prepared: bool = False  # the caller has checked the inputs, and is within a `status.attempt`
 
     def stage(self, name: str, work: Callable[[], Value]) -> Value:
         return work()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,6 +38,7 @@ from fadcm.validation.shapes import compare_sessions
 from fadcm.workflow.counts import about_events, counts_of
 
 _FITTING = "Fitting and checking the simulator"
+_FITS = threading.Lock()  # BLAS's thread count belongs to the whole process
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,7 @@ def calibrate(
     sample, is_rounded = sampled.sample, claims.has_rounded_times(sums.outcomes)
     filtered = kept_for_clicks(sample)
     runner.progress(_FITTING, 0, 0)
-    with threadpool_limits(1):
+    with _FITS, threadpool_limits(1):
         fits = _fit(sampled, filtered, settings, runner.affordable(settings.memory_bytes))
         catalogue = weigh_catalogue(items.catalogue, sampled, fits.users)
         evaluation = _evaluation(fits.held_out, sample)

@@ -20,7 +20,8 @@ from fadcm.summary import Change, Summary
 from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
 
-_SURE = 3.3  # standard errors: with four estimates, about one false alarm in 250 runs
+_SURE, _SURE_OF_A_SLIDE = 3.3, 4.0  # standard errors, against the last run and against the many before it
+_LOOK_BACK = 60  # runs
 _WATCHED = {"g": "g", "q": "q", "click_rate": "The click rate", "fatigue_rate": "The fatigue rate"}
 _NO_EFFECT_ON_RESULTS = {"out", "memory_limit", "threads", "keep", "settle", "stale_after"}
 
@@ -54,7 +55,14 @@ def provenance(command: str, log: StoredLog, settings: Settings) -> Provenance:
             rows[f"{file.folder.name}/{file.table.member}/{first // DAY}"] += round(count * max(inside, 0))
     return Provenance(
         inputs=digest(
-            [command, log.fingerprint, values, code_digest(), unknowable, stale_warnings(log, settings)]
+            [
+                command,
+                log.fingerprint,
+                values,
+                code_digest(),
+                unknowable,
+                stale_warnings(log.span.last, settings),
+            ]
         ),
         definitions=digest(
             [settings.gap_us, log.has("session"), log.has("position"), settings.columns, bool(log.synthetic)]
@@ -81,10 +89,25 @@ def repeat_of(workspace: Workspace, current: Provenance) -> Path | None:
     return None
 
 
-def stale_warnings(log: StoredLog, settings: Settings) -> list[str]:
-    if settings.stale_after is None:
+def _summaries(runs: list[Path]) -> Iterator[tuple[Path, Summary]]:
+    for run in runs:
+        try:
+            yield run, Result(run)._summary
+        except (InputError, ValidationError):
+            continue  # one damaged folder must not hide the others
+
+
+def newest(workspace: Workspace) -> int | None:
+    """The time of the newest impression, as the last run that read a log found it."""
+    times = (summary.log.newest for _, summary in _summaries(workspace.runs()[::-1]) if summary.log)
+    found = next(filter(None, times), None)
+    return None if found is None else round(datetime.fromisoformat(found).timestamp() * 1e6)
+
+
+def stale_warnings(last: int | None, settings: Settings) -> list[str]:
+    if settings.stale_after is None or last is None:
         return []
-    newest = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=log.span.last)
+    newest = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=last)
     if datetime.now(UTC) - newest <= timedelta(microseconds=duration(settings.stale_after)):
         return []
     return [
@@ -92,29 +115,42 @@ def stale_warnings(log: StoredLog, settings: Settings) -> list[str]:
     ]
 
 
-def changes(workspace: Workspace, current: Provenance, summary: Summary) -> Iterator[Change]:
-    """The estimates that differ from the last comparable run's by more than sampling noise.
+def _distance(name: str, runs: tuple[Summary, Summary], sources: tuple[Provenance, Provenance]) -> float:
+    """Between two runs' estimates, in standard errors.
 
     Two runs that share rows differ less by chance than two that do not: their errors correlate by
-    shared / sqrt(n m). Fatigue is fitted on items that are chosen anew, so it gets no such credit.
+    shared / sqrt(n m). Fatigue is fitted on a sample that is chosen anew, so it gets no such credit.
     """
-    for run in reversed(workspace.runs()):
-        earlier = _provenance_of(run)
-        if earlier and earlier.definitions == current.definitions:
-            break
-    else:
-        return
-    shared = (Counter(earlier.rows) & Counter(current.rows)).total()
-    overlap = min(0.95, shared / math.sqrt(max(1, sum(earlier.rows.values()) * sum(current.rows.values()))))
-    previous = Result(run)._summary.estimates
+    before, after = (getattr(run.estimates, name) for run in runs)
+    if before.low is None or after.low is None:
+        return 0.0
+    earlier, current = (Counter(source.rows) for source in sources)
+    overlap = min(0.95, (earlier & current).total() / math.sqrt(max(1, earlier.total() * current.total())))
+    one, other = before.standard_error, after.standard_error
+    noise = math.sqrt(one**2 + other**2 - 2 * overlap * one * other * (name != "fatigue_rate"))
+    return float(abs(after.value - before.value) / max(noise, 1e-12))
+
+
+def changes(workspace: Workspace, current: Provenance, summary: Summary) -> Iterator[Change]:
+    """The estimates that differ by more than sampling noise from a comparable run's.
+
+    A slow slide shows only against older runs. The search stops at one that reported a change of the
+    same estimate, so that no change is reported twice.
+    """
+    sources = {run: source for run in workspace.runs()[-_LOOK_BACK:] if (source := _provenance_of(run))}
+    earlier = list(
+        _summaries([run for run in reversed(sources) if sources[run].definitions == current.definitions])
+    )
     for name in _WATCHED:
-        before, after = getattr(previous, name), getattr(summary.estimates, name)
-        if before.low is None or after.low is None:
-            continue
-        one, other = before.standard_error, after.standard_error
-        noise = math.sqrt(one**2 + other**2 - 2 * overlap * one * other * (name != "fatigue_rate"))
-        if abs(after.value - before.value) > _SURE * noise:
-            yield Change(estimate=name, before=before.value, after=after.value, since=run.name)
+        for age, (run, before) in enumerate(earlier):
+            if _distance(name, (before, summary), (sources[run], current)) > (
+                _SURE_OF_A_SLIDE if age else _SURE
+            ):
+                values = (getattr(each.estimates, name).value for each in (before, summary))
+                yield Change(estimate=name, before=next(values), after=next(values), since=run.name)
+                break
+            if any(change.estimate == name for change in before.changes):
+                break
 
 
 def change_warning(change: Change) -> str:
@@ -128,16 +164,14 @@ def refresh(workspace: Workspace, keep: int | None) -> None:
     """Bring the stable paths and the index page up to the runs. It also completes a killed run's last steps."""
     workspace.point_to(workspace.runs()[-1])
     workspace.keep_newest(keep)
+    write_index(workspace)
+
+
+def write_index(workspace: Workspace) -> None:
     runs, index = workspace.runs(), workspace.root / "index.html"
-    state = digest([run.name for run in runs])
+    state = digest(["attempts", *(run.name for run in runs)])
     if index.exists() and state.encode() in index.read_bytes():
         return
     from fadcm.report.pages import history_page  # noqa: PLC0415 (Matplotlib)
 
-    summaries = {}
-    for run in runs:
-        try:
-            summaries[run.name] = Result(run)._summary
-        except (InputError, ValidationError):
-            continue  # one damaged folder must not hide the others
-    write_text(index, history_page(summaries, state))
+    write_text(index, history_page({run.name: summary for run, summary in _summaries(runs)}, state))

@@ -115,8 +115,6 @@ def on_log(
     settings: Settings,
     driver: Driver,
 ) -> Path:
-    if command == "run" and not driver.prepared:
-        check_policies(command, settings)
     with _drafting(command, workspace, settings) as draft:
         with _estimating(log, draft, driver) as (_, estimation, _):
             draft.add_estimates(log, estimation)
@@ -125,7 +123,7 @@ def on_log(
         summary.changes = list(history.changes(workspace, provenance, summary))
         summary.warnings += [
             *map(history.change_warning, summary.changes),
-            *history.stale_warnings(log, settings),
+            *history.stale_warnings(log.span.last, settings),
         ]
         if command == "estimate":
             for name, world in worlds.items():

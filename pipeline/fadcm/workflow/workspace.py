@@ -19,6 +19,7 @@ from fadcm.errors import InputError
 from fadcm.store.discover import WORKSPACE_MARKER, WORKSPACE_NAMES
 
 FORMAT = 1
+SERVED_VARIABLE = "FADCM_SERVED"
 _RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
 
 
@@ -83,6 +84,20 @@ class Workspace:
         finally:
             lock.release()
 
+    def exists(self) -> bool:
+        return (self.root / WORKSPACE_MARKER).exists()
+
+    @property
+    def serve_lock(self) -> Path:
+        return self.root / ".serve-lock"
+
+    def is_busy(self) -> bool:
+        return _is_held(self.root / ".lock")
+
+    def is_served_by_another(self) -> bool:
+        """Whether `fadcm serve` runs here, and this process is none of its runs."""
+        return os.environ.get(SERVED_VARIABLE) != str(self.root) and _is_held(self.serve_lock)
+
     def runs(self) -> list[Path]:
         """The finished runs, oldest first."""
         folders = (self.root / "runs").glob("*/summary.json")
@@ -110,14 +125,24 @@ class Workspace:
     def point_to(self, run: Path) -> None:
         """`latest.html` is a copy of the run's report, and `latest` a link to its folder where links work."""
         write_text(self.root / "latest.html", (run / "report.html").read_text(encoding="utf-8"))
-        link = scratch_name(self.root / "latest")
+        link = scratch_name(latest := self.root / "latest")
+        if latest.is_dir() and not latest.is_symlink():  # a copy of the workspace has followed the link
+            _remove(latest.rename(scratch_name(latest)))
         with contextlib.suppress(OSError):
             link.symlink_to(run.relative_to(self.root), target_is_directory=True)
-            link.replace(self.root / "latest")
+            link.replace(latest)
 
     def keep_newest(self, count: int | None) -> None:
         for run in self.runs()[:-count] if count else []:
             _remove(run.rename(scratch_name(run)))
+
+
+def _is_held(lock: Path) -> bool:
+    try:
+        with FileLock(lock, timeout=0) if lock.exists() else contextlib.nullcontext():
+            return False
+    except Timeout:
+        return True
 
 
 def _remove(path: Path) -> None:

@@ -1,0 +1,154 @@
+"""The process of `fadcm serve` that holds the deployment and runs Prefect's runner."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import gc
+import os
+import re
+import sys
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel
+
+from fadcm._files import digest
+from fadcm.errors import InputError
+from fadcm.settings import Settings, duration
+from fadcm_flows.children import die_with_parent
+
+PLAN, LOGS = ".serve-plan.json", ".serve-logs.json"  # in the workspace, as both may be too long to pass on
+_MOST_PATHS = 100
+_POLL = 2
+
+
+class Plan(BaseModel):
+    logs: list[str]
+    settings: Settings
+    dask: str | None
+    cron: str | None
+    every: str | None
+
+
+def next_times(plan: Plan) -> str:
+    """By Prefect's own reading of the schedule. Raises InputError if it has none."""
+    zone = plan.settings.timezone
+    if plan.every:
+        return f"now, then every {plan.every}"
+    from prefect.server.schemas.schedules import CronSchedule
+
+    try:
+        schedule = CronSchedule(cron=plan.cron, timezone=zone)
+    except ValueError:
+        raise InputError(
+            f'--cron: {plan.cron!r} is not a cron expression; write it like "0 6 * * *"'
+        ) from None
+    try:
+        times = asyncio.run(schedule.get_dates(n=3))
+    except ValueError:
+        times = []
+    if not times:
+        raise InputError(f"--cron: {plan.cron!r} names a day that never comes")
+    return ", ".join(f"{time.astimezone(ZoneInfo(zone)):%a %F %R}" for time in times) + f" ({zone})"
+
+
+def _schedule(plan: Plan) -> Any:
+    from prefect.schedules import Cron, Interval
+
+    if plan.every:
+        period = timedelta(microseconds=duration(plan.every))
+        return Interval(
+            period, anchor_date=datetime.now(UTC) - timedelta(seconds=1), timezone=plan.settings.timezone
+        )
+    return Cron(plan.cron, timezone=plan.settings.timezone)
+
+
+async def _runs(client: Any, name: str, *states: str) -> list[Any]:
+    """The deployment's, oldest first."""
+    from prefect.client.schemas import filters
+
+    return list(
+        await client.read_flow_runs(
+            deployment_filter=filters.DeploymentFilter(name={"any_": [name]}),
+            flow_run_filter=filters.FlowRunFilter(state={"type": {"any_": states}}),
+            sort="EXPECTED_START_TIME_ASC",
+        )
+    )
+
+
+def _is_due(run: Any) -> bool:
+    return bool(run.expected_start_time <= datetime.now(UTC))
+
+
+async def _clear_the_past(client: Any, name: str) -> bool:
+    """Runs left by an earlier `serve` have its settings, or no process. Returns whether any was missed or cut short."""
+    from prefect.states import Crashed
+
+    is_behind = False
+    while left := await _runs(client, name, "SCHEDULED", "PENDING", "RUNNING", "CANCELLING"):
+        for run in left:
+            is_behind |= _is_due(run)
+            if run.state.is_scheduled():
+                await client.delete_flow_run(run.id)
+            else:
+                await client.set_flow_run_state(
+                    run.id, Crashed(message="Its `fadcm serve` has ended."), force=True
+                )
+    return is_behind
+
+
+async def _drop_the_backlog(client: Any, name: str) -> None:
+    """A run reads all that is new. So of those that fall due during a long one, a single one will do."""
+    while True:
+        await asyncio.sleep(_POLL / 2)
+        with contextlib.suppress(Exception):  # the runner deals with a server that is down
+            due = [
+                run for run in await _runs(client, name, "SCHEDULED") if run.auto_scheduled and _is_due(run)
+            ]
+            for run in due[1:]:
+                await client.delete_flow_run(run.id)
+
+
+async def _serve(plan: Plan, is_behind: bool, terminal: int) -> None:
+    from prefect import get_client
+    from prefect.runner import Runner
+    from prefect.types.entrypoint import EntrypointType
+
+    from fadcm_flows import flows
+
+    out = plan.settings.out
+    name = f"{re.sub(r'[^A-Za-z0-9_-]', '-', out.name)}-{digest(str(out))[:6]}"
+    parameters = plan.model_dump(mode="json", include={"logs", "settings", "dask"})
+    runner = Runner(name, query_seconds=_POLL, prefetch_seconds=0, limit=1)
+    async with get_client() as client:
+        is_behind |= await _clear_the_past(client, name)
+        deployment = await runner.aadd_flow(
+            flows.run,
+            name=name,
+            schedules=[_schedule(plan)],
+            paused=False,
+            parameters=parameters | ({"logs": f"@{out / LOGS}"} if len(plan.logs) > _MOST_PATHS else {}),
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        if plan.every or is_behind:
+            await client.create_flow_run_from_deployment(deployment)
+        when = f"every {plan.every}" if plan.every else f"at {plan.cron!r}"
+        os.write(terminal, f"Serving fadcm-run/{name}, {when}. Ctrl-C stops it.\n".encode())
+        tidying = asyncio.create_task(_drop_the_backlog(client, name))
+        await runner.start()
+        tidying.cancel()
+
+
+def _main(workspace: Path, is_behind: bool) -> None:
+    die_with_parent()
+    gc.set_threshold(200_000)
+    terminal = os.dup(2)
+    os.dup2(1, 2)
+    asyncio.run(_serve(Plan.model_validate_json((workspace / PLAN).read_bytes()), is_behind, terminal))
+
+
+if __name__ == "__main__":
+    _main(Path(sys.argv[1]), sys.argv[2] == "True")

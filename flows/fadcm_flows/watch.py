@@ -1,0 +1,112 @@
+"""What the command line keeps an eye on while a flow runs in its process: a cancel in the UI, and a lost server."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+from uuid import UUID
+
+from fadcm.workflow.driver import Driver
+from fadcm.workflow.result import Result
+
+_PATIENCE = 15  # seconds that Prefect gets to record the end of a run
+_POLL = 3
+
+is_stuck = threading.Event()
+"""Set once Prefect has been given up on. Its handlers would hold the process for minutes at exit."""
+
+
+class CancelledError(RuntimeError):
+    """In Prefect's UI."""
+
+
+class _Interrupted(BaseException):
+    pass
+
+
+@dataclass
+class Caller(Driver):
+    """The command line's side of a flow: its progress bars and messages, and what the work came to."""
+
+    show: Callable[[str], None] = print
+    run: UUID | None = None
+    outcome: Result | Exception | None = None
+    is_cancelled: threading.Event = field(default_factory=threading.Event)
+
+    def say(self, message: str) -> None:
+        self.show(message)
+
+    def end(self, outcome: Result | Exception) -> None:
+        self.outcome = outcome
+        signal.setitimer(
+            signal.ITIMER_REAL, _PATIENCE, 0.5
+        )  # Prefect answers an interruption with more requests
+
+
+def _interrupt(*_: Any) -> None:
+    raise _Interrupted
+
+
+def _poll(caller: Caller, is_over: threading.Event) -> None:
+    from prefect import get_client
+
+    while not is_over.wait(_POLL):
+        with contextlib.suppress(Exception), get_client(sync_client=True) as client:  # the server may be down
+            state = client.read_flow_run(caller.run).state if caller.run else None
+            if state and (state.is_cancelling() or state.is_cancelled()) and caller.outcome is None:
+                caller.is_cancelled.set()
+                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGALRM)
+                return
+
+
+def _hand_over() -> None:
+    """The last logs and task states, while the server is still there. `drain_all` is private to Prefect."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        if not is_stuck.is_set() and worker.drain_all(timeout=10).not_done:
+            is_stuck.set()
+
+
+@contextlib.contextmanager
+def watching(caller: Caller) -> Iterator[None]:
+    """Once the work has an outcome, nothing that befalls Prefect changes it."""
+    is_over, before = threading.Event(), signal.signal(signal.SIGALRM, _interrupt)
+    threading.Thread(target=_poll, args=(caller, is_over), daemon=True).start()
+    try:
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGALRM, signal.SIG_IGN)
+    except (Exception, _Interrupted) as error:
+        if caller.is_cancelled.is_set():
+            _confirm_cancel(caller)
+            raise CancelledError("the run was cancelled in Prefect's UI") from None
+        if caller.outcome is None:
+            raise
+        if error is not caller.outcome:
+            is_stuck.set()
+    finally:
+        is_over.set()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+        _hand_over()
+    if is_stuck.is_set():
+        caller.say(
+            "Warning: Prefect's server stopped answering, so its record of this run may be incomplete."
+        )
+    if isinstance(caller.outcome, Exception):
+        raise caller.outcome
+
+
+def _confirm_cancel(caller: Caller) -> None:
+    from prefect import get_client
+    from prefect.states import Cancelled
+
+    with get_client(sync_client=True) as client:
+        client.set_flow_run_state(caller.run, Cancelled(), force=True)
