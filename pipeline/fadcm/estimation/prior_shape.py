@@ -20,6 +20,7 @@ _QUANTILES = np.array(
 _MASS = np.diff(_QUANTILES)
 _TRUST = 10.0  # what the Beta's shape is worth, in items
 _FLOOR = 1e-3  # so that no slice is ruled out
+_ALL_ALIKE = 1e4  # clicks; a prior worth more has items within 1%, so its shape cannot matter, and is slow to cut
 _WARM_UP, _SWEEPS = 100, 5
 
 
@@ -53,6 +54,8 @@ def drawn_relevance(
     prior: Prior, shape: np.ndarray, hits: np.ndarray, misses: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """From Beta posteriors, once their prior has this shape."""
+    if prior.strength * prior.mean > _ALL_ALIKE:
+        return rng.beta(hits, misses)
     below = _below_edges(prior, hits, misses)
     items, chosen = np.arange(len(hits)), _pick(np.diff(below) * shape, rng)
     share = rng.uniform(0, 1, len(hits)) * np.diff(below)[items, chosen] + below[items, chosen]
