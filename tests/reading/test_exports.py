@@ -136,6 +136,7 @@ FORMS = {name: (timed(spell).write_csv(), {}) for name, spell in TIMES.items()} 
         as_json([{"note": "x" * 200}] * 2000 + RECORDS),
         {"where": "note is null"},
     ),
+    "padded cells": (CLEAN.replace(",", ", "), {"derive": "click=click = '1'"}),
     "swapped columns": (
         CLEAN.replace(HEADER, "item,time,user,click"),
         {"derive": ["user=item", "item=user"]},
@@ -224,6 +225,9 @@ WARNED = {
     "has both user and user_id": FRAME.with_columns(user_id=1).write_csv(),
     "<NA> as the category (96 rows)": FRAME.with_columns(category=pl.lit("<NA>")).write_csv(),
     "look like lists": FRAME.with_columns(item=pl.format("{},7,8", "item")).write_csv(),
+    "too small to be Unix times": FRAME.with_columns(
+        pl.col("time") * 10**7 + 621_355_968 * 10**9
+    ).write_csv(),
     "lost digits": FRAME.with_columns(pl.col("time").cast(pl.Float32).cast(pl.Int64)).write_csv(),
     "counts above 1 as clicks": FORMS["counts of clicks"][0],
     "-1 as no click": FORMS["-1 and 1"][0],

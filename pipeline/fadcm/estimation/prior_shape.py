@@ -20,7 +20,9 @@ _QUANTILES = np.array(
 _MASS = np.diff(_QUANTILES)
 _TRUST = 10.0  # what the Beta's shape is worth, in items
 _FLOOR = 1e-3  # so that no slice is ruled out
-_ALL_ALIKE = 1e4  # clicks; a prior worth more has items within 1%, so its shape cannot matter, and is slow to cut
+_ALL_ALIKE = (
+    1e4  # clicks; a prior worth more has items within 1%, so its shape cannot matter, and is slow to cut
+)
 _WARM_UP, _SWEEPS = 100, 5
 
 

@@ -73,9 +73,13 @@ class Delimited:
             yield partial(self._parse, block, columns)
 
     def _parse(self, block: Block, columns: Mapping[str, int]) -> Batch:
-        """An expression sees text, and null for an empty cell."""
+        """An expression sees trimmed text, and null for an empty cell."""
         batch = self._cells(block, columns)
-        typed = [pl.col(key).cast(pl.String).replace("", None) for key in columns if key.startswith(TYPED)]
+        typed = [
+            pl.col(key).cast(pl.String).str.strip_chars().replace("", None)
+            for key in columns
+            if key.startswith(TYPED)
+        ]
         return batch._replace(rows=batch.rows.with_columns(typed))
 
     def _cells(self, block: Block, columns: Mapping[str, int]) -> Batch:

@@ -181,7 +181,7 @@ def _about_numeric_times(files: list[LogFile], span: Span, settings: Settings) -
     """A number may count from any moment, in any unit, so the reading is tested by where it lands."""
     name = next(file.name for file in files if file.table.tally["numeric times"])
     ahead, years = span.last - time.time() * 1e6, (span.last - span.first) / _YEAR
-    is_early, is_guessed = span.first < 20 * _YEAR, settings.time_unit is None
+    is_early, is_guessed = span.first < 25 * _YEAR, settings.time_unit is None
     reading = f"the times run from {iso(span.first)[:10]} to {iso(span.last)[:10]}"
     advice = "Set --time-unit, or convert them with --derive"
     is_serial = 36_526 * 10**6 <= span.first <= span.last <= 55_000 * 10**6
