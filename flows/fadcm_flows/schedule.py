@@ -57,9 +57,8 @@ def _check(plan: Plan) -> None:
     for log in plan.logs:
         if not Path(log).exists() and not re.search(r"[*?\[]", log):
             raise InputError(f"{log}: no such file or folder")
-    check_inputs(
-        "run", [], plan.settings.model_copy(update={"items": None, "clicks": ()})
-    )  # files may come later
+    may_come_later = {"items": None, "clicks": ()}
+    check_inputs("run", [], plan.settings.model_copy(update=may_come_later))
     if plan.dask:
         require_dask()
 
@@ -107,11 +106,9 @@ class _Supervisor:
             found_down = self._run_the_runner(is_behind)
             if self._url is None or (not found_down and self._answers()):
                 what = "server" if self._local and self._local.process.poll() is not None else "runner"
-                self._record(lambda recorder: recorder.fail(f"Prefect's {what} has stopped"))  # noqa: B023
+                self._record(Recorder.fail, f"Prefect's {what} has stopped")
                 raise server.ServerError(f"Prefect's {what} has stopped; see the logs in {self._log.parent}")
-            self._record(
-                lambda recorder: recorder.fail("the Prefect server does not answer, so no run can start")
-            )
+            self._record(Recorder.fail, "the Prefect server does not answer, so no run can start")
             self._report()
             while not self._answers():
                 time.sleep(_RETRY)
@@ -126,7 +123,7 @@ class _Supervisor:
         return True
 
     def _run_the_runner(self, is_behind: bool) -> bool:
-        """Until it or the local server ends, or the user's server is found down between runs."""
+        """Until it or the local server ends, or (then True) the user's server is found down between runs."""
         root, settings = self._workspace.root, self._plan.settings
         self._log.parent.mkdir(exist_ok=True)
         write_text(root / deployment.PLAN, self._plan.model_dump_json())
@@ -146,9 +143,9 @@ class _Supervisor:
                     asked = time.monotonic()
         return False
 
-    def _record(self, change: Callable[[Recorder], None]) -> None:
+    def _record(self, change: Callable[..., None], *arguments: str) -> None:
         with self._workspace.locked(say):
-            change(Recorder(self._workspace, self._plan.settings, say))
+            change(Recorder(self._workspace, self._plan.settings, say), *arguments)
 
     def _report(self) -> None:
         status = read_status(self._workspace)

@@ -237,7 +237,8 @@ def test_a_dask_worker_needs_fadcm_but_its_scheduler_does_not(tmp_path, own):
 from distributed import Client, get_task_stream
 from fadcm.settings import Settings
 from fadcm_flows.flows import estimate
-with Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None) as other, get_task_stream(other) as stream:
+other = Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None)
+with other, get_task_stream(other) as stream:
     estimate("log.csv", Settings(), {address!r})
 assert not stream.data
 """

@@ -61,12 +61,12 @@ def test_a_click_marks_the_latest_impression_within_reach(tmp_path):
 
 
 def test_a_click_in_a_later_file_equals_the_rebuild(tmp_path):
-    log = traffic(150, 0)
+    log = traffic(150, 0, sizes=(3,), position=True)
     shown, clicks = events_of(log, np.random.default_rng(0))
     (folder := tmp_path / "logs").mkdir()
     shown.write_csv(folder / "1.csv")
     assert estimated(tmp_path, folder, attribution="30m", out=tmp_path / "out").counts.clicks == 0
-    clicks.write_csv(folder / "2.csv")
+    clicks.with_columns(session=1).write_csv(folder / "0.csv")
     assert essence(estimated(tmp_path, folder, attribution="30m", out=tmp_path / "out")) == essence(
         estimated(tmp_path, log)
     )

@@ -13,6 +13,8 @@ def attributed(rows: pl.DataFrame, within: int, since: int | None) -> tuple[pl.D
     Each event marks the user's latest impression of its item, at most `within` before it.
     """
     events, shown = rows.filter("click").select("user", "item", "time"), rows.filter(~pl.col("click"))
+    of_clicks_alone = [column.name for column in shown if column.null_count() == len(shown) > 0]
+    shown = shown.drop(of_clicks_alone)
     candidates = (
         shown.select("user", "item", "time")
         .with_row_index("row")

@@ -57,11 +57,11 @@ def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
 
 
 def weighted_buckets(log: StoredLog, settings: Settings, runner: Runner) -> list[WeightedBucket]:
-    parts, roles = [part for part, _ in log.parts], log.of_kind("log")[0].table.roles
+    parts, roles = [part for part, _ in log.parts], log.roles
     bits = _bucket_bits(log, settings, runner.affordable(settings.memory_bytes)) if parts else 0
     cutting = Cutting(settings.gap_us, log.end, log.start, log.attribution)
     return [
-        WeightedBucket(parts, Bucket(bits, number), [*roles], cutting)
+        WeightedBucket(parts, Bucket(bits, number), roles, cutting)
         for number in range(2**bits if parts else 0)
     ]
 

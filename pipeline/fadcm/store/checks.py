@@ -44,8 +44,9 @@ def require_a_log(files: list[LogFile], settings: Settings, waiting: list[Path])
             raise InputError(f"{file.name}: {file.table.problem}")
     if not any(map(_rows, logs)):
         raise InputError(f"{logs[0].name}: has a header but no rows")
+    shown = [file for file in logs if file.count("kept")]  # click events need no position or session
     for role in ("user", "time", "item", "position", "session"):
-        if len(split := {role in file.table.roles: file.name for file in logs}) > 1:
+        if len(split := {role in file.table.roles: file.name for file in shown}) > 1:
             raise InputError(
                 f"{split[True]} has a {role} column and {split[False]} has none. "
                 f"Give it to all files, or ignore it with --column {role}="

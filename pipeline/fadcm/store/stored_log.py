@@ -54,7 +54,11 @@ class StoredLog:
         return [path for file in (self.of_kind(kind) if kind else self.files) for path in file.paths(what)]
 
     def has(self, role: str) -> bool:
-        return role in self.of_kind("log")[0].table.roles
+        return role in self.roles
+
+    @property
+    def roles(self) -> list[str]:
+        return next([*file.table.roles] for file in self.of_kind("log") if file.count("kept"))
 
     @property
     def parts(self) -> list[tuple[Part, int]]:
