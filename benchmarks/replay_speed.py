@@ -40,11 +40,12 @@ regrets = numpy_baseline.replay(WORLD, 10_000), compare(WORLD, ["fa-dcm"]).regre
 print(
     f"NumPy loop: {baseline:,.0f} users/s. Its regret is {regrets[0]:.0f}, and the engine's {regrets[1]:.0f}"
 )
-for name in [*BUILT_IN, "fa-dcm:radius=0.25,alpha=0.15"]:
+COLD = [name for name, policy in BUILT_IN.items() if not policy.warm_start]
+for name in COLD:
     rate = 100 * 10_000 / seconds(lambda: compare(WORLD, [name], runs=100))  # noqa: B023
     print(f"{name:30} {rate:12,.0f} users/s {rate / baseline:5.0f} times the loop")
 
-for name in BUILT_IN:
+for name in COLD:
 
     def cost(world, horizon, runs, name=name):
         return seconds(lambda: compare(world, [name], horizon=horizon, runs=runs))

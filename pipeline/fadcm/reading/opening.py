@@ -133,13 +133,12 @@ def _classify(table: Table, partition: Mapping[str, str], reading: Reading) -> L
     own = set(roles.match(bare.names, chosen, False))
     if len(of_items) == len(roles.ITEM_ROLES) and not {"user", "time", "click"} & own:
         return Layout(bare, "items", of_items, problem)
-    lacking = (
-        set(roles.LOG_ROLES) - set(found) - ({"click"} - set(reading.needs) if "user" in found else set())
-    )
-    if (
-        not missing
-        or len(lacking - set(reading.shaping.derive) if "user" in own and "time" in own else lacking) <= 1
-    ):
+    had = set(found)
+    if "user" in had and "click" not in reading.needs:  # --clicks gives them
+        had.add("click")
+    if {"user", "time"} <= own:  # a --derive that does not fit was still meant for this table
+        had.update(reading.shaping.derive)
+    if not missing or len(set(roles.LOG_ROLES) - had) <= 1:
         raise InputError(problem)
     return Layout(bare, "other", {}, problem)
 

@@ -112,13 +112,10 @@ def _expand(argument: Path | str) -> list[Found]:
     found = list(_files_at(argument))
     tables = lakes.tables_of(each.path for each in found if not each.named or each.path.suffix == ".parquet")
     live = {folder: lakes.live_files(folder, kind) for folder, kind in sorted(set(tables.values()))}
-    paths = {
-        each.path for each in found if each.path not in tables or each.path in live[tables[each.path][0]]
-    }
-    whole = {path for folder in live if folder.is_relative_to(argument) for path in live[folder]}
-    return [each for each in found if each.path in paths] + [
-        Found(path, False) for path in sorted(whole - paths)
-    ]
+    dead = {path for path, (folder, _) in tables.items() if path not in live[folder]}
+    listed = {path for folder in live if folder.is_relative_to(argument) for path in live[folder]}
+    elsewhere = [Found(path, named=False) for path in sorted(listed - set(tables))]
+    return [each for each in found if each.path not in dead] + elsewhere
 
 
 def discover(
@@ -157,9 +154,8 @@ def discover(
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{error.filename}: {error.strerror}") from None
     warnings = [f"Passed over files of unknown kinds: {', '.join(sorted(unknown)[:5])}."] if unknown else []
-    warnings += [f"Passed over what cannot be opened, or links to nothing: {', '.join(closed[:5])}."] * bool(
-        closed
-    )
+    if closed:
+        warnings.append(f"Passed over what cannot be opened, or links to nothing: {', '.join(closed[:5])}.")
     return sorted(files.values(), key=lambda found: found.path), warnings
 
 
