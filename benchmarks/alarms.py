@@ -24,8 +24,8 @@ def alarms(rates, window, seed):
 
 
 for window in (None, "3d"):
-    print(f"window {window}, a slide from 0.09 to 0.07: {alarms(np.linspace(0.09, 0.07, 21), window, 1000)}")
-    false = Counter(name for seed in range(STREAMS) for _, name in alarms([0.09] * 21, window, 1001 + seed))
+    print(f"window {window}, a slide from 0.09 to 0.07: {alarms(np.linspace(0.09, 0.07, 21), window, 2000)}")
+    false = Counter(name for seed in range(STREAMS) for _, name in alarms([0.09] * 21, window, 2001 + seed))
     print(
         f"window {window}, unchanged: {false.total()} alarms in {20 * STREAMS} runs {dict(false)}", flush=True
     )

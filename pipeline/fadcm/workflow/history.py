@@ -20,7 +20,7 @@ from fadcm.summary import Change, Summary
 from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
 
-_SURE, _SURE_OF_A_SLIDE = 3.3, 4.0  # standard errors, against the last run and against the many before it
+_SURE, _SURE_OF_A_SLIDE = 3.7, 4.4  # standard errors, against the last run and against the many before it
 _LOOK_BACK = 60  # runs
 _WATCHED = {"g": "g", "q": "q", "click_rate": "The click rate", "fatigue_rate": "The fatigue rate"}
 _NO_EFFECT_ON_RESULTS = {"out", "memory_limit", "threads", "keep", "settle", "stale_after"}
