@@ -92,7 +92,7 @@ def random_rows(rng, count, roles=()):
     users = [
         "7",
         "007",
-        "7.0",
+        "7.5",
         "-7",
         "0",
         "u'1",

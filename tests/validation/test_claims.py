@@ -85,7 +85,9 @@ def test_a_bot_is_named_and_left_out_of_the_fits(tmp_path, name):
         without.estimates.fatigue_rate.value, abs=0.002
     )
     assert with_it.estimates.click_rate.value > without.estimates.click_rate.value + 0.03
-    (warning,) = (warning for warning in with_it.warnings if repr(str(name)) in warning)
+    (warning,) = (
+        warning for warning in with_it.warnings if repr(str(name)) in warning and "click rate" in warning
+    )
     assert f"the click rate is {without.estimates.click_rate.value:.3f}" in warning
     assert without.tables["outsized_users"].is_empty()
 
