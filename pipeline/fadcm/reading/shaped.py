@@ -44,10 +44,9 @@ class Shaped:
         taken = set(map(plain, table.names))
         self._constants = {key: value for key, value in partition.items() if plain(key) not in taken}
         self.names = [*table.names, *self._constants]
+        used = shaping.columns()
         self._inputs = {
-            name: index
-            for index, name in reversed([*enumerate(self.names)])
-            if name.lower() in shaping.columns()
+            name: index for index, name in reversed([*enumerate(self.names)]) if name.lower() in used
         }
         self._computed: dict[str, str] = {}
         self._where: str | None = None

@@ -20,7 +20,7 @@ from fadcm.sessions.sample import SAMPLED_IMPRESSIONS, Sample
 from fadcm.sessions.second_pass import SampleJob, load_sample, sample_bucket
 from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
 from fadcm.settings import Settings
-from fadcm.store.parts import Bucket
+from fadcm.store.parts import Bucket, Part
 from fadcm.store.stored_log import StoredLog
 
 _BYTES_PER_ROW = 400  # at the peak of a bucket's first pass, with room for uneven buckets
@@ -56,14 +56,17 @@ def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
     return max(affordable, min(stored_bits, bits_for(_CACHE_FRIENDLY_ROWS)))
 
 
+def _plan(log: StoredLog, settings: Settings, at_once: int) -> tuple[list[Part], list[Bucket], Cutting]:
+    """There is no bucket if no part reaches into the window."""
+    parts = [part for part, _ in log.parts]
+    bits = _bucket_bits(log, settings, at_once) if parts else 0
+    buckets = [Bucket(bits, number) for number in range(2**bits if parts else 0)]
+    return parts, buckets, Cutting(settings.gap_us, log.end, log.start, log.attribution)
+
+
 def weighted_buckets(log: StoredLog, settings: Settings, runner: Runner) -> list[WeightedBucket]:
-    parts, roles = [part for part, _ in log.parts], log.roles
-    bits = _bucket_bits(log, settings, runner.affordable(settings.memory_bytes)) if parts else 0
-    cutting = Cutting(settings.gap_us, log.end, log.start, log.attribution)
-    return [
-        WeightedBucket(parts, Bucket(bits, number), roles, cutting)
-        for number in range(2**bits if parts else 0)
-    ]
+    parts, buckets, cutting = _plan(log, settings, runner.affordable(settings.memory_bytes))
+    return [WeightedBucket(parts, bucket, log.roles, cutting) for bucket in buckets]
 
 
 def shuffled_buckets(
@@ -79,12 +82,8 @@ def shuffled_buckets(
 def cut_sessions(log: StoredLog, settings: Settings, runner: Runner, scratch: Path, tables: Path) -> Sessions:
     """The first pass. Leaves what the second needs in `scratch`, and every item's click rate in `tables`."""
     at_once = runner.affordable(settings.memory_bytes)
-    parts = [part for part, _ in log.parts]
-    bits = _bucket_bits(log, settings, at_once) if parts else 0
-    cutting = Cutting(settings.gap_us, log.end, log.start, log.attribution)
-    jobs = [
-        BucketJob(parts, Bucket(bits, number), scratch, cutting) for number in range(2**bits if parts else 0)
-    ]
+    parts, planned, cutting = _plan(log, settings, at_once)
+    jobs = [BucketJob(parts, bucket, scratch, cutting) for bucket in planned]
     results = list(runner.map("Cutting sessions", cut_bucket, jobs, at_once))
     buckets = {number: sums for number, (sums, _) in enumerate(results) if sums is not None}
     if not buckets:
