@@ -1,14 +1,5 @@
 -- One row per item in the log, with its plain click rate.
-with counts as (
-    select
-        item,
-        sum(impressions)::bigint as impressions,
-        sum(clicks)::bigint as clicks
-    from bucket_counts
-    group by item
-),
-
-names as (
+with names as (
     select distinct key as item, name from item_names
 )
 
@@ -20,6 +11,6 @@ select
     counts.clicks,
     counts.clicks / counts.impressions as click_rate,
     coalesce(item_categories.is_disputed, false) as is_disputed
-from counts
+from item_counts as counts
 left join names using (item)
 left join item_categories using (item)

@@ -9,5 +9,5 @@ select
     is_censored,
     time % 60000000 = 0 as is_on_the_minute,
     count(*) as pages
-from sessions
+from summed_pages
 group by all

@@ -7,6 +7,6 @@ select
     count(*) as pages,
     sum(size)::bigint as impressions,
     sum(clicks)::bigint as clicks,
-    sum(last_clicks * $unit // last_size)::bigint as click_share
-from sessions
+    sum(last_clicks::bigint * $unit // last_size)::bigint as click_share
+from summed_pages
 group by all

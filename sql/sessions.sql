@@ -1,14 +1,16 @@
 -- One row per page. It ends its session if the user's next page is more than the gap away.
--- `pages` comes sorted by user and time, one row for each pair, so the next page is the next row.
+-- In `pages` a user's rows stand together, one for each time and in order, so the next page is the next row.
+-- A page that an era left open stands for all of its user's pages there, which began at `since`.
 with pauses as (
     select
-        *,
-        case when lead("user") over () = "user" then lead(time) over () - time end as pause
+        * exclude (known_pause),
+        case when lead("user") over () = "user" then lead(coalesce(since, time)) over () - time end as pause
     from pages
 )
 
 select
     *,
     coalesce(pause > $gap, true) as is_exit,
-    time > $log_end - $gap as is_censored
+    time > $log_end - $gap as is_censored,
+    pause is null as is_open
 from pauses

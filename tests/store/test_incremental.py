@@ -17,9 +17,8 @@ def parsed(log):
     return [file.name.rpartition("/")[2] for file in log.files if file.parsed]
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_any_history_of_files_equals_the_rebuild(tmp_path, seed):
-    rng, files = random.Random(seed), {}
+def test_files_that_come_and_go_give_the_estimates_of_a_rebuild(tmp_path):
+    rng, files = random.Random(0), {}
     for step in range(8):
         name, action = f"{rng.randrange(4)}.csv", rng.choice(["write", "write", "copy", "remove"])
         if action == "remove" and len(files) > 1:

@@ -14,6 +14,7 @@ import polars as pl
 from fadcm.runner import Runner
 from fadcm.sessions.passes import cut_sessions
 from fadcm.settings import Settings
+from fadcm.store.cache import CACHE_FOLDER, Cache
 from fadcm.store.ingest import ingest
 from fadcm.store.parts import Bucket, read_bucket
 from fadcm.workflow.estimating import calibrate
@@ -50,19 +51,27 @@ def ingested(folder, *logs, **settings):
 
 def stored_rows(log):
     """What the store holds, in a fixed order."""
-    rows = read_bucket([part for part, _ in log.parts], Bucket(0, 0))
+    rows = read_bucket(log.parts, Bucket(0, 0))
     return rows.sort(rows.columns).rows()
 
 
-def estimated(folder, *logs, **settings):
-    """The estimation stages, without the report. A log may be a frame."""
+def sessions_of(folder, *logs, runner=None, **settings):
+    """The stages up to the sums. A log may be a frame."""
     if isinstance(logs[0], pl.DataFrame):
         logs[0].write_parquet(folder / "log.parquet")
         logs = [folder / "log.parquet"]
     loaded = _settings(folder, settings)
-    runner, scratch = Runner(loaded.threads), Path(tempfile.mkdtemp(dir=loaded.out))
-    log = ingest(logs, loaded, runner)
-    found = calibrate(log, cut_sessions(log, loaded, runner, scratch, scratch), loaded, runner, scratch)
+    runner, scratch = runner or Runner(loaded.threads), Path(tempfile.mkdtemp(dir=loaded.out))
+    log, cache = ingest(logs, loaded, runner), Cache(loaded.out / "store" / CACHE_FOLDER)
+    sessions = cut_sessions(log, loaded, runner, cache, scratch, scratch)
+    cache.drop_unused()
+    return log, sessions, loaded, runner
+
+
+def estimated(folder, *logs, **settings):
+    """The estimation stages, without the report."""
+    log, *rest = sessions_of(folder, *logs, **settings)
+    found = calibrate(log, *rest)
     return replace(found, warnings=[*log.warnings, *found.warnings])
 
 

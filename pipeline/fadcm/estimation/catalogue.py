@@ -76,8 +76,9 @@ def rows_in(catalogue: pl.DataFrame, item_keys: np.ndarray) -> np.ndarray:
     ).to_numpy()
 
 
-def weigh_catalogue(items: pl.DataFrame, sampled: Sampled, fit: UserFit) -> Catalogue:
-    sample, data, sums = sampled.sample, fit.data, sampled.catalogue_sums
+def weigh_catalogue(items: pl.DataFrame, sums: pl.DataFrame, sampled: Sampled, fit: UserFit) -> Catalogue:
+    """`sums` are those of `catalogue_sums`."""
+    sample, data = sampled.sample, fit.data
     item, exposure, cell = sample.item[data.row], fit.exposure(data), data.layout.cell
     is_categorised = sample.category[data.row] > 0
     clicks, exposed = (np.bincount(item, values * is_categorised) for values in (data.layout.click, exposure))

@@ -14,8 +14,8 @@ import polars as pl
 from fadcm._duck import connect, query
 from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.intervals import effective_size, proportion, symmetric
-from fadcm.sessions.first_pass import user_moments
 from fadcm.sessions.pauses import EXIT_UNIT
+from fadcm.sessions.sums import user_moments
 
 
 class Exits(NamedTuple):

@@ -7,8 +7,8 @@ from collections import Counter
 import polars as pl
 
 
-def attributed(rows: pl.DataFrame, within: int, since: int | None) -> tuple[pl.DataFrame, Counter[str]]:
-    """The impressions, and what became of the click events after `since`.
+def attributed(rows: pl.DataFrame, within: int, start: int, end: int) -> tuple[pl.DataFrame, Counter[str]]:
+    """The impressions, and what became of the click events in [start, end).
 
     Each event marks the user's latest impression of its item, at most `within` before it.
     """
@@ -24,5 +24,5 @@ def attributed(rows: pl.DataFrame, within: int, since: int | None) -> tuple[pl.D
         candidates.sort("time"), on="time", by=["user", "item"], tolerance=within, check_sortedness=False
     )
     marked = shown.with_columns(shown["click"].clone().scatter(matched["row"].drop_nulls().unique(), True))
-    counted = matched if since is None else matched.filter(pl.col("time") > since)
+    counted = matched.filter(pl.col("time").is_between(start, end, closed="left"))
     return marked, Counter(click_events=len(counted), clicks_unmatched=counted["row"].null_count())

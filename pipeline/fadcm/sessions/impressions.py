@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import duckdb
 import numpy as np
 import polars as pl
 
 from fadcm._arrays import sort_rows, starts
-from fadcm._duck import query
+from fadcm._duck import connect, query
 
 _ABSENT = {"session": 0, "position": 0, "randomized": False}
 
@@ -45,10 +44,11 @@ def _plain(rows: pl.DataFrame) -> Impressions:
     return Impressions(user, absent, time * tick, absent, item, click, absent)
 
 
-def impressions_of(rows: pl.DataFrame, database: duckdb.DuckDBPyConnection) -> Impressions:
+def impressions_of(rows: pl.DataFrame) -> Impressions:
     absent = {role: none for role, none in _ABSENT.items() if role not in rows.columns}
-    if absent == _ABSENT:
+    if absent == _ABSENT or rows.is_empty():
         return _plain(rows)
-    database.register("log_rows", rows.with_columns(**absent).to_arrow())
-    distinct = database.sql(query("impressions")).pl().with_columns(pl.col("position").rank("dense"))
+    with connect() as database:
+        database.register("log_rows", rows.with_columns(**absent).to_arrow())
+        distinct = database.sql(query("impressions")).pl().with_columns(pl.col("position").rank("dense"))
     return Impressions(*sort_rows([distinct[role].to_numpy() for role in Impressions._fields]))

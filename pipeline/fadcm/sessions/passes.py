@@ -1,10 +1,11 @@
-"""Run the two passes over all buckets of users, and add up what they find."""
+"""From a stored log to the sums over all its users, and the sample of some."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,28 +13,30 @@ import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.reading.times import iso
-from fadcm.runner import Runner
-from fadcm.sessions.first_pass import BucketJob, Cutting, Sums, add_up, cut_bucket
+from fadcm.runner import Runner, in_threads
+from fadcm.sessions.crew import Crew
+from fadcm.sessions.cutting import Cutting, Stretch
 from fadcm.sessions.items import Items, estimate_items
+from fadcm.sessions.ledger import Ledger, item_files
 from fadcm.sessions.outsized import outsized_users
 from fadcm.sessions.sample import SAMPLED_IMPRESSIONS, Sample
-from fadcm.sessions.second_pass import SampleJob, load_sample, sample_bucket
-from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
+from fadcm.sessions.second_pass import SampleJob, described, in_one, sampled_visits
+from fadcm.sessions.stretches import stretches_of, window_of
+from fadcm.sessions.sums import Sums, add_up, sum_bucket
+from fadcm.sessions.viewers import catalogue_sums, viewers_jobs
 from fadcm.settings import Settings
-from fadcm.store.parts import Bucket, Part
+from fadcm.store.cache import Cache
 from fadcm.store.stored_log import StoredLog
-
-_BYTES_PER_ROW = 400  # at the peak of a bucket's first pass, with room for uneven buckets
-_CACHE_FRIENDLY_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Sessions:
+    window: Stretch
     cutting: Cutting
     sums: Sums
-    buckets: list[int]  # those that have rows
     items: Items
     outsized: pl.DataFrame  # see `outsized_users`
+    catalogue_sums: pl.DataFrame
 
 
 @dataclass(frozen=True)
@@ -41,79 +44,57 @@ class Sampled:
     sample: Sample
     item_keys: np.ndarray  # by the sample's item numbers
     shuffled: Sample | None  # where a larger share of the randomized rows fits than of all rows
-    catalogue_sums: pl.DataFrame
 
 
-def _bucket_bits(log: StoredLog, settings: Settings, at_once: int) -> int:
-    """Buckets as small as the store's row groups allow without reading any twice, and smaller if memory says so."""
-    rows = max(1, sum(count for _, count in log.parts))
-    stored_bits = max(log.parts, key=lambda part: part[1])[0].bits
-
-    def bits_for(bucket_rows: float) -> int:
-        return max(0, math.ceil(math.log2(rows / bucket_rows)))
-
-    affordable = bits_for(settings.working_bytes / at_once / _BYTES_PER_ROW)
-    return max(affordable, min(stored_bits, bits_for(_CACHE_FRIENDLY_ROWS)))
-
-
-def _plan(log: StoredLog, settings: Settings, at_once: int) -> tuple[list[Part], list[Bucket], Cutting]:
-    """There is no bucket if no part reaches into the window."""
-    parts = [part for part, _ in log.parts]
-    bits = _bucket_bits(log, settings, at_once) if parts else 0
-    buckets = [Bucket(bits, number) for number in range(2**bits if parts else 0)]
-    return parts, buckets, Cutting(settings.gap_us, log.end, log.start, log.attribution)
-
-
-def weighted_buckets(log: StoredLog, settings: Settings, runner: Runner) -> list[WeightedBucket]:
-    parts, buckets, cutting = _plan(log, settings, runner.affordable(settings.memory_bytes))
-    return [WeightedBucket(parts, bucket, log.roles, cutting) for bucket in buckets]
-
-
-def shuffled_buckets(
-    sessions: Sessions, scores: pl.DataFrame, settings: Settings, scratch: Path
-) -> list[ShuffledBucket]:
-    top = settings.top or EVERY_PLACE
-    return [
-        ShuffledBucket(scratch / f"visits-{bucket}.npy", scores, top, settings.randomized)
-        for bucket in sessions.buckets
-    ]
-
-
-def cut_sessions(log: StoredLog, settings: Settings, runner: Runner, scratch: Path, tables: Path) -> Sessions:
-    """The first pass. Leaves what the second needs in `scratch`, and every item's click rate in `tables`."""
-    at_once = runner.affordable(settings.memory_bytes)
-    parts, planned, cutting = _plan(log, settings, at_once)
-    jobs = [BucketJob(parts, bucket, scratch, cutting) for bucket in planned]
-    results = list(runner.map("Cutting sessions", cut_bucket, jobs, at_once))
-    buckets = {number: sums for number, (sums, _) in enumerate(results) if sums is not None}
-    if not buckets:
+def cut_sessions(
+    log: StoredLog, settings: Settings, runner: Runner, cache: Cache, scratch: Path, tables: Path
+) -> Sessions:
+    """Leaves every item's click rate in `tables`."""
+    crew, cutting = Crew(runner, settings), Cutting(settings.gap_us, log.end, log.has("session"))
+    ledger = Ledger(cache, crew, cutting, scratch)
+    stretches = ledger.paged(stretches_of(log))
+    counts = sum((stretch.counts for stretch in stretches), Counter[str]())
+    if not counts["rows"]:
         raise InputError(f"--window: no impression lies in the {settings.window} before {iso(log.end)}")
-    items = estimate_items(log, scratch, tables / "item_rates.parquet", settings, at_once)
-    sums = add_up(buckets.values())
-    sums.counts.update(sum((events for _, events in results), Counter()))
-    return Sessions(cutting, sums, list(buckets), items, outsized_users(sums.notable, sums.activity, log))
+    sources = ledger.sources(stretches, log.start)
+    sums = add_up(
+        [*crew.map("Cutting sessions", sum_bucket, crew.page_jobs(sources, cutting))], sources, counts
+    )
+    items = estimate_items(
+        log, item_files(sources), tables / "item_rates.parquet", settings, crew.at_once, scratch
+    )
+    outsized = outsized_users(sums.notable, sums.activity, log)
+    jobs = viewers_jobs([stretch.shelf for stretch in stretches], items.catalogue, outsized["user"].to_list())
+    of_catalogue = pl.concat(crew.map("Counting the catalogue's users", catalogue_sums, [*jobs]))
+    return Sessions(window_of(log), cutting, sums, items, outsized, of_catalogue.sort("item", "is_outsized"))
 
 
-def take_sample(sessions: Sessions, settings: Settings, runner: Runner, scratch: Path) -> Sampled:
-    """The second pass."""
-    counts, outsized = sessions.sums.counts, sessions.outsized
+def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampled:
+    crew, counts, outsized = Crew(runner, settings), sessions.sums.counts, sessions.outsized
+    buckets = crew.row_buckets(sessions.window)
+
+    def drawn(share: float, needs_shuffle: bool) -> list[Sample]:
+        jobs = [
+            SampleJob(
+                sessions.window, bucket, sessions.cutting, outsized["user"].to_list(), share, needs_shuffle
+            )
+            for bucket in buckets[: math.ceil(share * len(buckets))]
+        ]
+        describe = partial(described, codes=sessions.items.codes, cutting=sessions.cutting)
+        found = (visits for visits in crew.map("Sampling users", sampled_visits, jobs) if len(visits.user))
+        return [*in_threads(describe, found, crew.at_once)]
+
     share = min(1.0, SAMPLED_IMPRESSIONS / (counts["n"] - int(outsized["n"].sum())))
-    shuffled_share = (
-        min(1.0, SAMPLED_IMPRESSIONS / counts["randomized"])
-        if counts["randomized"] and not settings.randomized
-        else 0.0
-    )
-    jobs = [
-        SampleJob(scratch, bucket, sessions.cutting, outsized["user"].to_list(), share, shuffled_share)
-        for bucket in sessions.buckets
-    ]
-    sums = pl.concat(
-        runner.map("Counting depths", sample_bucket, jobs, runner.affordable(settings.memory_bytes))
-    )
-    sample, item_keys = load_sample(scratch, "sample")
+    while not (parts := drawn(share, needs_shuffle=False)):
+        share = min(1.0, 2 * share)  # a few users have all the rows
+    sample, item_keys = in_one(parts)
+    shuffled_share, shuffled = min(1.0, SAMPLED_IMPRESSIONS / max(counts["randomized"], 1)), None
+    if counts["randomized"] and not settings.randomized and shuffled_share > share:
+        parts = [
+            part._replace(to_first_showing=np.zeros_like(part.to_first_showing)).where(part.is_randomized)
+            for part in drawn(shuffled_share, needs_shuffle=True)
+        ]
+        shuffled = in_one(parts)[0] if parts else None
     return Sampled(
-        sample=sample._replace(is_randomized=sample.is_randomized | settings.randomized),
-        item_keys=item_keys,
-        shuffled=load_sample(scratch, "shuffled")[0] if shuffled_share > share else None,
-        catalogue_sums=sums.group_by("item", "is_outsized").sum().sort("item", "is_outsized"),
+        sample._replace(is_randomized=sample.is_randomized | settings.randomized), item_keys, shuffled
     )

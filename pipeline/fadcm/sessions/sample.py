@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm.store.parts import user_hash
+from fadcm.store.parts import leading_bits, user_hash
 
-SAMPLED_IMPRESSIONS = 2_500_000
+SAMPLED_IMPRESSIONS = 2_000_000
 FOLDS = 50
 HELD_OUT_FOLDS = 10  # the first; they are kept for the check
 CAP = 255
@@ -71,5 +71,5 @@ def fold_of(users: np.ndarray) -> np.ndarray:
 
 
 def is_sampled(users: np.ndarray, share: float) -> np.ndarray:
-    """A fixed share of users, chosen by other bits of their hash than decide their bucket."""
-    return (user_hash(users) >> np.uint64(12)) % np.uint64(2**20) < share * 2**20
+    """A fixed share of users: those with the least hashes, who fill the first buckets."""
+    return leading_bits(users, 32) < share * 2**32

@@ -24,14 +24,6 @@ class Visits(NamedTuple):
     click: np.ndarray  # (rows,)
     randomized: np.ndarray  # (rows,)
 
-    def of_users(self, keep: np.ndarray) -> Visits:
-        levels, kept = [], [keep]
-        for level in (self.sessions, self.pages, self.steps, self.rows):
-            levels.append(narrowed(level, kept[-1]))
-            kept.append(spread(kept[-1], level))
-        columns = (column[kept[-1]] for column in (self.item, self.click, self.randomized))
-        return Visits._make([*levels, self.user[keep], self.time[kept[2]], *columns])
-
     @property
     def page_rows(self) -> np.ndarray:
         """(pages + 1,) where each page's impressions begin."""
@@ -69,8 +61,3 @@ def spread(values: np.ndarray, level: np.ndarray) -> np.ndarray:
 def totals(values: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The sum over each group's members."""
     return np.add.reduceat(values, level[:-1], dtype=np.int64)
-
-
-def owners(members: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The group that each of these members is in."""
-    return np.searchsorted(level, members.astype(level.dtype), side="right") - 1

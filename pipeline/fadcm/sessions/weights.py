@@ -11,18 +11,17 @@ Either kind of log becomes a frame with these columns:
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from fadcm._arrays import load_arrays
 from fadcm._duck import connect, query
-from fadcm.sessions.first_pass import Cutting, rows_in_window
-from fadcm.sessions.visits import Visits, ranks, spread, totals
-from fadcm.store.parts import Bucket, Part
+from fadcm.sessions.cutting import Stretch
+from fadcm.sessions.impressions import impressions_of
+from fadcm.sessions.pages import pages_of
+from fadcm.sessions.visits import ranks, spread, totals
+from fadcm.store.parts import Bucket
 
 EVERY_PLACE = 2**30
 
@@ -49,19 +48,21 @@ def reranked(rows: pl.DataFrame, top: int) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class ShuffledBucket:
-    """Of the visits that the first pass has left."""
+    """Of a stored log with shuffled pages."""
 
-    path: Path
+    window: Stretch
+    bucket: Bucket
     scores: pl.DataFrame
     top: int
     is_all_shuffled: bool
 
     def rows(self) -> pl.DataFrame:
-        visits = Visits(*load_arrays(self.path, len(Visits._fields)))
-        pages, is_placed = visits.page_rows, spread(np.diff(visits.rows) == 1, visits.rows)
-        columns = {"user": spread(visits.user, visits.user_rows), "item": visits.item, "click": visits.click}
-        rows = pl.DataFrame(columns | {"page": spread(pages[:-1], pages), "position": ranks(pages)})
-        rows = rows.filter(whole_and_shuffled(pages, is_placed, visits.randomized | self.is_all_shuffled))
+        seen = impressions_of(self.window.rows(self.bucket)[0])
+        found, begins_step = pages_of(seen)
+        pages, is_placed = np.append(found.first_row, len(seen.user)), begins_step & np.roll(begins_step, -1)
+        columns = {"user": seen.user, "item": seen.item, "click": seen.click > 0}
+        rows = pl.DataFrame(columns | {"page": spread(found.first_row, pages), "position": ranks(pages)})
+        rows = rows.filter(whole_and_shuffled(pages, is_placed, (seen.randomized > 0) | self.is_all_shuffled))
         return reranked(rows.join(self.scores, on="item", how="left"), self.top)
 
 
@@ -69,16 +70,12 @@ class ShuffledBucket:
 class WeightedBucket:
     """Of a stored log with propensities."""
 
-    parts: list[Part]
+    window: Stretch
     bucket: Bucket
     roles: list[str]
-    cutting: Cutting
-
-    def stored(self) -> tuple[pl.DataFrame, Counter[str]]:
-        return rows_in_window(self.parts, self.bucket, self.cutting)
 
     def rows(self) -> pl.DataFrame:
-        rows, _ = self.stored()
+        rows, _ = self.window.rows(self.bucket)
         if "position" not in self.roles:
             rows = rows.with_columns(position=0.0)
         if "user" not in self.roles:

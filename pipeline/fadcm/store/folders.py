@@ -18,6 +18,7 @@ from fadcm.reading.opening import Reading, partition_of
 from fadcm.reading.times import Clock
 from fadcm.runner import Runner
 from fadcm.settings import Settings, duration
+from fadcm.store.cache import CACHE_FOLDER
 from fadcm.store.discover import Found, Stamp, still_being_written
 from fadcm.store.source import Effort, StoredTable, is_other_table, read_source
 
@@ -206,6 +207,6 @@ def _run(jobs: list[_Job], settings: Settings, runner: Runner) -> list[tuple[Sou
 def prune(store: Path, keep: frozenset[str]) -> None:
     """Remove what no file of the log needs any more."""
     for folder in store.iterdir():
-        if folder.is_dir() and folder.name not in keep:
+        if folder.is_dir() and folder.name not in {*keep, CACHE_FOLDER}:
             (folder / "source.json").unlink(missing_ok=True)
             shutil.rmtree(folder, ignore_errors=True)

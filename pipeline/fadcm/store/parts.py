@@ -15,6 +15,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
 
+from fadcm.store.span import Day
+
 _LEAST_GROUP_ROWS = 12_000
 _MOST_GROUP_BITS = 8
 
@@ -22,6 +24,15 @@ _MOST_GROUP_BITS = 8
 class Part(NamedTuple):
     path: Path
     bits: int  # it has 2^bits row groups
+    days: tuple[Day, ...]  # of its impressions and its click events
+
+    @property
+    def rows(self) -> int:
+        return sum(day.rows for day in self.days)
+
+    def reaches(self, start: int, end: int) -> bool:
+        """Whether it may have a row in [start, end)."""
+        return any(day.first < end and day.last >= start for day in self.days)
 
 
 class Bucket(NamedTuple):
@@ -29,6 +40,10 @@ class Bucket(NamedTuple):
 
     bits: int
     number: int
+
+    def among(self, bits: int) -> range:
+        """The numbers of the buckets of that many bits that share users with this one."""
+        return range(self.number << bits >> self.bits, -(-(self.number + 1 << bits) >> self.bits))
 
 
 def user_hash(users: np.ndarray) -> np.ndarray:
@@ -40,23 +55,21 @@ def user_hash(users: np.ndarray) -> np.ndarray:
     return mixed
 
 
-def _leading_bits(users: np.ndarray, bits: int) -> np.ndarray:
+def leading_bits(users: np.ndarray, bits: int) -> np.ndarray:
     return user_hash(users) >> np.uint64(64 - bits) if bits else np.zeros(len(users), np.uint64)
 
 
-def _narrowed(column: pl.Series) -> pl.Series:
-    fits = column.dtype == pl.Int64 and column.min() >= 0 and column.max() < 2**31  # type: ignore[operator]
+def narrowed(column: pl.Series) -> pl.Series:
+    fits = column.dtype == pl.Int64 and (column.min() or 0) >= 0 and (column.max() or 0) < 2**31  # type: ignore[operator]
     return column.cast(pl.Int32) if fits else column
 
 
-def write_part(rows: pl.DataFrame, path: Path) -> Part:
-    """Narrow integers save nearly as much as compression would, at a third of the time."""
+def write_part(rows: pl.DataFrame, path: Path) -> int:
+    """Returns its bits. Narrow integers save nearly as much as compression would, at a third of the time."""
     bits = min(_MOST_GROUP_BITS, max(0, (len(rows) // _LEAST_GROUP_ROWS).bit_length() - 1))
-    group = _leading_bits(rows["user"].to_numpy(), bits).astype(np.uint8)
+    group = leading_bits(rows["user"].to_numpy(), bits).astype(np.uint8)
     order = np.argsort(group, kind="stable")
-    table = pl.DataFrame(
-        {column.name: _narrowed(column).to_numpy().take(order) for column in rows}
-    ).to_arrow()
+    table = pl.DataFrame({column.name: narrowed(column).to_numpy().take(order) for column in rows}).to_arrow()
     options = {
         "use_dictionary": False,
         "write_statistics": False,
@@ -68,20 +81,21 @@ def write_part(rows: pl.DataFrame, path: Path) -> Part:
         for count in np.bincount(group, minlength=2**bits).tolist():
             writer.write_table(table.slice(start, count), row_group_size=max(count, 1))
             start += count
-    return Part(path, bits)
+    return bits
 
 
 def _read_part(part: Part, bucket: Bucket) -> pa.Table:
-    finer = part.bits - bucket.bits
-    first = bucket.number << finer if finer >= 0 else bucket.number >> -finer
     with pa.OSFile(str(part.path)) as source:
         file = pyarrow.parquet.ParquetFile(source, pre_buffer=False)
-        table = file.read_row_groups(range(first, first + 2 ** max(finer, 0)), use_threads=False)
-    if finer >= 0:
+        table = file.read_row_groups(bucket.among(part.bits), use_threads=False)
+    if part.bits >= bucket.bits:
         return table
-    return table.filter(_leading_bits(table["user"].to_numpy(), bucket.bits) == bucket.number)
+    return table.filter(leading_bits(table["user"].to_numpy(), bucket.bits) == bucket.number)
 
 
 def read_bucket(parts: Sequence[Part], bucket: Bucket) -> pl.DataFrame:
     table = pa.concat_tables([_read_part(part, bucket) for part in parts], promote_options="permissive")
-    return pl.DataFrame(table.combine_chunks()).cast({pl.Int32: pl.Int64})
+    wide = pa.schema(
+        field.with_type(pa.int64()) if field.type == pa.int32() else field for field in table.schema
+    )
+    return pl.DataFrame(table.cast(wide).combine_chunks())

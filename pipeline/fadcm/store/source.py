@@ -28,9 +28,10 @@ from fadcm.reading.opening import (
 from fadcm.reading.rows import check_items, check_log
 from fadcm.reading.table import Batch
 from fadcm.reading.text import NotUtf8Error
-from fadcm.reading.times import DAY, DateOrderError
+from fadcm.reading.times import DateOrderError
 from fadcm.runner import in_threads
 from fadcm.store.parts import write_part
+from fadcm.store.span import Day, days_of
 from fadcm.synthetic.marks import SIGNATURES
 
 
@@ -45,8 +46,8 @@ class Chunk(BaseModel):
     text_ids: dict[str, tuple[int, str]]
     bits: int = 0
     files: dict[str, tuple[str, int]] = {}  # by field of `Checked`: the file and its size
-    days: list[tuple[int, int, int]] = []  # of the impressions: first time, last time, rows
-    last: int = 0  # the time of the latest row, which may be a click event
+    days: list[Day] = []  # of the impressions
+    event_days: list[Day] = []
     fractional_times: bool = False
 
 
@@ -188,11 +189,13 @@ def _store_batch(batch: Batch, kind: str, reading: Reading, folder: Path, name: 
         if frame.is_empty() or (what == "rows" and kind == "items"):
             continue
         if what == "rows":
-            chunk.bits = write_part(frame, path).bits
-            time, chunk.last = pl.col("time"), frame.select(pl.max("time")).item()
-            frame = frame.filter(~pl.col("click")) if checked.tally["events"] else frame
-            days = frame.group_by(day=time // DAY).agg(first=time.min(), last=time.max(), rows=pl.len())
-            chunk.days = days.sort("day").drop("day").rows()
+            chunk.bits = write_part(frame, path)
+            if checked.tally["events"]:
+                chunk.event_days, frame = (
+                    days_of(frame.filter("click")["time"]),
+                    frame.filter(~pl.col("click")),
+                )
+            chunk.days = days_of(frame["time"])
             chunk.fractional_times = bool((frame["time"].head(1000) % 10**6 != 0).any())
         else:
             with path.open("wb") as file:

@@ -6,8 +6,23 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from fadcm.reading.times import DAY
+
+
+class Day(NamedTuple):
+    """Some rows within one day, in UTC."""
+
+    first: int
+    last: int
+    rows: int
+
+
+def days_of(times: pl.Series) -> list[Day]:
+    time = pl.col(times.name)
+    days = times.to_frame().group_by(day=time // DAY).agg(first=time.min(), last=time.max(), rows=pl.len())
+    return [*map(Day._make, days.sort("day").drop("day").rows())]
 
 
 class Span(NamedTuple):
@@ -17,13 +32,11 @@ class Span(NamedTuple):
     wild_example: int | None
 
 
-def span_of(stretches: Iterable[tuple[int, int, int]]) -> Span:
-    """`stretches` are (first time, last time, rows), each within one day.
-
-    Rows at either end are wild if they are at most 1% of all, beyond a hole of 30 days that is also
+def span_of(days: Iterable[Day]) -> Span:
+    """Rows at either end are wild if they are at most 1% of all, beyond a hole of 30 days that is also
     longer than the middle 98% of the log; or at most a quarter of all, beyond a hole of five years.
     """
-    first, last, rows = np.array(sorted(stretches), dtype=np.int64).T
+    first, last, rows = np.array(sorted(days), dtype=np.int64).T
     last = np.maximum.accumulate(last)
     through, total = np.cumsum(rows), int(rows.sum())
     low, high = np.searchsorted(through, [0.01 * total, 0.99 * total], side="right").clip(max=len(rows) - 1)

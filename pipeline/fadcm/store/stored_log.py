@@ -61,14 +61,12 @@ class StoredLog:
         return next([*file.table.roles] for file in self.of_kind("log") if file.count("kept"))
 
     @property
-    def parts(self) -> list[tuple[Part, int]]:
-        """The parts that reach into the window or to a click in it, each with its number of impressions."""
+    def parts(self) -> list[Part]:
         return [
-            (Part(file.folder / chunk.files["rows"][0], chunk.bits), chunk.kept)
+            Part(file.folder / chunk.files["rows"][0], chunk.bits, (*chunk.days, *chunk.event_days))
             for file in self.of_kind("log", "clicks")
             for chunk in file.table.chunks
             if "rows" in chunk.files
-            and (self.start is None or chunk.last > self.start - (self.attribution or 0))
         ]
 
     @property

@@ -12,9 +12,9 @@ from fadcm.estimation.continuation import Continuation
 from fadcm.estimation.fatigue import Fatigue
 from fadcm.estimation.frequency import Frequency
 from fadcm.reading.columns import plain
-from fadcm.sessions.first_pass import Sums
 from fadcm.sessions.items import Items
 from fadcm.sessions.sample import Sample
+from fadcm.sessions.sums import Sums
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
 from fadcm.validation.claims import ContinuationClaim, FatigueClaim

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -140,17 +139,15 @@ def _tables(
     }
 
 
-def calibrate(
-    log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner, scratch: Path
-) -> Estimation:
+def calibrate(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner) -> Estimation:
     """The second pass, and the fits."""
-    sums, items, sampled = sessions.sums, sessions.items, take_sample(sessions, settings, runner, scratch)
+    sums, items, sampled = sessions.sums, sessions.items, take_sample(sessions, settings, runner)
     sample, is_rounded = sampled.sample, claims.has_rounded_times(sums.outcomes)
     filtered = kept_for_clicks(sample)
     runner.progress(_FITTING, 0, 0)
     with _FITS, threadpool_limits(1):
         fits = _fit(sampled, filtered, settings, runner.affordable(settings.memory_bytes))
-        catalogue = weigh_catalogue(items.catalogue, sampled, fits.users)
+        catalogue = weigh_catalogue(items.catalogue, sessions.catalogue_sums, sampled, fits.users)
         evaluation = _evaluation(fits.held_out, sample)
     runner.progress(_FITTING, 1, 1)
     fatigue, leaving, check = fits.fatigue, fits.leaving, fits.check

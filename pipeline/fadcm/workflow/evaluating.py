@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -14,7 +13,9 @@ import polars as pl
 from fadcm.errors import InputError
 from fadcm.estimation.estimate import Estimate
 from fadcm.runner import Runner
-from fadcm.sessions.passes import Sessions, shuffled_buckets, weighted_buckets
+from fadcm.sessions.crew import Crew
+from fadcm.sessions.passes import Sessions
+from fadcm.sessions.stretches import window_of
 from fadcm.sessions.weights import EVERY_PLACE, ShuffledBucket, WeightedBucket
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
@@ -52,12 +53,15 @@ def _weigh(buckets: Buckets, model: ClickModel, settings: Settings, runner: Runn
 
 
 def _in_window(bucket: WeightedBucket) -> Counter[str]:
-    rows, events = bucket.stored()
+    rows, events = bucket.window.rows(bucket.bucket)
     return events + Counter(rows=len(rows))
 
 
 def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evaluated:
-    buckets = weighted_buckets(log, settings, runner)
+    window = window_of(log)
+    buckets = [
+        WeightedBucket(window, bucket, log.roles) for bucket in Crew(runner, settings).row_buckets(window)
+    ]
     if not buckets or (cells := _count(buckets, settings, runner)).is_empty():
         raise InputError(f"--window: no impression lies in the {settings.window} before the log's end")
     found = _weigh(buckets, ClickModel.of([cells], EVERY_PLACE, log.has("item")), settings, runner)
@@ -118,9 +122,12 @@ def by_ranking(
     estimation: Estimation,
     settings: Settings,
     runner: Runner,
-    scratch: Path,
 ) -> Evaluated:
-    buckets, top = shuffled_buckets(sessions, scores, settings, scratch), settings.top or EVERY_PLACE
+    window, top = sessions.window, settings.top or EVERY_PLACE
+    buckets = [
+        ShuffledBucket(window, bucket, scores, top, settings.randomized)
+        for bucket in Crew(runner, settings).row_buckets(window)
+    ]
     cells = _count(buckets, settings, runner)
     if not cells["position"].max():
         raise InputError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -21,6 +20,7 @@ from fadcm.replay.lineup import line_up
 from fadcm.replay.warm_start import Lessons
 from fadcm.sessions.passes import Sessions, cut_sessions
 from fadcm.settings import Settings
+from fadcm.store.cache import Cache
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
@@ -67,19 +67,10 @@ def _publish(draft: Draft, workspace: Workspace, driver: Driver) -> Path:
     return workspace.publish(draft.folder)
 
 
-@contextmanager
-def _estimating(log: StoredLog, draft: Draft, driver: Driver) -> Iterator[tuple[Sessions, Estimation, Path]]:
-    """The last is the folder in which the buckets lie meanwhile."""
-    settings, scratch = draft.settings, draft.folder.with_name("buckets")
-    scratch.mkdir()
-    tables = draft.folder / "tables"
-    sessions = driver.stage("sessions", lambda: cut_sessions(log, settings, driver.runner, scratch, tables))
-    yield (
-        sessions,
-        driver.stage("estimate", lambda: calibrate(log, sessions, settings, driver.runner, scratch)),
-        scratch,
-    )
-    shutil.rmtree(scratch, ignore_errors=True)
+def _estimate(log: StoredLog, cache: Cache, draft: Draft, driver: Driver) -> tuple[Sessions, Estimation]:
+    settings, runner, folders = draft.settings, driver.runner, (draft.folder.parent, draft.folder / "tables")
+    sessions = driver.stage("sessions", partial(cut_sessions, log, settings, runner, cache, *folders))
+    return sessions, driver.stage("estimate", partial(calibrate, log, sessions, settings, runner))
 
 
 def _replay(
@@ -116,8 +107,9 @@ def on_log(
     driver: Driver,
 ) -> Path:
     with _drafting(command, workspace, settings) as draft:
-        with _estimating(log, draft, driver) as (_, estimation, _):
-            draft.add_estimates(log, estimation)
+        with workspace.cache("sessions") as cache:
+            _, estimation = _estimate(log, cache, draft, driver)
+        draft.add_estimates(log, estimation)
         calibration, summary = estimation.calibration, draft.summary
         worlds = calibration.worlds()
         summary.changes = list(history.changes(workspace, provenance, summary))
@@ -149,9 +141,9 @@ def on_policy(
             work = partial(by_propensities, log, settings, driver.runner)
             draft.add_evaluation(log, driver.stage("evaluate", work))
         else:
-            with _estimating(log, draft, driver) as (sessions, estimation, scratch):
-                work = partial(by_ranking, scores, sessions, estimation, settings, driver.runner, scratch)
-                draft.add_evaluation(log, driver.stage("evaluate", work))
+            sessions, estimation = _estimate(log, Cache(draft.folder.with_name("cache")), draft, driver)
+            work = partial(by_ranking, scores, sessions, estimation, settings, driver.runner)
+            draft.add_evaluation(log, driver.stage("evaluate", work))
         return _publish(draft, workspace, driver)
 
 

@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from fadcm._files import scratch_name, write_json, write_text
 from fadcm.errors import InputError
+from fadcm.store.cache import CACHE_FOLDER, Cache
 from fadcm.store.discover import WORKSPACE_MARKER, WORKSPACE_NAMES
 
 FORMAT = 1
@@ -111,6 +112,13 @@ class Workspace:
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
+
+    @contextlib.contextmanager
+    def cache(self, name: str) -> Iterator[Cache]:
+        """Once the work is done, what it had no use for goes, unless it may be the schedule's."""
+        yield (opened := Cache(self.root / "store" / CACHE_FOLDER / name))
+        if not self.is_served_by_another():
+            opened.drop_unused()
 
     def publish(self, draft: Path) -> Path:
         """Make a finished folder the newest run."""

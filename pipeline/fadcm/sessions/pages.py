@@ -1,0 +1,102 @@
+"""From impressions to pages, and from pages to sessions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from fadcm._arrays import starts
+from fadcm._duck import connect, query
+from fadcm._jit import entry_point
+from fadcm.sessions.cutting import Cutting
+from fadcm.sessions.impressions import Impressions
+from fadcm.sessions.visits import Visits, bounds
+
+
+class Pages(NamedTuple):
+    """A page is a user's impressions with one timestamp. A step is a part of it whose order is unknown."""
+
+    first_row: np.ndarray
+    first_step: np.ndarray
+    size: np.ndarray
+    clicks: np.ndarray
+    last_size: np.ndarray  # of its last step: the impressions that may have come last
+    last_clicks: np.ndarray
+
+    def table(self, seen: Impressions, with_sessions: bool) -> pl.DataFrame:
+        """As `cut` takes them."""
+        roles = ["user", "time", *["session"] * with_sessions]
+        return pl.DataFrame(
+            {role: getattr(seen, role).take(self.first_row) for role in roles}
+            | {name: getattr(self, name) for name in ("size", "clicks", "last_size", "last_clicks")}
+        )
+
+
+@entry_point
+def _find_pages(seen: Impressions, pages: Pages, begins_step: np.ndarray) -> int:
+    """Fills in `pages`, and counts them."""
+    page, step = -1, -1
+    for row in range(len(seen.user)):
+        begins_page = (
+            row == 0
+            or seen.user[row] != seen.user[row - 1]
+            or seen.session[row] != seen.session[row - 1]
+            or seen.time[row] != seen.time[row - 1]
+        )
+        begins_step[row] = begins_page or seen.position[row] != seen.position[row - 1]
+        page += begins_page
+        step += begins_step[row]
+        if begins_page:
+            pages.first_row[page], pages.first_step[page] = row, step
+            pages.size[page] = pages.clicks[page] = 0
+        if begins_step[row]:
+            pages.last_size[page] = pages.last_clicks[page] = 0
+        pages.size[page] += 1
+        pages.clicks[page] += seen.click[row]
+        pages.last_size[page] += 1
+        pages.last_clicks[page] += seen.click[row]
+    return page + 1
+
+
+def pages_of(seen: Impressions) -> tuple[Pages, np.ndarray]:
+    """Also flags the impressions that begin a step."""
+    rows = len(seen.user)
+    pages, begins_step = Pages(*(np.empty(rows, np.int32) for _ in Pages._fields)), np.empty(rows, np.bool_)
+    count = _find_pages(seen, pages, begins_step)
+    return Pages(*(column[:count] for column in pages)), begins_step
+
+
+def cut(pages: pl.DataFrame, cutting: Cutting, database: duckdb.DuckDBPyConnection) -> None:
+    """Leaves the table `sessions` in the database, with a row for each page. See sessions.sql."""
+    absent = {name: pl.lit(None, pl.Int64) for name in ("since", "known_pause") if name not in pages}
+    database.register("pages", pages.with_columns(**absent).to_arrow())
+    database.execute(
+        f"create temp table sessions as {query('own_sessions' if cutting.has_own_sessions else 'sessions')}",
+        {"gap": cutting.gap, "log_end": cutting.log_end},
+    )
+
+
+def visits_of(seen: Impressions, cutting: Cutting) -> Visits:
+    pages, begins_step = pages_of(seen)
+    table = pages.table(seen, cutting.has_own_sessions).with_row_index("page")
+    is_exit = np.zeros(len(table), np.bool_)
+    with connect() as database:
+        cut(table, cutting, database)
+        is_exit[database.sql("select page from sessions where is_exit").fetchnumpy()["page"]] = True
+    session_pages = bounds(np.roll(is_exit, 1))  # a session begins after each exit
+    session_user = table["user"].to_numpy()[session_pages[:-1]]
+    user_sessions, step_rows = bounds(starts(session_user)), bounds(begins_step)
+    return Visits(
+        sessions=user_sessions,
+        pages=session_pages,
+        steps=np.append(pages.first_step, len(step_rows) - 1).astype(np.int32),
+        rows=step_rows,
+        user=session_user[user_sessions[:-1]],
+        time=table["time"].to_numpy(),
+        item=seen.item,
+        click=seen.click.astype(np.bool_),
+        randomized=seen.randomized.astype(np.bool_),
+    )

@@ -1,0 +1,132 @@
+"""From pages to sums. An era's pages are summed once, and only what its users carry on is looked at again."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import duckdb
+import polars as pl
+
+from fadcm._duck import connect, query
+from fadcm.sessions.cutting import Cutting
+from fadcm.sessions.outsized import LEAST_SHARE, placeholders
+from fadcm.sessions.pages import cut
+from fadcm.sessions.pauses import EXIT_UNIT, edges_macro, longest_gap
+from fadcm.sessions.shelves import Shelf, by_user, joined
+from fadcm.store.parts import Bucket
+
+_NO_USERS = pl.DataFrame(schema=dict.fromkeys(["user", *"nkcsxy"], pl.Int64))
+
+
+class PageSums(NamedTuple):
+    outcomes: pl.DataFrame  # see page_outcomes.sql
+    pauses: pl.DataFrame  # see pause_bins.sql
+
+
+class Sums(NamedTuple):
+    """Whole numbers only, so the total is the same however users and times are divided."""
+
+    counts: Counter[str]  # see user_moments.sql
+    outcomes: pl.DataFrame
+    pauses: pl.DataFrame
+    activity: pl.DataFrame  # see user_activity.sql
+    notable: pl.DataFrame  # see notable_users.sql; it may hold more users than matter
+
+
+class Source(NamedTuple):
+    """A stretch or an era."""
+
+    shelf: Shelf
+    pages: int  # on the shelf
+    items: Sequence[Path]  # the files with its counts of items
+    settled: PageSums | None = None  # of an era: the pages that are no longer there
+
+
+@dataclass(frozen=True)
+class SummingJob:
+    sources: Sequence[Source]  # in the order of time
+    cutting: Cutting
+    bucket: Bucket
+
+
+def _cut_sources(job: SummingJob, database: duckdb.DuckDBPyConnection) -> None:
+    cut(by_user([source.shelf for source in job.sources], "pages", job.bucket), job.cutting, database)
+    eras = (source.shelf for source in job.sources if source.settled)
+    users = [piece for era in eras for piece in era.of_users("users", job.bucket)]
+    database.register("earlier_users", joined([_NO_USERS.to_arrow(), *users]).to_arrow())
+
+
+def _page_sums(cutting: Cutting, database: duckdb.DuckDBPyConnection) -> PageSums:
+    """Of `summed_pages`. Also leaves the table `users`."""
+    database.execute(edges_macro(cutting.gap))
+    database.execute(f"create temp table users as {query('users')}", {"unit": EXIT_UNIT})
+    ages = {"log_end": cutting.log_end, "longest_gap": longest_gap(cutting.gap), "unit": EXIT_UNIT}
+    return PageSums(
+        database.sql(query("page_outcomes")).pl(), database.sql(query("pause_bins"), params=ages).pl()
+    )
+
+
+def settle_bucket(era: Shelf, job: SummingJob) -> tuple[PageSums, int]:
+    """Sum the pages that no later one can change. The open ones go on the shelf, and are counted."""
+    with connect() as database:
+        _cut_sources(job, database)
+        database.execute("create temp view summed_pages as from sessions where not is_open")
+        sums = _page_sums(job.cutting, database)
+        era.save_by_user(database.sql("from users").pl(), "users", job.bucket.number)
+        still_open = database.sql(query("open_pages")).pl()
+    order = [name for name in ("user", "session", "time") if name in still_open]
+    era.save_by_user(still_open.sort(order), "pages", job.bucket.number)
+    return sums, len(still_open)
+
+
+def user_moments(database: duckdb.DuckDBPyConnection) -> Counter[str]:
+    """Of the table `users`."""
+    moments = database.sql(query("user_moments"))
+    return Counter(
+        {name: int(total or 0) for name, total in zip(moments.columns, moments.fetchall()[0], strict=True)}
+    )
+
+
+def sum_bucket(job: SummingJob) -> Sums:
+    """Up to the log's end. What the eras have settled is in the sums over users, but not in those over pages."""
+    with connect() as database:
+        _cut_sources(job, database)
+        database.execute("create temp view summed_pages as from sessions")
+        of_pages, suspects = (
+            _page_sums(job.cutting, database),
+            {"share": LEAST_SHARE, "placeholders": [*placeholders()]},
+        )
+        return Sums(
+            user_moments(database),
+            *of_pages,
+            activity=database.sql(query("user_activity")).pl(),
+            notable=database.sql(query("notable_users"), params=suspects).pl(),
+        )
+
+
+def _added(frames: Iterable[pl.DataFrame], *amounts: str) -> pl.DataFrame:
+    rows = pl.concat(frames, how="vertical_relaxed").cast({pl.Int32: pl.Int64})
+    keys = [name for name in rows.columns if name not in amounts]
+    return rows.group_by(keys).agg(pl.col(*amounts).sum()).sort(keys)
+
+
+def add_pages(buckets: Iterable[PageSums | Sums], sources: Iterable[Source]) -> PageSums:
+    """With what these sources have settled."""
+    parts = [*buckets, *(source.settled for source in sources if source.settled)]
+    return PageSums(
+        _added((part.outcomes for part in parts), "pages"),
+        _added((part.pauses for part in parts), "pages", "impressions", "clicks", "click_share"),
+    )
+
+
+def add_up(buckets: Sequence[Sums], sources: Iterable[Source], counts: Counter[str]) -> Sums:
+    return Sums(
+        sum((bucket.counts for bucket in buckets), counts),
+        *add_pages(buckets, sources),
+        _added((bucket.activity for bucket in buckets), "users"),
+        pl.concat(bucket.notable for bucket in buckets).sort("user"),
+    )

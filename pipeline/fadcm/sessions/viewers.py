@@ -1,0 +1,75 @@
+"""Impressions in the order of their items. Any catalogue's users are then found without a pass over all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from fadcm._arrays import runs, sort_rows, starts
+from fadcm._files import replacing
+from fadcm.sessions.impressions import Impressions
+from fadcm.sessions.shelves import Shelf, joined, open_table, save_table
+from fadcm.sessions.visits import ranks, spread
+
+_ROWS_PER_JOB = 500_000
+
+
+def save_viewers(seen: Impressions, shelf: Shelf, number: int) -> None:
+    """Also saves `items`, the bucket's part of item_counts.sql."""
+    begins_user = starts(seen.user)
+    item, user, click = sort_rows([seen.item, np.cumsum(begins_user, dtype=np.int32), seen.click])
+    viewers = {"item": item, "user": seen.user[begins_user].take(user - 1), "click": click.astype(np.bool_)}
+    save_table(pl.DataFrame(viewers), shelf.path("viewers", number))
+    begin, impressions = runs(starts(item))
+    counts = pl.DataFrame(
+        {"item": item[begin], "impressions": impressions, "clicks": np.add.reduceat(click, begin)}
+    )
+    with replacing(shelf.path("items", number)) as file:
+        narrow = counts.cast({"impressions": pl.UInt32, "clicks": pl.UInt32})
+        narrow.write_parquet(file, compression="uncompressed", statistics=False)
+
+
+@dataclass(frozen=True)
+class ViewersJob:
+    shelves: Sequence[Shelf]
+    items: pl.DataFrame  # some of the catalogue: the key, and the `row` there
+    outsized: list[int]
+
+
+def viewers_jobs(
+    shelves: Sequence[Shelf], catalogue: pl.DataFrame, outsized: list[int]
+) -> Iterator[ViewersJob]:
+    items = catalogue.select(
+        "item",
+        row=pl.int_range(pl.len(), dtype=pl.Int32),
+        job=pl.col("impressions").cum_sum() // _ROWS_PER_JOB,
+    )
+    for some in items.partition_by("job", include_key=False) or [items.drop("job")]:
+        yield ViewersJob(shelves, some, outsized)
+
+
+def _of_items(viewers: pa.Table, items: np.ndarray) -> pa.Table:
+    keys = viewers["item"].to_numpy()
+    wanted = items[items.astype(keys.dtype) == items].astype(keys.dtype)  # or NumPy would widen all keys
+    first, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
+    level = np.append(0, np.cumsum(end - first))
+    return viewers.take(spread(first, level) + ranks(level))
+
+
+def catalogue_sums(job: ViewersJob) -> pl.DataFrame:
+    """By catalogue row and `is_outsized`: users, and sums over them of impressions n, clicks c, and their products."""
+    keys, paths = (
+        job.items["item"].to_numpy(),
+        (path for shelf in job.shelves for path in shelf.paths("viewers")),
+    )
+    shown = joined([_of_items(open_table(path), keys) for path in paths]).cast({pl.Int32: pl.Int64})
+    count, n, c = pl.len().cast(pl.Int64), pl.col("n"), pl.col("c")
+    by_user = shown.group_by("item", "user").agg(n=count, c=pl.col("click").sum().cast(pl.Int64))
+    sums = by_user.group_by("item", is_outsized=pl.col("user").is_in(job.outsized)).agg(
+        users=count, n=n.sum(), c=c.sum(), nn=(n * n).sum(), nc=(n * c).sum(), cc=(c * c).sum()
+    )
+    return sums.join(job.items, on="item").drop("item").rename({"row": "item"})
