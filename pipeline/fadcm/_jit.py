@@ -18,9 +18,14 @@ OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
 @cache
-def _fingerprint() -> str:
+def _fingerprint(own_file: str) -> str:
     package = Path(__file__).parent
-    sources = [Path(__file__), *sorted(package.glob("model/*.py")), *sorted(package.glob("policies/*.py"))]
+    sources = [
+        Path(own_file),
+        Path(__file__),
+        *sorted(package.glob("model/*.py")),
+        *sorted(package.glob("policies/*.py")),
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -37,10 +42,10 @@ def shared(function: Function) -> Function:
 def entry_point(function: Function) -> Function:
     """Compile for calls from Python: cached on disk, and free of the GIL.
 
-    Numba notices a change only in the function's own file, so the name under which the code is
-    cached carries a hash of all that may be inlined into it.
+    Numba misses a change in another file, and trips over a renamed class in this one. So the name under
+    which the code is cached carries a hash of all that may go into it.
     """
-    function.__qualname__ += "_" + _fingerprint()[:12]
+    function.__qualname__ += "_" + _fingerprint(function.__code__.co_filename)[:12]
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:  # no folder for the cache is writable

@@ -2,6 +2,9 @@
 
 Two things are hidden: the user's kind, and where on their last page they left. Along a page, `there` is
 the chance of the log so far with the user still looking, and `gone` its chance with the user gone.
+
+Users are scored a batch at a time, in short passes that the compiler can vectorise. A slope is the
+derivative of a user's log-chance, given their kind, by the logarithm of one of the model's chances.
 """
 
 from __future__ import annotations
@@ -11,11 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fadcm._arrays import starts
 from fadcm._jit import entry_point, inlined
+from fadcm.sessions.visits import members, narrowed
 
 TURNED, LEFT, UNKNOWN = 0, 1, 2  # how a page ends
 SUREST_CLICK, _SUREST_STAY = 0.999, 1 - 1e-9
 _TINY = 1e-100
+_BATCH_ROWS = 512
 
 
 class Layout(NamedTuple):
@@ -24,10 +30,22 @@ class Layout(NamedTuple):
     pages: np.ndarray  # (users + 1,)
     rows: np.ndarray  # (pages + 1,)
     ending: np.ndarray  # (pages,)
-    turn_cell: np.ndarray  # (pages,)
+    turn_cell: np.ndarray  # (pages,) unsigned, as are the next two
     item: np.ndarray  # (rows,)
     cell: np.ndarray  # (rows,)
     click: np.ndarray  # (rows,)
+
+    def in_order(self, users: np.ndarray) -> Layout:
+        pages = members(self.pages, users)
+        rows = members(self.rows, pages)
+        of_rows = (column.take(rows) for column in (self.item, self.cell, self.click))
+        return Layout(
+            narrowed(self.pages, users),
+            narrowed(self.rows, pages),
+            self.ending[pages],
+            self.turn_cell[pages],
+            *of_rows,
+        )
 
 
 class Chances(NamedTuple):
@@ -42,6 +60,7 @@ class Chances(NamedTuple):
     within: np.ndarray  # (K, 2)
     turn: np.ndarray  # (K, turn cells)
     leaves_within: bool
+    wears_on_turning: bool  # patience tells when a page is turned, and not within it
 
     @property
     def factor(self) -> np.ndarray:
@@ -57,150 +76,255 @@ class Predictions(NamedTuple):
     kind: np.ndarray  # (users, K) after their whole log
 
 
-@inlined
-def _appeal(log: Layout, model: Chances, kind: int, row: int) -> tuple[float, float]:
-    """The chance of a click without fatigue, and d log of that / d log (u a)."""
-    z = model.relevance[log.item[row]] * model.attention[log.cell[row]]
-    if z >= 1:
-        return 1.0, 0.0
-    if len(model.keenness) == 1:
-        return z, 1.0
-    give = 1 / (1 - z + z * model.keenness[kind])
-    return z * model.keenness[kind] * give, give
+class _Work(NamedTuple):
+    """Room for a batch of R rows."""
+
+    appeal: np.ndarray  # (R,) u a
+    discount: np.ndarray  # (R,)
+    patience: np.ndarray  # (pages,) what is left of it for turning the page
+    by_chance: np.ndarray  # (R,) the slopes by z, weighted by the chance of each kind
+    by_appeal: np.ndarray  # (R,)
+    by_patience: np.ndarray  # (pages,)
+    row_chance: np.ndarray  # (K, R) of what happened there
+    page_chance: np.ndarray  # (K, pages) of how it ended
+    click_slope: np.ndarray  # (K, R) by z
+    appeal_slope: np.ndarray  # (K, R)
+    stay_slope: np.ndarray  # (K, R) by going on within the page
+    turn_slope: np.ndarray  # (K, pages)
+    kinds: np.ndarray  # (K,) for one user
 
 
 @inlined
-def _click(log: Layout, model: Chances, kind: int, row: int) -> float:
-    return min(_appeal(log, model, kind, row)[0] * model.discount[log.cell[row]], SUREST_CLICK)
+def _click(appeal: float, keenness: float, discount: float) -> tuple[float, float]:
+    """z, and d log z / d log (u a). Keenness tilts the odds of u a."""
+    give = 1 / (1 - appeal + appeal * keenness)
+    return min(appeal * keenness * give * discount, SUREST_CLICK), give * (appeal < 1)
 
 
 @inlined
-def _going_on(log: Layout, model: Chances, kind: int, row: int) -> float:
-    return min(model.within[kind, int(log.click[row])] * model.patience[log.cell[row]], _SUREST_STAY)
-
-
-@inlined
-def _turn(log: Layout, model: Chances, kind: int, page: int) -> float:
-    turn = model.turn[kind, log.turn_cell[page]]
-    if not model.leaves_within:
-        for row in range(log.rows[page], log.rows[page + 1]):
-            turn *= model.patience[log.cell[row]]
-    return min(turn, _SUREST_STAY)
-
-
-@inlined
-def _past_row(
-    log: Layout, model: Chances, kind: int, row: int, there: float, gone: float
-) -> tuple[float, float]:
-    """Someone who is gone can only skip."""
-    z, click = _click(log, model, kind, row), log.click[row]
-    there, gone = there * (z if click else 1 - z), 0.0 if click else gone
-    if model.leaves_within:
-        on = _going_on(log, model, kind, row)
-        return there * on, gone + there * (1 - on)
-    return there, gone
+def _going_on(model: Chances, kind: int, click: bool, cell: int) -> float:
+    return min(model.within[kind, np.uint8(click)] * model.patience[cell], _SUREST_STAY)
 
 
 @inlined
 def _past_page(ending: int, turn: float, there: float, gone: float) -> float:
-    return 1e-300 + (
-        there * turn if ending == TURNED else gone + there * (1 - turn if ending == LEFT else 1.0)
+    return (
+        1e-200
+        + there * (turn if ending == TURNED else 1 - turn * (ending == LEFT))
+        + gone * (ending != TURNED)
     )
 
 
 @inlined
-def _log_chance(log: Layout, model: Chances, kind: int, user: int) -> float:
-    there, taken_out = model.share[kind], 0.0
-    for page in range(log.pages[user], log.pages[user + 1]):
-        gone = 0.0
-        for row in range(log.rows[page], log.rows[page + 1]):
-            there, gone = _past_row(log, model, kind, row, there, gone)
-            both = there + gone + 1e-300
-            if both < _TINY:
-                there, gone, taken_out = there / both, gone / both, taken_out + math.log(both)
-        there = _past_page(log.ending[page], _turn(log, model, kind, page), there, gone)
-    return taken_out + math.log(there)
+def _slope(chance: float, has_happened: bool, surest: float) -> float:
+    return (1.0 if has_happened else -chance / (1 - chance)) * (chance < surest)
 
 
 @inlined
-def _add_derivatives(log: Layout, model: Chances, kind: int, page: int, weight: float, out: Chances) -> None:
-    """Those of a log with nothing hidden, each weighted by the chance that the user `looked`."""
-    first, end, ending = log.rows[page], log.rows[page + 1], log.ending[page]
-    turn, doubtful, whole = _turn(log, model, kind, page), end, 1.0
-    if model.leaves_within and ending != TURNED:  # they may have left anywhere from their last click on
-        doubtful, there, gone = end - 1, 1.0, 0.0
-        while doubtful > first and not log.click[doubtful]:
-            doubtful -= 1
-        for row in range(doubtful, end):
-            there, gone = _past_row(log, model, kind, row, there, gone)
-        whole = _past_page(ending, turn, there, gone)
-    looked, there, gone = weight, 1.0, 0.0
-    for row in range(first, end):
-        z = _click(log, model, kind, row)
-        slope = (weight if log.click[row] else -looked * z / (1 - z)) * (z < SUREST_CLICK)
-        appeal, give = _appeal(log, model, kind, row)
-        out.keenness[kind] += slope * (1 - appeal)
-        out.relevance[log.item[row]] += slope * give
-        out.attention[log.cell[row]] += slope * give
-        out.discount[log.cell[row]] += slope
-        if model.leaves_within:
-            on, looked_here = _going_on(log, model, kind, row), looked
-            if row >= doubtful:
-                there, gone = _past_row(log, model, kind, row, there, gone)
-                looked = weight * (1 - gone / whole)
-            slope = (looked - (looked_here - looked) * on / (1 - on)) * (on < _SUREST_STAY)
-            out.within[kind, int(log.click[row])] += slope
-            out.patience[log.cell[row]] += slope
-    if ending != UNKNOWN and turn < _SUREST_STAY:
-        slope = weight if ending == TURNED else -looked * turn / (1 - turn)
-        out.turn[kind, log.turn_cell[page]] += slope
-        for row in range(first, first if model.leaves_within else end):
-            out.patience[log.cell[row]] += slope
+def _span(level: np.ndarray, group: int) -> range:
+    """Counted from the level's start. Unsigned, which spares every lookup a test for a negative index."""
+    return range(np.uint64(level[group] - level[0]), np.uint64(level[group + 1] - level[0]))
+
+
+@inlined
+def _look_up(batch: Layout, model: Chances, work: _Work) -> None:
+    for row in range(len(batch.item)):
+        work.appeal[row] = min(model.relevance[batch.item[row]] * model.attention[batch.cell[row]], 1.0)
+        work.discount[row] = model.discount[batch.cell[row]]
+    for page in range(len(batch.ending)):
+        patience = 1.0
+        if model.wears_on_turning:
+            for row in _span(batch.rows, page):
+                patience *= model.patience[batch.cell[row]]
+        work.patience[page] = patience
+
+
+@inlined
+def _as_if_all_looked(batch: Layout, model: Chances, kind: int, work: _Work) -> None:
+    chance, click_slope, appeal_slope = work.row_chance[kind], work.click_slope[kind], work.appeal_slope[kind]
+    keenness, turns = model.keenness[kind], model.turn[kind]
+    for row in range(len(batch.click)):
+        z, give = _click(work.appeal[row], keenness, work.discount[row])
+        slope = _slope(z, batch.click[row], SUREST_CLICK)
+        chance[row] = z if batch.click[row] else 1 - z
+        click_slope[row], appeal_slope[row] = slope, slope * give
+    chance, turn_slope = work.page_chance[kind], work.turn_slope[kind]
+    for page in range(len(batch.ending)):
+        turn_slope[page] = min(turns[batch.turn_cell[page]] * work.patience[page], _SUREST_STAY)
+    for page in range(len(batch.ending)):
+        turn, ending = turn_slope[page], batch.ending[page]
+        chance[page] = _past_page(ending, turn, 1.0, 0.0)
+        turn_slope[page] = _slope(turn, ending == TURNED, _SUREST_STAY) * (ending != UNKNOWN)
+
+
+@inlined
+def _allow_for_leaving(batch: Layout, model: Chances, kind: int, page: int, work: _Work) -> None:
+    """Unless they turned the page, they may have left anywhere from their last click on."""
+    chance, stay_slope, rows = work.row_chance[kind], work.stay_slope[kind], _span(batch.rows, page)
+    doubtful = rows.stop if batch.ending[page] == TURNED else rows.stop - np.uint64(1)
+    while rows.start < doubtful < rows.stop and not batch.click[doubtful]:
+        doubtful -= np.uint64(1)
+    for row in range(rows.start, doubtful):
+        on = _going_on(model, kind, batch.click[row], batch.cell[row])
+        chance[row], stay_slope[row] = chance[row] * on, on < _SUREST_STAY
+    there, gone = 1.0, 0.0
+    for row in range(doubtful, rows.stop):
+        on, there = _going_on(model, kind, batch.click[row], batch.cell[row]), there * chance[row]
+        there, gone = there * on, gone + there * (1 - on)
+        chance[row], stay_slope[row] = 1.0, gone
+    whole, looked = there * work.page_chance[kind, page] + gone + 1e-200, 1.0
+    for row in range(doubtful, rows.stop):
+        work.click_slope[kind, row] *= looked
+        work.appeal_slope[kind, row] *= looked
+        on, looked_on = _going_on(model, kind, batch.click[row], batch.cell[row]), 1 - stay_slope[row] / whole
+        stay_slope[row] = (looked_on - (looked - looked_on) * on / (1 - on)) * (on < _SUREST_STAY)
+        looked = looked_on
+    work.page_chance[kind, page] = whole
+    work.turn_slope[kind, page] *= looked
+
+
+@inlined
+def _log_product(first: float, chances: np.ndarray, among: range) -> tuple[float, float]:
+    """As a number that is not tiny, and the logarithm of the rest."""
+    product, taken_out = first, 0.0
+    for at in among:
+        product *= chances[at]
+        if product < _TINY:
+            product, taken_out = 1.0, taken_out + math.log(product)
+    return product, taken_out
+
+
+@inlined
+def _weigh_kinds(model: Chances, pages: range, rows: range, work: _Work) -> float:
+    """A user's log-chance. Leaves the chance of each kind, given their log, in `work.kinds`."""
+    kinds, most, total = work.kinds, -np.inf, 0.0
+    for kind in range(len(kinds)):
+        product, of_rows = _log_product(model.share[kind], work.row_chance[kind], rows)
+        product, of_pages = _log_product(product, work.page_chance[kind], pages)
+        kinds[kind] = of_rows + of_pages + math.log(product)
+        most = max(most, kinds[kind])
+    for kind in range(len(kinds)):
+        kinds[kind] = math.exp(kinds[kind] - most)
+        total += kinds[kind]
+    for kind in range(len(kinds)):
+        kinds[kind] /= total
+    return most + math.log(total)
+
+
+@inlined
+def _add_kind(batch: Layout, kind: int, pages: range, rows: range, work: _Work, out: Chances) -> None:
+    """One user's slopes, weighted by the chance that they are of this kind."""
+    weight, by_keenness = work.kinds[kind], 0.0
+    click_slope, appeal_slope, turn_slope = (
+        work.click_slope[kind],
+        work.appeal_slope[kind],
+        work.turn_slope[kind],
+    )
+    for row in rows:
+        work.by_chance[row] += weight * click_slope[row]
+        work.by_appeal[row] += weight * appeal_slope[row]
+        by_keenness += appeal_slope[row] * (1 - work.appeal[row])
+    out.share[kind] += weight
+    out.keenness[kind] += weight * by_keenness
+    for page in pages:
+        out.turn[kind, batch.turn_cell[page]] += weight * turn_slope[page]
+        work.by_patience[page] += weight * turn_slope[page]
+    if out.leaves_within:
+        for row in rows:
+            out.within[kind, np.uint8(batch.click[row])] += weight * work.stay_slope[kind, row]
+            out.patience[batch.cell[row]] += weight * work.stay_slope[kind, row]
+
+
+@inlined
+def _add_to_tables(batch: Layout, work: _Work, out: Chances) -> None:
+    for row in range(len(batch.item)):
+        out.relevance[batch.item[row]] += work.by_appeal[row]
+        out.attention[batch.cell[row]] += work.by_appeal[row]
+        out.discount[batch.cell[row]] += work.by_chance[row]
+        work.by_appeal[row] = work.by_chance[row] = 0.0
+    for page in range(len(batch.ending)):
+        if out.wears_on_turning:
+            for row in _span(batch.rows, page):
+                out.patience[batch.cell[row]] += work.by_patience[page]
+        work.by_patience[page] = 0.0
 
 
 @entry_point
-def score(
-    log: Layout, model: Chances, users: np.ndarray, by_user: np.ndarray, out: Chances, kinds: np.ndarray
+def _score(
+    log: Layout, model: Chances, cuts: np.ndarray, by_user: np.ndarray, out: Chances, work: _Work
 ) -> None:
-    """Writes the log-chance of each of these users, and adds their derivatives to `out`. `kinds` is scratch."""
-    for at in range(len(users)):
-        user, most, total = users[at], -np.inf, 0.0
-        for kind in range(len(kinds)):
-            kinds[kind] = _log_chance(log, model, kind, user)
-            most = max(most, kinds[kind])
-        for kind in range(len(kinds)):
-            kinds[kind] = math.exp(kinds[kind] - most)
-            total += kinds[kind]
-        by_user[at] = most + math.log(total)
-        for kind in range(len(kinds)):
-            out.share[kind] += kinds[kind] / total
-            for page in range(log.pages[user], log.pages[user + 1]):
-                _add_derivatives(log, model, kind, page, kinds[kind] / total, out)
+    for number in range(len(cuts) - 1):
+        user_pages = log.pages[cuts[number] : cuts[number + 1] + 1]
+        page_rows = log.rows[user_pages[0] : user_pages[-1] + 1]
+        p, r = slice(user_pages[0], user_pages[-1]), slice(page_rows[0], page_rows[-1])
+        batch = Layout(
+            user_pages, page_rows, log.ending[p], log.turn_cell[p], log.item[r], log.cell[r], log.click[r]
+        )
+        _look_up(batch, model, work)
+        for kind in range(len(work.kinds)):
+            _as_if_all_looked(batch, model, kind, work)
+            for page in range(len(batch.ending) if model.leaves_within else 0):
+                _allow_for_leaving(batch, model, kind, page, work)
+        for user in range(len(user_pages) - 1):
+            pages = _span(user_pages, user)
+            rows = range(
+                np.uint64(page_rows[pages.start] - page_rows[0]),
+                np.uint64(page_rows[pages.stop] - page_rows[0]),
+            )
+            by_user[cuts[number] - cuts[0] + user] = _weigh_kinds(model, pages, rows, work)
+            for kind in range(len(work.kinds)):
+                _add_kind(batch, kind, pages, rows, work, out)
+        _add_to_tables(batch, work, out)
+
+
+def score(log: Layout, model: Chances, first: int, end: int) -> tuple[np.ndarray, Chances]:
+    """The log-chance of each user from `first` to before `end`, and the derivatives of their sum."""
+    begins, kinds = log.rows[log.pages[first : end + 1]], len(model.share)
+    cuts = np.append(np.flatnonzero(starts(begins[:-1] // _BATCH_ROWS)), end - first)
+    rows = np.diff(begins[cuts]).max(initial=0)
+    work = _Work._make([*np.zeros((6, rows)), *np.empty((6, kinds, rows)), np.empty(kinds)])
+    by_user, out = np.empty(end - first), Chances._make([*map(np.zeros_like, model[:-2]), *model[-2:]])
+    _score(log, model, cuts + first, by_user, out, work)
+    return by_user, out
 
 
 @entry_point
-def predict(log: Layout, model: Chances, out: Predictions, gone: np.ndarray) -> None:
+def _predict(log: Layout, model: Chances, out: Predictions, gone: np.ndarray) -> None:
     """Follow each user, with `there` and `gone` for every kind scaled to add up to 1. `out` starts at zero."""
     for user in range(len(log.pages) - 1):
         there = out.kind[user]
         for kind in range(len(gone)):
             there[kind] = model.share[kind]
-        for page in range(log.pages[user], log.pages[user + 1]):
-            gone[:] = 0.0
-            for row in range(log.rows[page], log.rows[page + 1]):
-                total = 1e-300
+        for page in _span(log.pages, user):
+            patience = 1.0
+            for row in _span(log.rows, page):
+                click, cell, total = log.click[row], log.cell[row], 1e-300
+                appeal = min(model.relevance[log.item[row]] * model.attention[cell], 1.0)
+                patience *= model.patience[cell] if model.wears_on_turning else 1.0
                 for kind in range(len(gone)):
+                    z, _ = _click(appeal, model.keenness[kind], model.discount[cell])
                     out.presence[row] += there[kind]
-                    out.click[row] += there[kind] * _click(log, model, kind, row)
-                    there[kind], gone[kind] = _past_row(log, model, kind, row, there[kind], gone[kind])
+                    out.click[row] += there[kind] * z
+                    on = _going_on(model, kind, click, cell) if model.leaves_within else 1.0
+                    here = there[kind] * (z if click else 1 - z)  # someone who is gone can only skip
+                    there[kind], gone[kind] = here * on, (0.0 if click else gone[kind]) + here * (1 - on)
                     total += there[kind] + gone[kind]
                 for kind in range(len(gone)):
                     there[kind], gone[kind] = there[kind] / total, gone[kind] / total
             total = 0.0
             for kind in range(len(gone)):
-                turn = _turn(log, model, kind, page)
+                turn = min(model.turn[kind, log.turn_cell[page]] * patience, _SUREST_STAY)
                 out.turn[page] += there[kind] * turn
-                there[kind] = _past_page(log.ending[page], turn, there[kind], gone[kind])
+                there[kind], gone[kind] = _past_page(log.ending[page], turn, there[kind], gone[kind]), 0.0
                 total += there[kind]
             for kind in range(len(gone)):
                 there[kind] /= total
+
+
+def predict(log: Layout, model: Chances) -> Predictions:
+    rows, kinds = len(log.item), len(model.share)
+    out = Predictions(
+        np.zeros(rows), np.zeros(rows), np.zeros(len(log.ending)), np.zeros((len(log.pages) - 1, kinds))
+    )
+    _predict(log, model, out, np.zeros(kinds))
+    return out

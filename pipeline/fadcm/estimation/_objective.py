@@ -8,6 +8,7 @@ item's relevance makes way as attention moves.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,18 @@ import scipy.linalg
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from fadcm.estimation import _likelihood
-from fadcm.estimation._likelihood import TURNED, UNKNOWN, Chances
+from fadcm._arrays import starts
+from fadcm.estimation._likelihood import TURNED, UNKNOWN, Chances, score
 from fadcm.estimation._parameters import Blocks, Parameters
 from fadcm.estimation.arrangement import Arranged
 from fadcm.estimation.form import Term
+from fadcm.runner import in_threads
+from fadcm.sessions.visits import bounds
 
 _RIDGE = 1 / 5**2  # on θ: it keeps a chance that is never or always taken finite
 _NEGLIGIBLE_GAIN = 0.02  # in log-likelihood, of a step
 _MOST_STEPS = 200
+_ROWS_PER_PAIR = 250_000  # of pieces that are scored side by side
 
 
 class Point(NamedTuple):
@@ -49,15 +53,16 @@ class Frame(NamedTuple):
         return gradient.theta @ self.theta + gradient.items @ self.making_way
 
 
-def scored(data: Arranged, chances: Chances, users: np.ndarray | None = None) -> tuple[np.ndarray, Chances]:
-    """Each user's log-chance, and the derivatives of their sum."""
-    users = np.arange(len(data.layout.pages) - 1) if users is None else users
-    by_user, slopes = (
-        np.zeros(len(users)),
-        Chances._make([*map(np.zeros_like, chances[:-1]), chances.leaves_within]),
+def scored(data: Arranged, chances: Chances) -> tuple[np.ndarray, Chances]:
+    """Each user's log-chance, and the derivatives of their sum. The pieces do not depend on the threads."""
+    count = 2 * (len(data.row) // _ROWS_PER_PAIR) or 1
+    pieces = pairwise(piece * (len(data.layout.pages) - 1) // count for piece in range(count + 1))
+    found = in_threads(
+        lambda users: score(data.layout, chances, *users), pieces, min(data.design.threads, count)
     )
-    _likelihood.score(data.layout, chances, users, by_user, slopes, np.zeros(len(chances.share)))
-    return by_user, slopes
+    by_user, slopes = zip(*found, strict=True)
+    added = (sum(parts) for parts in zip(*(each[:-2] for each in slopes), strict=True))
+    return np.concatenate(by_user), Chances._make([*added, *chances[-2:]])
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,8 @@ class Objective:
 
     def __call__(self, at: Point) -> tuple[float, Point]:
         """The value and its gradient."""
-        by_user, slopes = scored(self.data, self.parameters.chances(*at))
-        by_theta, by_item = self.parameters.gradient(*at, slopes)
+        by_user, slopes = scored(self.data, chances := self.parameters.chances(*at))
+        by_theta, by_item = self.parameters.gradient(*at, chances, slopes)
         penalty = _RIDGE * at.theta @ at.theta + self.item_precision * at.items @ at.items
         return by_user.sum() - penalty / 2, Point(
             by_theta - _RIDGE * at.theta, by_item - self.item_precision * at.items
@@ -139,8 +144,11 @@ class Objective:
         ) / 0.01
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         fold = self.data.fold[self.data.layout.pages[:-1]]
-        slopes = (scored(self.data, chances, np.flatnonzero(fold == each))[1] for each in np.unique(fold))
-        scores = np.array([frame.along_theta(Point(*self.parameters.gradient(*at, each))) for each in slopes])
+        by_fold = self.data.layout.in_order(np.argsort(fold, kind="stable"))
+        slopes = (score(by_fold, chances, *users)[1] for users in pairwise(bounds(starts(np.sort(fold)))))
+        scores = np.array(
+            [frame.along_theta(Point(*self.parameters.gradient(*at, chances, each))) for each in slopes]
+        )
         influence = (
             (scores - scores.mean(0)) @ (vectors / np.abs(values).clip(1e-4)) @ vectors.T @ frame.theta.T
         )

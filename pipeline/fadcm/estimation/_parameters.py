@@ -102,6 +102,7 @@ class Parameters:
             within=_chance(within),
             turn=_chance(turn),
             leaves_within=self.leaves_within,
+            wears_on_turning=Term.WEARY in self.form.terms and not self.leaves_within,
         )
 
     def _at_first_click(self, within: np.ndarray, turn: np.ndarray, value: float) -> None:
@@ -109,10 +110,10 @@ class Parameters:
             within[:, 1] = turn[:, self._after_click & (not self.leaves_within)] = value
 
     def gradient(
-        self, theta: np.ndarray, items: np.ndarray, slopes: Chances
+        self, theta: np.ndarray, items: np.ndarray, chances: Chances, slopes: Chances
     ) -> tuple[np.ndarray, np.ndarray]:
         """By θ and by the items' log-odds, from the derivatives by the logarithms of the chances."""
-        chances, by_odds = self.chances(theta, items), slopes.relevance * (1 - _chance(theta[0] + items))
+        by_odds = slopes.relevance * (1 - _chance(theta[0] + items))
         by_within, by_turn = slopes.within * (1 - chances.within), slopes.turn * (1 - chances.turn)
         self._at_first_click(by_within, by_turn, 0.0)
         by_stay = by_turn.sum(1) + by_within.sum(1)

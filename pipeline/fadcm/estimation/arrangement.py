@@ -63,6 +63,7 @@ class Design:
     own_sizes: np.ndarray  # turn cells are (0, or 1 + the place in this) x page numbers x (no click, click)
     turn_columns: dict[Term, scipy.sparse.csr_array]  # (turn cells, parameters)
     is_ordered: bool
+    threads: int  # that a fit may use
 
     @property
     def depth(self) -> np.ndarray:
@@ -168,7 +169,7 @@ def _turning(
     return cell, knots, own, columns
 
 
-def arrange(sample: Sample, in_pages: bool) -> Arranged:
+def arrange(sample: Sample, in_pages: bool, threads: int = 1) -> Arranged:
     row, real_pages, sessions = (
         _in_some_order(sample),
         bounds(sample.begins_page),
@@ -213,7 +214,9 @@ def arrange(sample: Sample, in_pages: bool) -> Arranged:
         own_sizes=own_sizes,
         turn_columns=turn_columns,
         is_ordered=is_ordered,
+        threads=threads,
     )
+    turn_cell, item, cell = (numbers.view(np.uint32) for numbers in (turn_cell, item, cell))
     layout = Layout(bounds(np.diff(user, prepend=-1) != 0), pages, ending, turn_cell, item, cell, click)
     cut = size if in_pages else np.where(ends_session, 0, 2 * (ranks(real_pages) + 1) + ends_page)
     return Arranged(design, layout, row, user, sample.fold[first], number, cut)

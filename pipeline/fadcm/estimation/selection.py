@@ -26,7 +26,7 @@ KINDS = "kinds of user"
 _JUDGING_FOLDS = 15  # of the 40 that the check leaves; the other 25 are fitted
 _SUPPORT, _SUPPORT_OF_SEVERAL = 2.5, 2.0  # standard errors; several idle parameters lose on unseen users
 _SUPPORT_TO_STAY = 1.65  # for a term that was taken and makes no finding
-_MOST_IMPRESSIONS = 1_500_000
+_MOST_IMPRESSIONS = 1_000_000
 _IN_TURN = (Term.PAGES, Term.LEAVING, Term.SLOT, Term.START, Term.NUMBER, Term.SIZE, Term.WEARY)
 _ROUNDS = 2
 
@@ -34,8 +34,8 @@ _ROUNDS = 2
 class Arrangements:
     """A sample, and its two arrangements once they are asked for."""
 
-    def __init__(self, sample: Sample) -> None:
-        self.sample = sample
+    def __init__(self, sample: Sample, threads: int = 1) -> None:
+        self.sample, self._threads = sample, threads
         shown = np.bincount(sample.item).astype(float)
         prior = fit_prior(np.bincount(sample.item, sample.click), shown)
         self.item_precision = min(
@@ -44,11 +44,11 @@ class Arrangements:
 
     @cached_property
     def in_pages(self) -> Arranged:
-        return arrange(self.sample, in_pages=True)
+        return arrange(self.sample, in_pages=True, threads=self._threads)
 
     @cached_property
     def by_item(self) -> Arranged:
-        return arrange(self.sample, in_pages=False)
+        return arrange(self.sample, in_pages=False, threads=self._threads)
 
     def of(self, form: Form) -> Arranged:
         return self.in_pages if Term.PAGES in form.terms else self.by_item

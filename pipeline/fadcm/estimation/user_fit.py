@@ -20,14 +20,6 @@ from fadcm.sessions.visits import totals
 _RARE_SIZE = 1e-4  # of the pages; rarer sizes cost the replay more than they tell
 
 
-def _predictions(data: Arranged, chances: Chances) -> Predictions:
-    log, kinds = data.layout, len(chances.share)
-    rows, pages = len(log.item), len(log.ending)
-    out = Predictions(np.zeros(rows), np.zeros(rows), np.zeros(pages), np.zeros((len(log.pages) - 1, kinds)))
-    _likelihood.predict(log, chances, out, np.zeros(kinds))
-    return out
-
-
 @dataclass(frozen=True)
 class UserFit:
     objective: Objective
@@ -51,7 +43,7 @@ class UserFit:
         return self.objective.parameters.chances(self.theta, self.items)
 
     def predictions(self, data: Arranged) -> Predictions:
-        return _predictions(data, self.chances)
+        return _likelihood.predict(data.layout, self.chances)
 
     def losses(self, test: Arranged) -> np.ndarray:
         """For each of its users, -log of the chance of their whole log: clicks, exits and pages."""

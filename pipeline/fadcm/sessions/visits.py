@@ -48,6 +48,12 @@ def narrowed(level: np.ndarray, keep: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(np.diff(level)[keep])).astype(np.int32)
 
 
+def members(level: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Those of these groups, in that order."""
+    chosen = narrowed(level, groups)
+    return spread(level[groups], chosen) + ranks(chosen)
+
+
 def ranks(level: np.ndarray) -> np.ndarray:
     """For each member, how many of its group come before it."""
     return np.arange(level[-1], dtype=np.int32) - spread(level[:-1], level)

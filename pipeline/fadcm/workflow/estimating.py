@@ -71,7 +71,7 @@ class _Fits:
 
 def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: int) -> _Fits:
     """BLAS keeps to one thread, since its sums depend on how many it has. Fits that can go side by side do."""
-    sample, arrangements = sampled.sample, Arrangements(sampled.sample)
+    sample, arrangements = sampled.sample, Arrangements(sampled.sample, at_once)
 
     def together(*work: Callable[[], Any]) -> list[Any]:
         return list(in_threads(operator.call, work, at_once, ahead=len(work)))
