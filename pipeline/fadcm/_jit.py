@@ -14,7 +14,7 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime, compiled code can neither allocate nor count references.
-OPTIONS = {"_nrt": False, "error_model": "numpy"}
+OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @cache
@@ -35,8 +35,11 @@ def inlined(function: Function) -> Function:
 
 
 def shared(function: Function) -> Function:
-    """Compile once for all its callers: for what is too long to gain by inlining."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+    """Compile once for all its callers: for what is too long to gain by inlining.
+
+    Unless it is told, a function takes `forceinline` from its first caller.
+    """
+    return cast(Function, numba.njit(forceinline=False, no_cpython_wrapper=True, **OPTIONS)(function))
 
 
 def entry_point(function: Function) -> Function:
@@ -50,6 +53,13 @@ def entry_point(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:  # no folder for the cache is writable
         return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+
+
+@inlined
+def clear(array: np.ndarray) -> None:
+    """Compiles faster than assigning to a slice."""
+    for at in range(len(array)):
+        array[at] = 0
 
 
 @inlined

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from fadcm._jit import entry_point
+from fadcm._jit import clear, entry_point
 from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.worlds import Calibration
 from fadcm.model.optimum import optimal_sequence
@@ -55,7 +55,7 @@ def _count_clicks(
     truth: Truth, lists: np.ndarray, depths: np.ndarray, clicked: np.ndarray, out: np.ndarray
 ) -> None:
     for user in range(len(out)):
-        depths[:] = 0
+        clear(depths)
         for place in range(visit(truth, lists[user % len(lists)], np.uint64(0), user, depths, clicked)):
             out[user] += clicked[place]
 

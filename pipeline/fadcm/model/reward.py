@@ -1,4 +1,8 @@
-"""Click probabilities and the exact expected reward of a sequence."""
+"""Click probabilities and the exact expected reward of a sequence.
+
+Sequences are scored a batch at a time. With pages, the innermost loops run across the batch, so that they
+compile to vector instructions.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fadcm._jit import entry_point, inlined, shared
+from fadcm._jit import clear, entry_point, inlined
 from fadcm.errors import InputError
-from fadcm.model.truth import Truth
+from fadcm.model.truth import Habits, Truth
 
+BATCH = 64
 _NEGLIGIBLE = 1e-20  # users who come this far cannot change the last digit of the reward
 
 
@@ -35,137 +40,165 @@ def checked(sequence: Any, items: int, length: int) -> np.ndarray:
 
 
 class Tally(NamedTuple):
-    """Room to work out a reward in."""
+    """Room to work out the rewards of B sequences in."""
 
-    chances: np.ndarray  # (N,) P_l, the chance of a click at each place
+    chances: np.ndarray  # (N, B) P_l, the chance of a click at each place
     counters: np.ndarray  # (categories,)
-    depth: np.ndarray  # (N,)
-    arriving: np.ndarray  # (N, page numbers) the chance that such a page begins at each place; left zeroed
+    relevance: np.ndarray  # (N, B) u, of the item at each place
+    discount: np.ndarray  # (N, B) f(h) there
+    patience: np.ndarray  # (N, B)
+    arriving: np.ndarray  # (N, page numbers, B) the chance that such a page begins at each place; left zeroed
     numbers: np.ndarray  # (N, 2) the range of page numbers in use there
+    page: np.ndarray  # (4, B) users who get the page; the share still looking, and with no click; patience
 
 
 def new_tally(truth: Truth) -> Tally:
-    items = len(truth.relevance)
+    places = truth.length
     return Tally(
-        chances=np.zeros(items),
+        chances=np.zeros((places, BATCH)),
         counters=np.zeros(int(truth.category.max()) + 1, np.uint32),
-        depth=np.zeros(items, np.uint32),
-        arriving=np.zeros((items, truth.habits.turn.shape[2])),
-        numbers=np.zeros((items, 2), np.int64),
+        relevance=np.zeros((places, BATCH)),
+        discount=np.zeros((places, BATCH)),
+        patience=np.zeros((places, BATCH)),
+        arriving=np.zeros((places, truth.habits.turn.shape[2], BATCH)),
+        numbers=np.zeros((places, 2), np.int64),
+        page=np.zeros((4, BATCH)),
     )
 
 
 @inlined
 def find_depths(category: np.ndarray, shown: np.ndarray, counters: np.ndarray, depth: np.ndarray) -> None:
     """depth[k] = earlier items of shown[k]'s category."""
-    counters[:] = 0
+    clear(counters)
     for place in range(len(shown)):
         depth[place] = counters[category[shown[place]]]
         counters[category[shown[place]]] += 1
 
 
 @inlined
-def click_chance(truth: Truth, kind: int, item: int, depth: int, start: int, slot: int) -> float:
-    """z = f(h) u a, for an item that is looked at, on a page that begins at place `start`.
+def click_chance(relevance: float, attention: float, keenness: float, discount: float) -> float:
+    """z = f(h) u a, for an item that is looked at.
 
     The user's kind tilts the odds of u a: those who click nearly everything do so far down a page too.
     """
-    habits, odds = truth.habits, truth.habits.keenness[kind]
-    z = min(truth.relevance[item] * habits.by_start[start] * habits.by_slot[slot], 1.0)
-    return truth.discount[depth] * (z if odds == 1 else z * odds / (1 - z + z * odds))
+    z = min(relevance * attention, 1.0)
+    return discount * (z if keenness == 1 else z * keenness / (1 - z + z * keenness))
 
 
-@inlined
-def _papers_reward(truth: Truth, sequence: np.ndarray, tally: Tally) -> float:
+@entry_point
+def _papers_rewards(truth: Truth, sequences: np.ndarray, tally: Tally, rewards: np.ndarray) -> None:
     """E[R(S)] = Σ_l P_l, where P_l = z_l Π_{k<l} (g z_k + q (1 - z_k)) and z = f(h) u."""
-    depths, chances = tally.counters, tally.chances
-    depths[:] = 0
-    reward, reach = 0.0, 1.0
-    for place in range(len(sequence)):
-        item = sequence[place]
-        category = truth.category[item]
-        z = truth.discount[depths[category]] * truth.relevance[item]
-        depths[category] += 1
-        chances[place] = reach * z
-        reward += reach * z
-        reach *= truth.q + (truth.g - truth.q) * z
-        if reach < _NEGLIGIBLE:
-            break
-    return reward
+    depths = tally.counters
+    for row in range(len(sequences)):
+        clear(depths)
+        reward, reach = 0.0, 1.0
+        for place in range(sequences.shape[1]):
+            item = sequences[row, place]
+            category = truth.category[item]
+            z = truth.discount[depths[category]] * truth.relevance[item]
+            depths[category] += 1
+            tally.chances[place, 0] = reach * z
+            reward += reach * z
+            reach *= truth.q + (truth.g - truth.q) * z
+            if reach < _NEGLIGIBLE:
+                break
+        rewards[row] = reward
 
 
 @inlined
-def _read_page(truth: Truth, sequence: np.ndarray, tally: Tally, kind: int, start: int, users: float) -> None:
-    """Follow the `users` who get a page at `start` through it, whatever its size, and on to the next."""
-    habits, arriving, numbers = truth.habits, tally.arriving, tally.numbers
+def _read_page(habits: Habits, tally: Tally, kind: int, start: int, length: int, rows: int) -> None:
+    """Follow the users who get a page at `start` through it, whatever its size, and on to the next."""
+    arriving, numbers, keenness = tally.arriving, tally.numbers, habits.keenness[kind]
+    users, there, unclicked, weary = tally.page[0], tally.page[1], tally.page[2], tally.page[3]
     q, g, last_number = habits.within[kind, 0], habits.within[kind, 1], arriving.shape[1] - 1
     first, end = numbers[start, 0], numbers[start, 1]
-    there, unclicked, weary = 1.0, 1.0, 1.0  # still looking; and with no click yet; patience left
     size, long_enough = 0, 1.0  # the next size to come, and the chance that the page has this slot
-    for place in range(start, min(start + len(habits.by_slot), len(sequence))):
-        z = click_chance(truth, kind, sequence[place], tally.depth[place], start, place - start)
-        tally.chances[place] += users * long_enough * there * (weary if habits.leaves_within else 1.0) * z
-        there *= q + (g - q) * z
-        unclicked *= q * (1 - z)
-        weary *= habits.patience[tally.depth[place]]
-        if place + 1 - start < habits.sizes[size] or place + 1 == len(sequence):
+    for place in range(start, min(start + len(habits.by_slot), length)):
+        attention = habits.by_start[start] * habits.by_slot[place - start]
+        chances, relevance = tally.chances[place], tally.relevance[place]
+        discount, patience = tally.discount[place], tally.patience[place]
+        for row in range(rows):
+            z = click_chance(relevance[row], attention, keenness, discount[row])
+            looking = there[row] * (weary[row] if habits.leaves_within else 1.0)
+            chances[row] += users[row] * long_enough * looking * z
+            there[row] *= q + (g - q) * z
+            unclicked[row] *= q * (1 - z)
+            weary[row] *= patience[row]
+        if place + 1 - start < habits.sizes[size] or place + 1 == length:
             continue
         share = habits.size_share[size]
         for number in range(first, end):
             after_none, after_click = habits.turn[kind, size, number, 0], habits.turn[kind, size, number, 1]
-            turning = share * weary * (unclicked * after_none + (there - unclicked) * after_click)
-            arriving[place + 1, min(number + 1, last_number)] += arriving[start, number] * turning
-        numbers[place + 1, 0] = min(numbers[place + 1, 0], first + 1, last_number)
+            here, onward = arriving[start, number], arriving[place + 1, min(number + 1, last_number)]
+            for row in range(rows):
+                turning = unclicked[row] * after_none + (there[row] - unclicked[row]) * after_click
+                onward[row] += here[row] * share * weary[row] * turning
+        numbers[place + 1, 0] = min(numbers[place + 1, 0], min(first + 1, last_number))
         numbers[place + 1, 1] = max(numbers[place + 1, 1], min(end, last_number) + 1)
         size, long_enough = size + 1, long_enough - share
 
 
-@shared
-def _paged_reward(truth: Truth, sequence: np.ndarray, tally: Tally) -> float:
-    """The same for any world: for each kind of user, carry the chance of a page's beginning down the list."""
-    arriving, numbers, length = tally.arriving, tally.numbers, len(sequence)
-    find_depths(truth.category, sequence, tally.counters, tally.depth)
-    tally.chances[:length] = 0.0
-    for kind in range(len(truth.habits.kind_share)):
-        for start in range(length):
-            numbers[start, 0], numbers[start, 1] = arriving.shape[1], 0
-        arriving[0, 0], numbers[0, 0], numbers[0, 1] = truth.habits.kind_share[kind], 0, 1
-        for start in range(length):
-            users = 0.0
-            for number in range(numbers[start, 0], numbers[start, 1]):
-                users += arriving[start, number]
-            if users > _NEGLIGIBLE:
-                _read_page(truth, sequence, tally, kind, start, users)
-            for number in range(numbers[start, 0], numbers[start, 1]):
-                arriving[start, number] = 0.0
-    reward = 0.0
-    for place in range(length):
-        reward += tally.chances[place]
-    return reward
-
-
 @inlined
-def expected_reward(truth: Truth, sequence: np.ndarray, tally: Tally) -> float:
-    """The exact expected clicks of one user. Writes each place's part into `tally.chances`."""
-    return (
-        _papers_reward(truth, sequence, tally) if truth.is_papers else _paged_reward(truth, sequence, tally)
-    )
+def _open_page(tally: Tally, start: int, rows: int) -> bool:
+    """Whether any users get a page here."""
+    page, is_reached = tally.page, False
+    for row in range(rows):
+        page[0, row], page[1, row], page[2, row], page[3, row] = 0.0, 1.0, 1.0, 1.0
+    for number in range(tally.numbers[start, 0], tally.numbers[start, 1]):
+        here = tally.arriving[start, number]
+        for row in range(rows):
+            page[0, row] += here[row]
+            is_reached |= here[row] > _NEGLIGIBLE
+    return is_reached
 
 
 @entry_point
-def _score(truth: Truth, sequences: np.ndarray, tally: Tally, rewards: np.ndarray) -> None:
-    for row in range(len(sequences)):
-        rewards[row] = expected_reward(truth, sequences[row], tally)
+def _paged_rewards(truth: Truth, sequences: np.ndarray, tally: Tally, rewards: np.ndarray) -> None:
+    """The same for any world: for each kind of user, carry the chance of a page's beginning down the list."""
+    habits, arriving, numbers, depths = truth.habits, tally.arriving, tally.numbers, tally.counters
+    rows, length = sequences.shape
+    for row in range(rows):
+        clear(depths)
+        for place in range(length):
+            item = sequences[row, place]
+            depth = depths[truth.category[item]]
+            depths[truth.category[item]] = depth + 1
+            tally.relevance[place, row], tally.chances[place, row] = truth.relevance[item], 0.0
+            tally.discount[place, row], tally.patience[place, row] = (
+                truth.discount[depth],
+                habits.patience[depth],
+            )
+    for kind in range(len(habits.kind_share)):
+        for start in range(length):
+            numbers[start, 0], numbers[start, 1] = arriving.shape[1], 0
+        numbers[0, 0], numbers[0, 1] = 0, 1
+        for row in range(rows):
+            arriving[0, 0, row] = habits.kind_share[kind]
+        for start in range(length):
+            if _open_page(tally, start, rows):
+                _read_page(habits, tally, kind, start, length, rows)
+            for number in range(numbers[start, 0], numbers[start, 1]):
+                clear(arriving[start, number])
+    for place in range(length):
+        for row in range(rows):
+            rewards[row] += tally.chances[place, row]
 
 
 def rewards_of(truth: Truth, sequences: np.ndarray, tally: Tally) -> np.ndarray:
-    """Of each row, as far as the length cap allows."""
-    rewards = np.zeros(len(sequences))
-    _score(truth, np.ascontiguousarray(sequences[:, : truth.length], np.uint32), tally, rewards)
+    """The exact expected clicks of one user on each row, as far as the length cap allows."""
+    sequences, rewards = (
+        np.ascontiguousarray(sequences[:, : truth.length], np.uint32),
+        np.zeros(len(sequences)),
+    )
+    if truth.is_papers:
+        _papers_rewards(truth, sequences, tally, rewards)
+    else:
+        for first in range(0, len(sequences), BATCH):
+            _paged_rewards(truth, sequences[first : first + BATCH], tally, rewards[first : first + BATCH])
     return rewards
 
 
 def click_probabilities(truth: Truth, sequence: np.ndarray) -> np.ndarray:
     tally = new_tally(truth)
     rewards_of(truth, sequence[None], tally)
-    return tally.chances[: min(len(sequence), truth.length)]
+    return tally.chances[: len(sequence), 0]

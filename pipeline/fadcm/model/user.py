@@ -41,7 +41,11 @@ def visit(
             item = sequence[place]
             depth = depths[truth.category[item]]
             depths[truth.category[item]] += 1
-            click = uniform(person, 2 * item) < click_chance(truth, kind, item, depth, start, place - start)
+            attention = habits.by_start[start] * habits.by_slot[place - start]
+            chance = click_chance(
+                truth.relevance[item], attention, habits.keenness[kind], truth.discount[depth]
+            )
+            click = uniform(person, 2 * item) < chance
             clicked[place], has_click, going_on = click, has_click or click, 1.0
             if habits.leaves_within:
                 going_on = habits.within[kind, int(click)] * habits.patience[depth]
@@ -52,7 +56,8 @@ def visit(
                     weary * habits.turn[kind, size, min(number, habits.turn.shape[2] - 1), int(has_click)]
                 )
             if uniform(person, 2 * place + 1) >= going_on:
-                clicked[place + 1 : end] = False
+                for unseen in range(place + 1, end):
+                    clicked[unseen] = False
                 return end
         start, number = end, number + 1
     return len(sequence)

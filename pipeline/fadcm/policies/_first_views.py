@@ -114,10 +114,11 @@ def update_bounds(seen: FirstViews, level: float) -> None:
     root, scale = math.sqrt(level), math.sqrt(2 * level)
     for item in range(len(seen.mean)):
         seen.relevance_bound[item] = min(1.0, seen.mean[item] + scale * seen.width[item])
-    bound = 1.0
-    for depth in range(1, len(seen.discount_bound)):
-        if depth < len(seen.depth_views) and seen.depth_views[depth] > 0:
-            views = seen.depth_views[depth]
-            total = seen.sums[0, depth] + seen.sums[1, depth] * root - seen.sums[2, depth] * level
-            bound = min(bound, total / views + math.sqrt(level / views))
-        seen.discount_bound[depth] = bound
+    bound, known = seen.discount_bound, len(seen.depth_views)
+    for depth in range(known):
+        views = seen.depth_views[depth]
+        total = seen.sums[0, depth] + seen.sums[1, depth] * root - seen.sums[2, depth] * level
+        bound[depth] = total / views + math.sqrt(level / views) if views > 0 else 1.0
+    least = 1.0
+    for depth in range(len(bound)):
+        least = bound[depth] = min(least, bound[depth] if depth < known else least)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm._jit import inlined
+from fadcm._jit import clear, inlined, shared
 from fadcm.policies._compiled import largest_category
 from fadcm.policies.interface import Problem
 
@@ -134,7 +134,7 @@ def discount_variation(beliefs: Beliefs, depth: int) -> float:
 def _fit_attention(beliefs: Beliefs) -> None:
     """a = clicks / expected clicks, shrunk to that of the place before. It is flat until places clearly differ."""
     expected, clicks, attention = beliefs.by_place, beliefs.place_clicks, beliefs.attention
-    expected[:] = 0.0
+    clear(expected)
     _add_up(beliefs, 2, expected)
     all_clicks, all_expected, is_warm = 1.0, 1.0, beliefs.logged_views[0] > 0
     for place in range(len(expected)):
@@ -177,7 +177,7 @@ def _fit_discount(beliefs: Beliefs) -> None:
         beliefs.by_depth[2],
         beliefs.by_depth[3],
     )
-    expected[:] = 0.0
+    clear(expected)
     _add_up(beliefs, 1, expected)
     level = _fit_rate(beliefs, expected)
     blocks = 0
@@ -206,8 +206,8 @@ def _fit_prior(beliefs: Beliefs) -> None:
     """Match the prior's moments to the posteriors', weighting items by how much they have shown."""
     strength = beliefs.strength[0]
     weights, sums = beliefs.by_category[0], beliefs.by_category[1]
-    weights[:] = 0.0
-    sums[:] = 0.0
+    clear(weights)
+    clear(sums)
     all_weight, all_sum, spread, norm = 0.5, 0.5 * 0.2, 0.0, 0.0
     for item in range(len(beliefs.mean)):
         category = beliefs.category[item]
@@ -227,7 +227,7 @@ def _fit_prior(beliefs: Beliefs) -> None:
     beliefs.strength[0] = min(max(overall * (1 - overall) / variance - 1, 1.0), _MOST_PRIOR_CLICKS / overall)
 
 
-@inlined
+@shared
 def refit(beliefs: Beliefs) -> None:
     _fit_discount(beliefs)
     _fit_attention(beliefs)

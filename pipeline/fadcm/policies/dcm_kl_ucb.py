@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from fadcm._jit import inlined
-from fadcm.model.ranking import Ranker, sort_categories
+from fadcm.model.ranking import Ranker, item_in, sort_categories
 from fadcm.policies._compiled import CompiledPolicy, at_least, ranker_for, register
 from fadcm.policies.interface import Problem
 
@@ -65,7 +65,7 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         state.relevance_bound[item] = anchor[1, item] + rise * (anchor[2, item] + rise * anchor[3, item] / 2)
     sort_categories(state.ranker, state.relevance_bound)
     for place in range(len(sequence)):
-        sequence[place] = state.ranker.item[place]
+        sequence[place] = item_in(state.ranker, place)
 
 
 def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:

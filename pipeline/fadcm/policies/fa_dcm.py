@@ -28,11 +28,13 @@ class _State(NamedTuple):
 @inlined
 def _least_seen(state: _State) -> int:
     views, priority = state.seen.views, state.ranker.priority
-    least = 0
-    for item in range(1, len(views)):
-        if views[item] < views[least] or (views[item] == views[least] and priority[item] < priority[least]):
-            least = item
-    return least
+    fewest, first = 1 << 62, 0
+    for item in range(len(views)):
+        fewest = min(fewest, np.int64(views[item]) * len(views) + priority[item])
+    lot = fewest % len(views)
+    for item in range(len(views)):
+        first += item * (priority[item] == lot)
+    return first
 
 
 @inlined

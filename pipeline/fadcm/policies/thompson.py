@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fadcm._jit import inlined, random_bits
-from fadcm.model.ranking import Ranker, presort, rank
+from fadcm.model.ranking import Ranker, rank
 from fadcm.policies._compiled import CompiledPolicy, at_least, random_key, ranker_for, register
 from fadcm.policies._pooling import PLACES, Beliefs, discount_variation, new_beliefs, observe, refit
 from fadcm.policies.interface import Problem
@@ -28,7 +28,6 @@ from fadcm.policies.interface import Problem
 _LIFT_AT_TOP = 0.75
 _SPREAD_OF_F = 0.6  # against that of an item
 _NARROWING = 1.4  # the power of the share of users still to come
-_FEW_ITEMS = 24  # in a category, up to which insertion alone is quickest
 _QUANTILES = 1024
 _VARIATES = 0.7 + 0.8 * stdtrit(6, (np.arange(_QUANTILES) + 0.5) / _QUANTILES)  # Student's t, moved up
 
@@ -46,15 +45,19 @@ class _State(NamedTuple):
     ranked: np.ndarray  # (P,) scratch
     variates: np.ndarray
     ranker: Ranker
-    scratch: np.ndarray
     key: np.ndarray
 
 
 @inlined
-def _drawn(state: _State, stream: np.uint64, counter: int, variation: float) -> float:
-    """A factor on a posterior mean, by Wilson and Hilferty's form of a gamma variate."""
-    z = state.variates[random_bits(stream, counter) % np.uint64(_QUANTILES)]
-    return max(0.0, 1 + variation * z / 3) ** 3
+def _variate(state: _State, stream: np.uint64, counter: int) -> float:
+    return state.variates[random_bits(stream, counter) % np.uint64(_QUANTILES)]
+
+
+@inlined
+def _factor(variate: float, variation: float) -> float:
+    """On a posterior mean, by Wilson and Hilferty's form of a gamma variate."""
+    root = max(0.0, 1 + variation * variate / 3)
+    return root * root * root
 
 
 @inlined
@@ -68,30 +71,36 @@ def _order_places(beliefs: Beliefs, places: np.ndarray) -> None:
         places[to] = place
 
 
+@inlined
+def _third_best(beliefs: Beliefs, sequence: np.ndarray) -> float:
+    last, depth = min(2, len(sequence) - 1), 0
+    for place in range(last):
+        depth += beliefs.category[sequence[place]] == beliefs.category[sequence[last]]
+    return beliefs.mean[sequence[last]] * beliefs.discount[depth]
+
+
 def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
     beliefs, discount = state.beliefs, state.drawn_discount
     if served >= state.next_refit[0]:
         state.next_refit[0] = served + 5 + served // 50
         refit(beliefs)
         rank(state.ranker, beliefs.mean, beliefs.discount, sequence)
-        state.top[0] = state.ranker.key[min(2, len(sequence) - 1)]
+        state.top[0] = _third_best(beliefs, sequence)
         _order_places(beliefs, state.places)
         for depth in range(1, len(discount)):
             state.doubt[depth] = _SPREAD_OF_F * discount_variation(beliefs, depth)
     stream = random_bits(state.key[0], served)
     spread = state.spread * max(0.0, 1 - served / state.horizon) ** _NARROWING
     for item in range(len(sequence)):
+        state.draw[item] = _variate(state, stream, item)
+    third, for_f = state.top[0], _variate(state, stream, len(sequence))  # one variate for all depths
+    for item in range(len(sequence)):
         mean = beliefs.mean[item]
-        draw, top = (
-            mean * _drawn(state, stream, item, spread * beliefs.variation[item]),
-            max(mean, state.top[0]),
-        )
+        draw, top = mean * _factor(state.draw[item], spread * beliefs.variation[item]), max(mean, third)
         state.draw[item] = min(draw, top + _LIFT_AT_TOP * (draw - top))
-    for depth in range(1, len(discount)):  # one variate for all depths
-        f = beliefs.discount[depth] * _drawn(state, stream, len(sequence), spread * state.doubt[depth])
+    for depth in range(1, len(discount)):
+        f = beliefs.discount[depth] * _factor(for_f, spread * state.doubt[depth])
         discount[depth] = min(f, discount[depth - 1])
-    if len(discount) > _FEW_ITEMS:
-        presort(state.ranker, state.draw, discount, state.scratch)
     rank(state.ranker, state.draw, discount, sequence)
     for place in range(len(state.places)):
         state.ranked[state.places[place]] = sequence[place]
@@ -127,7 +136,6 @@ class Thompson(CompiledPolicy):
             draw=np.zeros(problem.n_items),
             variates=_VARIATES,
             ranker=ranker_for(problem),
-            scratch=np.zeros((3, problem.n_items + 1), np.uint32),
             key=random_key(problem),
         )
         super().__init__(problem, state)

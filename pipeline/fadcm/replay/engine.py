@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fadcm._jit import entry_point
+from fadcm._jit import clear, entry_point
 from fadcm.model.optimum import optimal_sequence
-from fadcm.model.reward import Tally, checked, expected_reward, find_depths, new_tally, rewards_of
+from fadcm.model.reward import BATCH, checked, find_depths, new_tally, rewards_of
 from fadcm.model.truth import Truth
 from fadcm.model.user import simulate, visit
 from fadcm.policies._compiled import CompiledPolicy, learn, propose
@@ -21,6 +22,7 @@ from fadcm.runner import Runner
 
 _CURVE_POINTS = 100
 _USERS_PER_JOB = 50_000
+_ITEMS_PER_BLOCK = 100_000  # in the sequences that wait to be scored
 _STRIDE = 7  # exact rewards with pages are dear, so runs that are not reported score only every so many users
 Teacher = Callable[[np.random.Generator], Experience]
 """Gives a run's warm policies their start."""
@@ -45,18 +47,9 @@ class Run(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    sequence: np.ndarray
+    counters: np.ndarray
     depth: np.ndarray
     clicked: np.ndarray
-    tally: Tally
-    stride: int
-
-
-def _scratch(truth: Truth, purpose: Purpose) -> _Scratch:
-    items = len(truth.relevance)
-    sequence, depth = np.zeros(items, np.uint32), np.zeros(items, np.uint32)
-    stride = 1 if purpose == Purpose.REPORT or truth.is_papers else _STRIDE
-    return _Scratch(sequence, depth, np.zeros(items, np.bool_), new_tally(truth), stride)
 
 
 def make_runs(
@@ -83,46 +76,57 @@ def _optimal_reward(truth: Truth) -> float:
 
 
 @entry_point
-def _serve_compiled(
-    state: Any,
-    truth: Truth,
-    best: float,
-    key: np.uint64,
-    first: int,
-    last: int,
-    regret: float,
-    scratch: _Scratch,
-) -> float:
-    sequence, depth, clicked, tally, stride = scratch
-    offered, counters = sequence[: truth.length], tally.counters
-    for user in range(first, last):
-        propose(state, user, sequence)
-        if user % stride == 0:
-            regret += stride * max(0.0, best - expected_reward(truth, offered, tally))
-        counters[:] = 0
-        seen = visit(truth, offered, key, user, counters, clicked)
+def _serve(
+    state: Any, truth: Truth, key: np.uint64, first: int, sequences: np.ndarray, scratch: _Scratch
+) -> None:
+    """A user for each row of `sequences`, into which goes what they were offered."""
+    counters, depth, clicked = scratch
+    for row in range(len(sequences)):
+        propose(state, first + row, sequences[row])
+        offered = sequences[row][: truth.length]
+        clear(counters)
+        seen = visit(truth, offered, key, first + row, counters, clicked)
         find_depths(truth.category, offered[:seen], counters, depth)
         learn(state, offered[:seen], depth[:seen], clicked[:seen])
-    return regret
 
 
-def _serve_python(
-    policy: Policy,
-    truth: Truth,
-    best: float,
-    key: np.uint64,
-    first: int,
-    last: int,
-    regret: float,
-    scratch: _Scratch,
-) -> float:
-    for user in range(first, last):
+def _compiled_rewards(
+    policy: CompiledPolicy, truth: Truth, key: np.uint64, horizon: int, stride: int
+) -> Iterator[np.ndarray]:
+    """Of every `stride`-th user, in blocks."""
+    items, tally = len(truth.relevance), new_tally(truth)
+    scratch = _Scratch(tally.counters, np.zeros(items, np.uint32), np.zeros(items, np.bool_))
+    sequences = np.empty(
+        (stride * BATCH * max(1, _ITEMS_PER_BLOCK // (stride * BATCH * items)), items), np.uint32
+    )
+    for first in range(0, horizon, len(sequences)):
+        block = sequences[: horizon - first]
+        _serve(policy._state, truth, key, first, block, scratch)
+        yield rewards_of(truth, block[::stride], tally)
+
+
+def _python_rewards(
+    policy: Policy, truth: Truth, key: np.uint64, horizon: int, stride: int
+) -> Iterator[np.ndarray]:
+    tally = new_tally(truth)
+    for user in range(horizon):
         offered = checked(policy.propose(), len(truth.relevance), truth.length)
-        if user % scratch.stride == 0:
-            regret += scratch.stride * max(0.0, best - rewards_of(truth, offered[None], scratch.tally)[0])
         clicked = simulate(truth, offered, key, user)
         policy.learn(offered[: len(clicked)].astype(np.int64), clicked)
-    return regret
+        if user % stride == 0:
+            yield rewards_of(truth, offered[None], tally)
+
+
+def _curve(rewards: Iterable[np.ndarray], best: float, horizon: int, stride: int) -> np.ndarray:
+    """Adds up the regret as the blocks come, so that memory does not grow with the horizon."""
+    due = ((checkpoints(horizon) - 1) // stride).tolist()  # the last scored user of each
+    curve: list[float] = []
+    scored, regret = 0, 0.0
+    for block in rewards:
+        sums = np.cumsum(np.append(regret, stride * np.maximum(0.0, best - block)))[1:]
+        curve += [sums[at - scored] for at in due[len(curve) : bisect_left(due, scored + len(block))]]
+        scored, regret = scored + len(block), sums[-1]
+    return np.array(curve)
 
 
 def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
@@ -134,17 +138,11 @@ def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
     rng = np.random.default_rng(for_policy)
     experience = teacher(np.random.default_rng(for_log)) if teacher and spec.warm_start else None
     policy = spec.build(Problem(truth.category.copy(), truth.length, horizon, rng, discount, experience))
-    scratch = _scratch(truth, purpose)
-    curve, served, regret = [], 0, 0.0
-    for users in checkpoints(horizon).tolist():
-        if spec.built_in and isinstance(policy, CompiledPolicy):
-            regret = _serve_compiled(policy._state, truth, best, key, served, users, regret, scratch)
-        else:
-            with blame(f"policy {spec.typed}"):
-                regret = _serve_python(policy, truth, best, key, served, users, regret, scratch)
-        curve.append(regret)
-        served = users
-    return np.array(curve)
+    stride = 1 if purpose == Purpose.REPORT or truth.is_papers else _STRIDE
+    if spec.built_in and isinstance(policy, CompiledPolicy):
+        return _curve(_compiled_rewards(policy, truth, key, horizon, stride), best, horizon, stride)
+    with blame(f"policy {spec.typed}"):
+        return _curve(_python_rewards(policy, truth, key, horizon, stride), best, horizon, stride)
 
 
 @dataclass(frozen=True)
