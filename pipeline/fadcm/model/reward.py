@@ -6,6 +6,7 @@ compile to vector instructions.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from fadcm._jit import clear, entry_point, inlined
 from fadcm.errors import InputError
 from fadcm.model.truth import Habits, Truth
 
-BATCH = 64
+BATCH = 72  # not a power of two, or all places would compete for the same lines of the processor's cache
 _NEGLIGIBLE = 1e-20  # users who come this far cannot change the last digit of the reward
 
 
@@ -52,17 +53,24 @@ class Tally(NamedTuple):
     page: np.ndarray  # (4, B) users who get the page; the share still looking, and with no click; patience
 
 
+def _by_row(*shape: int) -> np.ndarray:
+    """Zeros for a batch, which begin at a cache line."""
+    room = np.zeros(math.prod(shape) * BATCH + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first - 8].reshape(*shape, BATCH)
+
+
 def new_tally(truth: Truth) -> Tally:
     places = truth.length
     return Tally(
-        chances=np.zeros((places, BATCH)),
+        chances=_by_row(places),
         counters=np.zeros(int(truth.category.max()) + 1, np.uint32),
-        relevance=np.zeros((places, BATCH)),
-        discount=np.zeros((places, BATCH)),
-        patience=np.zeros((places, BATCH)),
-        arriving=np.zeros((places, truth.habits.turn.shape[2], BATCH)),
+        relevance=_by_row(places),
+        discount=_by_row(places),
+        patience=_by_row(places),
+        arriving=_by_row(places, truth.habits.turn.shape[2]),
         numbers=np.zeros((places, 2), np.int64),
-        page=np.zeros((4, BATCH)),
+        page=_by_row(4),
     )
 
 
@@ -111,7 +119,7 @@ def _read_page(habits: Habits, tally: Tally, kind: int, start: int, length: int,
     arriving, numbers, keenness = tally.arriving, tally.numbers, habits.keenness[kind]
     users, there, unclicked, weary = tally.page[0], tally.page[1], tally.page[2], tally.page[3]
     q, g, last_number = habits.within[kind, 0], habits.within[kind, 1], arriving.shape[1] - 1
-    first, end = numbers[start, 0], numbers[start, 1]
+    first, end, leaves_within = numbers[start, 0], numbers[start, 1], habits.leaves_within
     size, long_enough = 0, 1.0  # the next size to come, and the chance that the page has this slot
     for place in range(start, min(start + len(habits.by_slot), length)):
         attention = habits.by_start[start] * habits.by_slot[place - start]
@@ -119,20 +127,24 @@ def _read_page(habits: Habits, tally: Tally, kind: int, start: int, length: int,
         discount, patience = tally.discount[place], tally.patience[place]
         for row in range(rows):
             z = click_chance(relevance[row], attention, keenness, discount[row])
-            looking = there[row] * (weary[row] if habits.leaves_within else 1.0)
-            chances[row] += users[row] * long_enough * looking * z
-            there[row] *= q + (g - q) * z
-            unclicked[row] *= q * (1 - z)
+            if leaves_within:
+                chances[row] += users[row] * long_enough * there[row] * weary[row] * z
+                there[row] *= q + (g - q) * z
+                unclicked[row] *= q * (1 - z)
+            else:
+                chances[row] += users[row] * long_enough * z
+                unclicked[row] *= 1 - z
             weary[row] *= patience[row]
         if place + 1 - start < habits.sizes[size] or place + 1 == length:
             continue
         share = habits.size_share[size]
         for number in range(first, end):
-            after_none, after_click = habits.turn[kind, size, number, 0], habits.turn[kind, size, number, 1]
+            after_none = share * habits.turn[kind, size, number, 0]
+            after_click = share * habits.turn[kind, size, number, 1]
             here, onward = arriving[start, number], arriving[place + 1, min(number + 1, last_number)]
             for row in range(rows):
                 turning = unclicked[row] * after_none + (there[row] - unclicked[row]) * after_click
-                onward[row] += here[row] * share * weary[row] * turning
+                onward[row] += here[row] * weary[row] * turning
         numbers[place + 1, 0] = min(numbers[place + 1, 0], min(first + 1, last_number))
         numbers[place + 1, 1] = max(numbers[place + 1, 1], min(end, last_number) + 1)
         size, long_enough = size + 1, long_enough - share
