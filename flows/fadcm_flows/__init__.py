@@ -8,3 +8,6 @@ import os
 # Prefect reads these when it is imported. Without them its server and its client call home.
 os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
 os.environ["DO_NOT_TRACK"] = "1"
+# Arrow and Polars read these likewise. Each would keep what it has freed, where NumPy cannot use it.
+os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:100,muzzy_decay_ms:0")

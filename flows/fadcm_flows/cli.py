@@ -2,12 +2,10 @@
 
 import atexit
 import contextlib
-import ctypes
 import errno
 import gc
 import json
 import os
-import platform
 import signal
 import sys
 from collections.abc import Iterator
@@ -17,6 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from fadcm import __version__, published
+from fadcm._memory import reuse_freed
 from fadcm.errors import InputError
 from fadcm.runner import Runner
 from fadcm.settings import Settings
@@ -211,18 +210,10 @@ def _is_full_disk(error: Exception) -> bool:
     return any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
 
 
-def _keep_freed_memory() -> None:
-    """By default glibc hands each large array back to the system, and pays page faults for the next."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
-        ctypes.CDLL(None).mallopt(trim_threshold, 128 * 2**20)
-
-
 def main() -> None:
     """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
     gc.set_threshold(200_000)  # imports make many objects and little garbage
-    _keep_freed_memory()
+    reuse_freed()
     atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, _terminate)
     signal.signal(signal.SIGINT, _interrupt)  # a shell ignores it in a background job

@@ -13,7 +13,8 @@ _LEAST_CONTRAST = 10  # Σ x̃²: for a yes or no, about as many cases of the ra
 
 
 def centred(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    return values - ratio(np.bincount(strata, values), np.bincount(strata))[strata]
+    means = ratio(np.bincount(strata, values), np.bincount(strata))[strata]
+    return np.subtract(values, means, out=means)
 
 
 def slope_within(x: np.ndarray, y: np.ndarray, strata: np.ndarray, fold: np.ndarray) -> Estimate:

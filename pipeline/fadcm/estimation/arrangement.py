@@ -139,11 +139,13 @@ def _item_rows(sample: Sample) -> np.ndarray:
 
 def _in_some_order(sample: Sample) -> np.ndarray:
     """The sample's rows, with each step in one arbitrary order that has nothing to do with its items."""
-    rows = np.arange(len(sample.item))
+    rows = np.arange(len(sample.item), dtype=np.int32)
     if (sample.size == 1).all():
         return rows
     step = np.cumsum(sample.begins_page | (sample.slot != np.roll(sample.slot, 1)))
-    return sort_rows([step, np.random.default_rng(0).integers(2**16, size=len(rows)), rows])[2]
+    return sort_rows([step, np.random.default_rng(0).integers(2**16, size=len(rows)), rows])[2].astype(
+        np.int32
+    )
 
 
 def _turning(

@@ -35,9 +35,9 @@ class Frequency:
 
 def _clicks_decide_showings(sample: Sample) -> bool:
     """Whether a click on an item foretells that the user will be shown it in a later session."""
-    rows, pair = np.flatnonzero(sample.showings == 0), sample.pair
-    is_shown_again = np.bincount(pair[sample.is_fresh], minlength=len(pair))[rows] > 1
-    session = np.cumsum(sample.begins_session) - 1
+    rows = sample.showings == 0
+    is_shown_again = (np.bincount(sample.pair[sample.is_fresh], minlength=len(rows)) > 1)[rows]
+    session = np.cumsum(sample.begins_session, dtype=np.int32) - 1
     last_session = session[np.searchsorted(sample.user, np.arange(sample.user[-1] + 1), side="right") - 1]
     sessions_left = (last_session[sample.user[rows]] - session[rows]).clip(max=30)
     strata = combined(sessions_left, sample.item[rows])

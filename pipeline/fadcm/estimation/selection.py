@@ -50,6 +50,10 @@ class Arrangements:
     def by_item(self) -> Arranged:
         return arrange(self.sample, in_pages=False, threads=self._threads)
 
+    def prepare(self) -> list[Arranged]:
+        """Those that the selection will ask for."""
+        return [self.by_item] if self.sample.begins_page.all() else [self.by_item, self.in_pages]
+
     def of(self, form: Form) -> Arranged:
         return self.in_pages if Term.PAGES in form.terms else self.by_item
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fadcm.store.parts import leading_bits, user_hash
 
-SAMPLED_IMPRESSIONS = 2_000_000
+SAMPLED_IMPRESSIONS = 1_500_000
 FOLDS = 50
 HELD_OUT_FOLDS = 10  # the first; they are kept for the check
 CAP = 255
@@ -57,7 +57,7 @@ class Sample(NamedTuple):
     @property
     def pair(self) -> np.ndarray:
         """A number for each user and item: the row of the first showing."""
-        return np.arange(len(self.item)) - self.to_first_showing
+        return np.arange(len(self.item), dtype=np.int32) - self.to_first_showing
 
     @property
     def is_ordered(self) -> bool:

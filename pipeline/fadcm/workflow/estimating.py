@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
+from fadcm._memory import return_freed
 from fadcm.estimation import gaps
 from fadcm.estimation.catalogue import weigh_catalogue
 from fadcm.estimation.continuation import estimate_continuation, without_users
@@ -74,18 +75,19 @@ def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: in
     sample, arrangements = sampled.sample, Arrangements(sampled.sample, at_once)
 
     def together(*work: Callable[[], Any]) -> list[Any]:
+        return_freed()
         return list(in_threads(operator.call, work, at_once, ahead=len(work)))
 
     def fatigue_given(presence: np.ndarray | None) -> Fatigue:
         return estimate_fatigue(sampled.shuffled) if sampled.shuffled else estimate_fatigue(sample, presence)
 
-    fatigue, _ = together(partial(fatigue_given, None), lambda: arrangements.by_item)
+    fatigue, _ = together(partial(fatigue_given, None), arrangements.prepare)
     selection = select_terms(arrangements, bool(filtered), has_fatigue=fatigue.discount[-1] < 1)
     leaving = estimate_leaving(arrangements, selection)
     if leaving.presence is not None:
         fatigue = fatigue_given(leaving.presence)
     form = selection.form
-    frequency, users, *holdouts = together(
+    frequency, users = together(
         partial(estimate_frequency, sample, leaving.presence, fatigue.discount),
         partial(
             fit_users,
@@ -95,8 +97,9 @@ def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: in
             selection.fit,
             fatigue.discount,
         ),
-        *(partial(hold_out, name, arrangements, selection, fatigue, settings) for name in SPLITS),
     )
+    return_freed()  # and one at a time, since these set the peak of memory
+    holdouts = [hold_out(name, arrangements, selection, fatigue, settings) for name in SPLITS]
     shapes = compare_sessions(holdouts[0], sample) if holdouts[0] else []
     return _Fits(
         selection,
@@ -141,6 +144,7 @@ def _tables(
 
 def calibrate(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner) -> Estimation:
     """The second pass, and the fits."""
+    return_freed()
     sums, items, sampled = sessions.sums, sessions.items, take_sample(sessions, settings, runner)
     sample, is_rounded = sampled.sample, claims.has_rounded_times(sums.outcomes)
     filtered = kept_for_clicks(sample)
