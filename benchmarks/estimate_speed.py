@@ -1,21 +1,20 @@
 """`fadcm estimate` on synthetic logs of Taobao's size. Usage: FOLDER [full] [events] [daily] [tenfold] [one-user]
 
-The logs are written into FOLDER once: 2.3 GB, and 11 GB more for tenfold. With BASELINE set to a checkout
-of another commit, `full` measures that too.
+The logs are written into FOLDER once: 1.1 GB, and up to 4.5 GB more for each word. With BASELINE set to a
+checkout of another commit, `full` measures that too.
 """
 
-import os
 import shutil
 import sys
 from pathlib import Path
 
 import polars as pl
 
-from benchmarks.measure import measure, median
+from benchmarks.measure import AT_BASELINE, measure, side_by_side
 from fadcm.published import TAOBAO_COUNTS
 from tests.support.running import command_line
 
-ROWS = TAOBAO_COUNTS["impressions"]
+ROWS, DAY = TAOBAO_COUNTS["impressions"], 86_400
 FOLDER, WORKSPACE = Path(sys.argv[1]), Path(sys.argv[1]) / "workspace"
 
 
@@ -25,31 +24,34 @@ def log_of(rows):
     return FOLDER / str(rows)
 
 
-def estimate(*arguments, fresh=True, checkout=None):
+def estimate(*arguments, fresh=True, env=None):
     if fresh:
         shutil.rmtree(WORKSPACE, ignore_errors=True)
-    env = checkout and {"PYTHONPATH": f"{checkout}/pipeline:{checkout}/flows"}
     return measure(command_line("estimate", *arguments, "--no-prefect", "--out", WORKSPACE), env)
 
 
+def script(name, log):
+    return measure([sys.executable, Path(__file__).with_name(f"{name}_baseline.py"), log])
+
+
+def print_store():
+    for name, folder in (("store", WORKSPACE / "store"), ("its cache", WORKSPACE / "store" / "cache")):
+        print(f"{name}: {sum(path.stat().st_size for path in folder.rglob('*')) / 1e9:.2f} GB")
+
+
 def full():
-    log, baseline = log_of(ROWS), os.environ.get("BASELINE")
-    scan = "import duckdb, sys; duckdb.read_csv(sys.argv[1]).aggregate('max(columns(*))').fetchall()"
-    rounds = [
-        {
-            "pandas script": measure([sys.executable, Path(__file__).with_name("pandas_baseline.py"), log]),
-            "DuckDB's bare scan": measure([sys.executable, "-c", scan, log / "raw_sample.csv"]),
-            **({"estimate at BASELINE": estimate(log, checkout=baseline)} if baseline else {}),
+    log = log_of(ROWS)
+    side_by_side(
+        lambda: {
+            "pandas script": script("pandas", log),
+            "Polars script": script("polars", log),
+            **({"estimate at BASELINE": estimate(log, env=AT_BASELINE)} if AT_BASELINE else {}),
             "estimate, empty workspace": estimate(log),
             "estimate, nothing new": estimate(log, fresh=False),
             "estimate, another gap": estimate(log, "--gap", "15m", fresh=False),
         }
-        for _ in range(3)
-    ]
-    costs = {name: median(costs[name] for costs in rounds) for name in rounds[0]}
-    for name, cost in costs.items():
-        print(f"{name:28} {cost} {cost.seconds / costs['pandas script'].seconds:5.2f} of pandas")
-    print(f"store: {sum(path.stat().st_size for path in (WORKSPACE / 'store').rglob('*')) / 1e9:.2f} GB")
+    )
+    print_store()
 
 
 def events():
@@ -60,41 +62,48 @@ def events():
         clicks = rows.filter(clk=1).with_columns(pl.col("time_stamp") + 1)
         shown = rows.with_columns(pl.col("clk") * 0, pl.col("nonclk") * 0 + 1)
         pl.concat([shown, clicks]).sink_csv(stream)
-    joined, apart = estimate(log), estimate(stream, "--items", log / "ad_feature.csv", "--attribution", "30m")
-    print(f"joined {joined}; as events {apart}, {apart.seconds / joined.seconds:.2f} times as long")
+    flags = ["--items", log / "ad_feature.csv", "--attribution", "30m"]
+    side_by_side(lambda: {"joined": estimate(log), "as events": estimate(stream, *flags)})
 
 
 def daily():
-    log, days = log_of(ROWS), [FOLDER / "days" / f"{day}.csv" for day in range(8)]
+    """A file a day: the log's eight days four times over, each time dealt to the same users in another way."""
+    log, days = log_of(ROWS), [FOLDER / "days" / f"{day:02}.csv" for day in range(32)]
     if not days[-1].exists():
         days[0].parent.mkdir(exist_ok=True)
-        rows = pl.scan_csv(log / "raw_sample.csv")
+        rows, time = pl.read_csv(log / "raw_sample.csv"), pl.col("time_stamp")
         for day, path in enumerate(days):
-            rows.filter((pl.col("time_stamp") - 1_494_000_000) // 86_400 == day).sink_csv(path)
-    items = ["--items", log / "ad_feature.csv"]
-    estimate(*days[:7], *items)
-    eighth, nothing, rebuild = (estimate(*days, *items, fresh=fresh) for fresh in (False, False, True))
-    print(
-        f"rebuild {rebuild}; eighth day {eighth}, {eighth.seconds / rebuild.seconds:.2f} of it; nothing new {nothing}"
-    )
+            turn, day_of_log = divmod(day, 8)
+            rows.filter((time - 1_494_000_000) // DAY == day_of_log).with_columns(
+                time + turn * 8 * DAY, (pl.col("user") + turn * 250_007) % rows["user"].max()
+            ).write_csv(path)
+
+    def one_round(*window):
+        flags = ["--items", log / "ad_feature.csv", *window]
+        estimate(*days[:-1], *flags)
+        last = estimate(*days, *flags, fresh=False)
+        return {"rebuild": estimate(*days, *flags), " ".join(["the 32nd day", *window]): last}
+
+    side_by_side(one_round)
+    print_store()
+    side_by_side(lambda: one_round("--window", "7d"))
 
 
 def tenfold():
-    """Ten copies of the log, each with users and ads of its own, in one file."""
-    logs = log_of(ROWS), FOLDER / "tenfold"
-    if not (logs[1] / "ad_feature.csv").exists():
-        logs[1].mkdir(exist_ok=True)
-        for name, ids in (("raw_sample.csv", ["user", "adgroup_id"]), ("ad_feature.csv", ["adgroup_id"])):
-            rows = pl.scan_csv(logs[0] / name, null_values="NULL")
-            shifts = rows.select(pl.col(ids).max()).collect().row(0, named=True)
-            with (logs[1] / name).open("wb") as file:
-                for copy in range(10):
-                    shifted = rows.with_columns(
-                        pl.col(column) + copy * shift for column, shift in shifts.items()
-                    )
-                    shifted.sink_csv(file, include_header=copy == 0)
-    one, ten = (estimate(log, "--memory-limit", "4GB") for log in logs)
-    print(f"once {one}; tenfold {ten}, {ten.seconds / one.seconds:.1f} times as long")
+    """One copy of the log as Parquet, and ten, each with users and ads of its own."""
+    log = log_of(ROWS)
+    for copies in (1, 10):
+        folder = FOLDER / f"{copies}-fold"
+        if not (folder / "ad_feature.parquet").exists():
+            folder.mkdir(exist_ok=True)
+            for name, ids in (("raw_sample", ["user", "adgroup_id"]), ("ad_feature", ["adgroup_id"])):
+                rows = pl.scan_csv(log / f"{name}.csv", null_values="NULL")
+                shifts = rows.select(pl.col(ids).max()).collect().row(0, named=True)
+                pl.concat(
+                    rows.with_columns(pl.col(column) + copy * shift for column, shift in shifts.items())
+                    for copy in range(copies)
+                ).sink_parquet(folder / f"{name}.parquet")
+    side_by_side(lambda: {"once": estimate(FOLDER / "1-fold"), "tenfold": estimate(FOLDER / "10-fold")})
 
 
 def one_user():
@@ -104,10 +113,13 @@ def one_user():
     )
     busy.write_csv(FOLDER / "busy.csv")
     log = log_of(2_000_000)
-    print(
-        f"2 million rows {estimate(log)}; with one user of a million more {estimate(log, FOLDER / 'busy.csv')}"
+    side_by_side(
+        lambda: {"2 million rows": estimate(log), "and the busy user": estimate(log, FOLDER / "busy.csv")}
     )
 
 
+estimate(log_of(100_000))  # so that compiling is not timed
+if AT_BASELINE:
+    estimate(log_of(100_000), env=AT_BASELINE)
 for name in sys.argv[2:] or ["full"]:
     {"full": full, "events": events, "daily": daily, "tenfold": tenfold, "one-user": one_user}[name]()

@@ -1,17 +1,20 @@
-"""Time and peak memory of a command."""
+"""Time and peak memory of a command, and of several side by side."""
 
 import os
+import statistics
 import subprocess
 import time
 from typing import NamedTuple
+
+ROUNDS = 3
+_CHECKOUT = os.environ.get("BASELINE")
+AT_BASELINE = {"PYTHONPATH": f"{_CHECKOUT}/pipeline:{_CHECKOUT}/flows"} if _CHECKOUT else None
+"""The environment that runs another commit, if the variable BASELINE names a checkout of it."""
 
 
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float
-
-    def __str__(self):
-        return f"{self.seconds:6.1f} s {self.gigabytes:5.2f} GB"
 
 
 def measure(command, env=None):
@@ -24,6 +27,19 @@ def measure(command, env=None):
     return Cost(time.perf_counter() - started, int(done.stderr.split()[-1]) * 1024 / 1e9)
 
 
-def median(costs):
-    costs = sorted(costs)
-    return costs[len(costs) // 2]._replace(gigabytes=max(cost.gigabytes for cost in costs))
+def spread(values, digits=2):
+    """The median, and the range."""
+    low, middle, high = (f"{pick(values):.{digits}f}" for pick in (min, statistics.median, max))
+    return f"{middle} ({low} to {high})"
+
+
+def side_by_side(one_round):
+    """`one_round` gives costs by name. Each is set against the first of its own round, since machines drift."""
+    rounds = [one_round() for _ in range(ROUNDS)]
+    first = next(iter(rounds[0]))
+    for name in rounds[0]:
+        seconds = spread([costs[name].seconds for costs in rounds], 1)
+        ratio = spread([costs[name].seconds / costs[first].seconds for costs in rounds])
+        peak = max(costs[name].gigabytes for costs in rounds)
+        print(f"{name:28} {seconds:>24} s, at most {peak:.2f} GB, ratio {ratio}", flush=True)
+    return rounds

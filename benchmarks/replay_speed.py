@@ -1,58 +1,100 @@
-"""The replay engine beside a NumPy loop, on a synthetic Taobao-like world."""
+"""The replay engine beside a NumPy loop, on synthetic Taobao-like worlds of 100 items.
 
+With BASELINE set to a checkout of another commit, its FA-DCM is measured too.
+"""
+
+import os
+import statistics
+import subprocess
 import sys
 import tempfile
 import time
 
 from benchmarks import numpy_baseline
-from benchmarks.measure import measure
+from benchmarks.measure import AT_BASELINE, ROUNDS, measure, spread
 from fadcm import compare
 from fadcm.policies.spec import BUILT_IN
-from tests.support.worlds import taobao_like
+from tests.support.worlds import taobao_like, with_terms
 
 WORLD = taobao_like()
+SIZES = [0.054, 0.03, 0.706, 0.02, 0.01, 0.02, 0.007, 0.006, 0.006, 0.141]
+PAGES = {
+    "sizes": [{"size": size, "share": share} for size, share in enumerate(SIZES, 1)],
+    "turn_after_click": [0.37],
+    "turn_after_none": [0.27],
+}
+EVERY_TERM = {
+    "pages": PAGES
+    | {
+        "turn_after_none": [0.2, 0.25, 0.3, 0.35],
+        "attention": [1, 0.8, 0.7],
+        "g_examined": 0.95,
+        "q_examined": 0.9,
+    },
+    "kinds": [{"share": 0.5, "clicks": 0.5}, {"share": 0.3, "stay": 2}, {"share": 0.2, "clicks": 3}],
+    "attention": [1, 0.9, 0.8],
+    "exit_fatigue_rate": 0.02,
+}
+RICHER = {"pages of ten sizes": with_terms(WORLD, pages=PAGES), "every term": with_terms(WORLD, **EVERY_TERM)}
+COLD = [name for name, policy in BUILT_IN.items() if not policy.warm_start]
+PROGRAM = "import time; from fadcm import compare; from tests.support.worlds import taobao_like; "
 
 
 def seconds(work):
-    """The best of three."""
-    times = []
-    for _ in range(3):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
 
 
-def in_new_process(call, env=None):
-    return measure(
-        [sys.executable, "-c", f"from fadcm import *; from tests.support.worlds import *; {call}"], env
-    )
+def cost(name, world=WORLD, horizon=10_000, runs=100):
+    return seconds(lambda: compare(world, [name], horizon=horizon, runs=runs))
+
+
+def fa_dcm_in_new_process(env):
+    timed = "w = taobao_like(); compare(w, 'fa-dcm'); t = time.time(); compare(w, 'fa-dcm', runs=400); print(time.time() - t)"
+    return float(subprocess.check_output([sys.executable, "-c", PROGRAM + timed], env=os.environ | env)) / 4
+
+
+def one_round():
+    """Seconds for a million users."""
+    return {
+        "NumPy loop": 50 * seconds(lambda: numpy_baseline.replay(WORLD, 20_000)),
+        **({"fa-dcm at BASELINE": fa_dcm_in_new_process(AT_BASELINE)} if AT_BASELINE else {}),
+        "fa-dcm": fa_dcm_in_new_process({}),
+        **{name: cost(name) for name in COLD if name != "fa-dcm"},
+        **{
+            f"{name}, {kind}": cost(name, world)
+            for kind, world in RICHER.items()
+            for name in ("fa-dcm", "thompson")
+        },
+    }
 
 
 with tempfile.TemporaryDirectory() as cache:
-    cold, warm = (
-        in_new_process("compare(taobao_like(), horizon=9, runs=1)", {"NUMBA_CACHE_DIR": cache}) for _ in "12"
-    )
-print(f"Compiling the standard contest: {cold.seconds - warm.seconds:.1f} s, once")
+    command = [sys.executable, "-c", PROGRAM + "compare(taobao_like(), horizon=9, runs=1)"]
+    cold, warm = (measure(command, {"NUMBA_CACHE_DIR": cache}) for _ in range(2))
+print(f"Compiling the standard contest, with nothing to hide behind: {cold.seconds - warm.seconds:.1f} s")
 
-baseline = 10_000 / seconds(lambda: numpy_baseline.replay(WORLD, 10_000))
+compare(RICHER["every term"], COLD, horizon=9, runs=1)
 regrets = numpy_baseline.replay(WORLD, 10_000), compare(WORLD, ["fa-dcm"]).regret["mean"][0]
-print(
-    f"NumPy loop: {baseline:,.0f} users/s. Its regret is {regrets[0]:.0f}, and the engine's {regrets[1]:.0f}"
-)
-COLD = [name for name, policy in BUILT_IN.items() if not policy.warm_start]
-for name in COLD:
-    rate = 100 * 10_000 / seconds(lambda: compare(WORLD, [name], runs=100))  # noqa: B023
-    print(f"{name:30} {rate:12,.0f} users/s {rate / baseline:5.0f} times the loop")
+print(f"The loop's regret is {regrets[0]:.0f}, and the engine's {regrets[1]:.0f}")
+rounds = [one_round() for _ in range(ROUNDS)]
+for name in rounds[0]:
+    rate = 10**6 / statistics.median(costs[name] for costs in rounds)
+    print(
+        f"{name:30} {rate:10,.0f} users/s, {spread([costs['NumPy loop'] / costs[name] for costs in rounds], 0)} times the loop"
+    )
+if AT_BASELINE:
+    print(
+        f"fa-dcm over BASELINE: {spread([costs['fa-dcm at BASELINE'] / costs['fa-dcm'] for costs in rounds])}"
+    )
 
 for name in COLD:
-
-    def cost(world, horizon, runs, name=name):
-        return seconds(lambda: compare(world, [name], horizon=horizon, runs=runs))
-
-    longer = cost(WORLD, 10**6, 2) / cost(WORLD, 10**5, 2)
-    wider = cost(taobao_like(1000), 10**4, 20) / cost(WORLD, 10**4, 20)
+    longer = cost(name, horizon=10**6, runs=2) / cost(name, horizon=10**5, runs=2)
+    wider = cost(name, taobao_like(1000), runs=20) / cost(name, runs=20)
     print(f"{name:22} T = 10^6 over 10^5: {longer:4.1f}; 1,000 items over 100: {wider:4.1f}")
 for horizon in (10**5, 10**6):
-    peak = in_new_process(f"compare(taobao_like(), ['fa-dcm'], horizon={horizon}, runs=2)").gigabytes
-    print(f"Peak memory at T = {horizon:,}: {1000 * peak:.0f} MB")
+    peak = measure(
+        [sys.executable, "-c", f"{PROGRAM}compare(taobao_like(), 'fa-dcm', horizon={horizon}, runs=2)"]
+    )
+    print(f"Peak memory at T = {horizon:,}: {1000 * peak.gigabytes:.0f} MB")

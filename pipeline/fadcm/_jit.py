@@ -55,6 +55,12 @@ def entry_point(function: Function) -> Function:
         return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
 
 
+def versions_on_disk(function: Any) -> int | None:
+    """For how many signatures an entry point is cached; None where it cannot be."""
+    folder = function.stats.cache_path
+    return None if folder is None else len([*Path(folder).glob(f"*{function.__qualname__}*.nbc")])
+
+
 @inlined
 def clear(array: np.ndarray) -> None:
     """Compiles faster than assigning to a slice."""

@@ -10,6 +10,7 @@ import pytest
 from fadcm import InputError, Policy, World, compare
 from fadcm.model.optimum import searched
 from fadcm.model.ranking import algorithm_1
+from fadcm.model.reward import BATCH, new_tally, rewards_of
 from tests.support.worlds import make_world, with_terms
 
 
@@ -186,3 +187,11 @@ def test_a_malformed_term_is_named(tmp_path, terms, message):
     (tmp_path / "world.json").write_text(json.dumps(make_world([0.1], 1).model_dump() | terms))
     with pytest.raises(InputError, match=message):
         World.load(tmp_path / "world.json")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_reward_does_not_depend_on_its_batch(seed):
+    world, rng = random_world(seed), np.random.default_rng(seed)
+    lists, truth = np.array([rng.permutation(6) for _ in range(2 * BATCH + 5)]), world._truth()
+    alone = [world.expected_reward(order.tolist()) for order in lists]
+    assert rewards_of(truth, lists, new_tally(truth)) == pytest.approx(alone, rel=1e-14)

@@ -26,6 +26,7 @@ from fadcm.store.scores import read_scores
 from fadcm.store.stored_log import StoredLog
 from fadcm.synthetic.files import synthesize
 from fadcm.workflow import history
+from fadcm.workflow.compiler import Compiler
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
 from fadcm.workflow.status import attempt
@@ -69,7 +70,8 @@ def warm_ups(command: str, settings: Settings) -> Iterator[Callable[[], object]]
     for module in ("workflow.estimating", "report.pages", "workflow.stages"):
         yield partial(import_module, f"fadcm.{module}")
     if command not in ("estimate", "evaluate"):
-        yield from import_module("fadcm.workflow.stages").compilations(settings)
+        warm_up = import_module("fadcm.replay.warm_up")
+        yield from warm_up.steps(warm_up.families(settings.policies, with_log=command == "run"))
 
 
 @contextmanager
@@ -114,18 +116,27 @@ def _ingest(
 def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
     """`run` or `estimate`."""
     settings = settings.anchored()
-    with _holding(command, logs, settings, driver) as workspace:
+    with (
+        _holding(command, logs, settings, driver) as workspace,
+        contextlib.closing(Compiler(settings, driver.runner)) as compiler,
+    ):
+        if command == "run" and not workspace.runs():  # otherwise there may be nothing new
+            compiler.start()
+        reading = settings
         if not logs and command == "run":
             driver.say("No log was given, so a synthetic stand-in is used.")
             logs = [driver.stage("synthesize", lambda: _stand_in(workspace, settings, driver))]
-        log = driver.stage("ingest", lambda: _ingest(logs, settings, driver))
+            reading = settings.model_copy(update={"settle": "1ms"})  # nobody is still writing it
+        log = driver.stage("ingest", lambda: _ingest(logs, reading, driver))
         provenance = history.provenance(command, log, settings)
         if run := history.repeat_of(workspace, provenance):
             driver.say("Nothing is new since the last run, so its result stands.")
         else:
             from fadcm.workflow import stages  # noqa: PLC0415
 
-            run = stages.on_log(command, log, provenance, workspace, settings, driver)
+            if command == "run":
+                compiler.start()
+            run = stages.on_log(command, log, provenance, workspace, settings, driver, compiler.wait)
         if not workspace.is_served_by_another():
             prune(workspace.root / "store", log.folders)
         return _finish(run, workspace, settings, driver)

@@ -11,19 +11,17 @@ import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.estimation.recommendation import recommend
-from fadcm.estimation.worlds import Calibration
-from fadcm.model.world import Item, World
-from fadcm.replay.contest import Comparison, compare, contest, require_cold, win_shares
-from fadcm.replay.engine import Teacher
+from fadcm.model.world import World
+from fadcm.replay.contest import require_cold
 from fadcm.replay.experiments import experiment_three, reproduce_cases
 from fadcm.replay.lineup import line_up
-from fadcm.replay.warm_start import Lessons
 from fadcm.sessions.passes import Sessions, cut_sessions
 from fadcm.settings import Settings
 from fadcm.store.cache import Cache
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
+from fadcm.workflow.contests import Contests
 from fadcm.workflow.draft import Draft
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.estimating import Estimation, calibrate
@@ -46,14 +44,6 @@ def load_worlds(paths: Sequence[Path | str]) -> dict[str, World]:
     return {stem: World.load(path) for stem, path in zip(stems, paths, strict=True)}
 
 
-def compilations(settings: Settings) -> Iterator[Callable[[], object]]:
-    """What the contest would compile, in small steps."""
-    world = World(g=1, q=1, discount=(1,), items=(Item(id="a", category="a", relevance=0),))
-    for spec in line_up(settings.policies, tune=False)[0]:
-        if spec.built_in and not spec.warm_start:
-            yield partial(compare, world, [spec.policy_class], horizon=1, runs=1)
-
-
 @contextmanager
 def _drafting(command: str, workspace: Workspace, settings: Settings) -> Iterator[Draft]:
     with workspace.scratch() as scratch:
@@ -73,31 +63,6 @@ def _estimate(log: StoredLog, cache: Cache, draft: Draft, driver: Driver) -> tup
     return sessions, driver.stage("estimate", partial(calibrate, log, sessions, settings, runner))
 
 
-def _replay(
-    name: str, world: World, draft: Draft, driver: Driver, teacher: Teacher | None = None
-) -> Comparison:
-    settings, runner = draft.settings, driver.runner.about(f"{name} world")
-    with_log = teacher is not None and name == "fitted"
-    comparison = driver.stage(
-        f"replay {name}", partial(contest, world, settings.policies, settings, runner, teacher, with_log)
-    )
-    draft.add_world(name, world, comparison)
-    return comparison
-
-
-def _replay_both(worlds: Mapping[str, World], calibration: Calibration, draft: Draft, driver: Driver) -> None:
-    settings, paper, fitted = draft.settings, worlds["paper"]._truth(), worlds["fitted"]._truth()
-    lessons = Lessons.of(calibration, fitted)
-    drawn = list(calibration.drawn_truths(fitted, settings.draws, settings.seed))
-    _replay("paper", worlds["paper"], draft, driver, partial(lessons.relearned, paper, [paper]))
-    comparison = _replay(
-        "fitted", worlds["fitted"], draft, driver, partial(lessons.relearned, fitted, drawn or [fitted])
-    )
-    if drawn and len(comparison.regret) > 1:
-        work = partial(win_shares, comparison, drawn, lessons.as_they_are, settings, driver.runner)
-        draft.add_win_shares(driver.stage("uncertainty", work))
-
-
 def on_log(
     command: str,
     log: StoredLog,
@@ -105,6 +70,7 @@ def on_log(
     workspace: Workspace,
     settings: Settings,
     driver: Driver,
+    before_contests: Callable[[], None],
 ) -> Path:
     with _drafting(command, workspace, settings) as draft:
         with workspace.cache("sessions") as cache:
@@ -125,7 +91,9 @@ def on_log(
                 f"cannot replay this log. {summary.cannot_replay} `fadcm estimate` reports what the log does support"
             )
         else:
-            _replay_both(worlds, calibration, draft, driver)
+            before_contests()
+            with workspace.cache("contests") as cache:
+                Contests(cache, draft, driver).on_log(worlds, calibration)
         if worlds and not estimation.evidence.too_thin:
             work = partial(recommend, calibration, worlds["fitted"], settings.seed)
             draft.add_recommendation(driver.stage("recommend", work))
@@ -155,8 +123,9 @@ def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Setti
     with _drafting("replay", workspace, settings) as draft:
         if synthetic := [name for name, world in worlds.items() if world.synthetic]:
             draft.mark_synthetic(f"These worlds come from synthetic data: {', '.join(synthetic)}.")
-        for name, world in capped.items():
-            _replay(name, world, draft, driver)
+        with workspace.cache("replays") as cache:
+            for name, world in capped.items():
+                Contests(cache, draft, driver).on_world(name, world)
         return _publish(draft, workspace, driver)
 
 

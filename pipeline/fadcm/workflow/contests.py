@@ -1,0 +1,97 @@
+"""A run's contests, each taken from the cache if nothing that goes into it has changed."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from fadcm.estimation.worlds import Calibration
+from fadcm.model.world import World
+from fadcm.policies.spec import Spec
+from fadcm.replay.contest import Comparison, contest, win_shares
+from fadcm.replay.engine import Teacher
+from fadcm.replay.lineup import line_up
+from fadcm.replay.warm_start import Lessons
+from fadcm.store.cache import Cache
+from fadcm.workflow.draft import Draft
+from fadcm.workflow.driver import Driver
+
+_SETTINGS = {"policies", "tune", "horizon", "runs", "seed"}  # those that a contest reads
+_Fields = dict[str, Any]  # tables and JSON values
+
+
+def _digest(inputs: Any) -> str:
+    pickler = pickle.Pickler(written := io.BytesIO(), protocol=4)
+    pickler.fast = True  # so equal values are written alike, whether or not they are one object
+    pickler.dump(inputs)
+    return hashlib.sha256(written.getbuffer()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Contests:
+    cache: Cache
+    draft: Draft
+    driver: Driver
+
+    def _specs(self, with_log: bool = False) -> list[Spec]:
+        return line_up(self.draft.settings.policies, self.draft.settings.tune, with_log)[0]
+
+    def _outcome(self, stage: str, inputs: Any, work: Callable[[], _Fields]) -> _Fields:
+        if not all(spec.built_in for spec in self._specs()):  # a user's policy may import anything
+            return self.driver.stage(stage, work)
+        folder = self.cache.folder(
+            [_digest(inputs), self.draft.settings.model_dump(mode="json", include=_SETTINGS)]
+        )
+        if entry := self.cache.find(folder):
+            self.driver.say(f"Nothing has changed for the stage {stage!r}, so its last result stands.")
+            return entry.facts | {
+                path.stem: pl.read_parquet(path.read_bytes()) for path in folder.glob("*.parquet")
+            }
+        fields = self.driver.stage(stage, work)
+        tables = {name: value for name, value in fields.items() if isinstance(value, pl.DataFrame)}
+        self.cache.begin(folder)
+        for name, table in tables.items():
+            with (folder / f"{name}.parquet").open("wb") as file:
+                table.write_parquet(file)
+        self.cache.seal(folder, {name: value for name, value in fields.items() if name not in tables})
+        return fields
+
+    def on_world(self, name: str, world: World, teacher: Teacher | None = None) -> Comparison:
+        settings, runner = self.draft.settings, self.driver.runner.about(f"{name} world")
+        specs = self._specs(with_log := teacher is not None and name == "fitted")
+        teacher = teacher if any(spec.warm_start for spec in specs) else None
+
+        def work() -> _Fields:
+            comparison = contest(world, settings.policies, settings, runner, teacher, with_log)
+            return vars(comparison) | {"_specs": [spec.parameters for spec in comparison._specs]}
+
+        fields = self._outcome(f"replay {name}", (world.model_dump_json(), teacher, with_log), work)
+        fields["_specs"] = [*map(Spec.with_parameters, specs, fields["_specs"])]
+        self.draft.add_world(name, world, comparison := Comparison(**fields))
+        return comparison
+
+    def on_log(self, worlds: Mapping[str, World], calibration: Calibration) -> None:
+        """Both worlds, and those drawn from the fitted one's uncertainty."""
+        settings, paper, fitted = self.draft.settings, worlds["paper"]._truth(), worlds["fitted"]._truth()
+        lessons = Lessons.of(calibration, fitted)
+        drawn = list(calibration.drawn_truths(fitted, settings.draws, settings.seed))
+        self.on_world("paper", worlds["paper"], partial(lessons.relearned, paper, [paper]))
+        comparison = self.on_world(
+            "fitted", worlds["fitted"], partial(lessons.relearned, fitted, drawn or [fitted])
+        )
+        if drawn and len(comparison.regret) > 1:
+
+            def work() -> _Fields:
+                return {
+                    "shares": win_shares(comparison, drawn, lessons.as_they_are, settings, self.driver.runner)
+                }
+
+            inputs = drawn, lessons, comparison._specs
+            self.draft.add_win_shares(self._outcome("uncertainty", inputs, work)["shares"])
