@@ -51,8 +51,9 @@ def cost(name, world=WORLD, horizon=10_000, runs=100):
 
 
 def fa_dcm_in_new_process(env):
-    timed = "w = taobao_like(); compare(w, 'fa-dcm'); t = time.time(); compare(w, 'fa-dcm', runs=400); print(time.time() - t)"
-    return float(subprocess.check_output([sys.executable, "-c", PROGRAM + timed], env=os.environ | env)) / 4
+    timed = "t = time.time(); compare(w, 'fa-dcm', runs=400); print(time.time() - t)"
+    program = f"{PROGRAM}w = taobao_like(); compare(w, 'fa-dcm'); {timed}"
+    return float(subprocess.check_output([sys.executable, "-c", program], env=os.environ | env)) / 4
 
 
 def one_round():
@@ -80,10 +81,9 @@ regrets = numpy_baseline.replay(WORLD, 10_000), compare(WORLD, ["fa-dcm"]).regre
 print(f"The loop's regret is {regrets[0]:.0f}, and the engine's {regrets[1]:.0f}")
 rounds = [one_round() for _ in range(ROUNDS)]
 for name in rounds[0]:
+    times = spread([costs["NumPy loop"] / costs[name] for costs in rounds], 0)
     rate = 10**6 / statistics.median(costs[name] for costs in rounds)
-    print(
-        f"{name:30} {rate:10,.0f} users/s, {spread([costs['NumPy loop'] / costs[name] for costs in rounds], 0)} times the loop"
-    )
+    print(f"{name:30} {rate:10,.0f} users/s, {times} times the loop")
 if AT_BASELINE:
     print(
         f"fa-dcm over BASELINE: {spread([costs['fa-dcm at BASELINE'] / costs['fa-dcm'] for costs in rounds])}"

@@ -79,7 +79,7 @@ def test_serve_leaves_no_process_behind(tmp_path, sent):
 def test_a_kill_at_any_stage_loses_nothing(tmp_path, small_log):
     """benchmarks/kills.py does this at 20 random moments."""
     good = fadcm.estimate(small_log, out=tmp_path / "out", gap="5m", timezone="Asia/Tokyo")
-    for stage in ("Reading the log", "Counting depths", "Writing the report"):
+    for stage in ("Reading the log", "Finding pages", "Sampling users", "Writing the report"):
         with started(tmp_path, "estimate", small_log, "--no-prefect", "--out", "out") as run:
             wait_for(lambda: stage in (tmp_path / "fadcm.err").read_text())  # noqa: B023
             time.sleep(0.03)

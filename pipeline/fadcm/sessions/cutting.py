@@ -49,8 +49,11 @@ class Stretch(NamedTuple):
         return Stretch(start, end, self.shown_until if is_cut_short else end, self.attribution, parts)
 
     def rows(self, bucket: Bucket) -> tuple[pl.DataFrame, Counter[str]]:
-        """The impressions with their clicks, and the counts of `attributed`."""
-        rows, events, time = read_bucket(self.parts, bucket), Counter[str](), pl.col("time")
+        return self.among(read_bucket(self.parts, bucket))
+
+    def among(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, Counter[str]]:
+        """Its impressions among some users' stored rows, with their clicks; and the counts of `attributed`."""
+        events, time = Counter[str](), pl.col("time")
         if self.attribution is not None:
             near = rows.filter(time >= self.start - self.attribution, time < self.end + self.attribution)
             rows, events = attributed(near, self.attribution, self.start, self.end)

@@ -13,7 +13,10 @@ from fadcm.sessions.impressions import impressions_of
 from fadcm.sessions.pages import pages_of
 from fadcm.sessions.shelves import Shelf
 from fadcm.sessions.viewers import save_viewers
-from fadcm.store.parts import Bucket
+from fadcm.store.parts import Bucket, read_in_pieces
+
+_BITS_OF_JOBS = 5  # enough jobs for many workers
+_MOST_SHARED_BITS = 2
 
 
 @dataclass(frozen=True)
@@ -21,16 +24,26 @@ class PagingJob:
     stretch: Stretch
     has_own_sessions: bool
     shelf: Shelf
-    number: int  # of the bucket
+    bucket: Bucket  # one of the shelf's, or several of them together
+
+
+def paging_jobs(stretch: Stretch, has_own_sessions: bool, shelf: Shelf) -> list[PagingJob]:
+    """A long stretch has many parts and many buckets, and opening each part for each bucket would be dear."""
+    bits = shelf.bits if shelf.bits <= _BITS_OF_JOBS else max(_BITS_OF_JOBS, shelf.bits - _MOST_SHARED_BITS)
+    return [PagingJob(stretch, has_own_sessions, shelf, Bucket(bits, number)) for number in range(2**bits)]
 
 
 def page_bucket(job: PagingJob) -> Counter[str]:
     """Counts the rows, the pages, the randomized impressions and the click events."""
-    rows, counts = job.stretch.rows(Bucket(job.shelf.bits, job.number))
-    counts["rows"], seen = len(rows), impressions_of(rows)
-    del rows
-    pages = pages_of(seen)[0].table(seen, job.has_own_sessions)
-    job.shelf.save_by_user(pages, "pages", job.number)
-    save_viewers(seen, job.shelf, job.number)
-    counts.update(pages=len(pages), randomized=int(seen.randomized.sum()))
+    counts, pieces = Counter[str](), read_in_pieces(job.stretch.parts, job.bucket, job.shelf.bits)
+    for number in job.bucket.among(job.shelf.bits):
+        rows, events = job.stretch.among(next(pieces))
+        counts.update(events, rows=len(rows))
+        seen = impressions_of(rows)
+        del rows
+        pages = pages_of(seen)[0].table(seen, job.has_own_sessions)
+        job.shelf.save_by_user(pages, "pages", number)
+        save_viewers(seen, job.shelf, number)
+        counts.update(pages=len(pages), randomized=int(seen.randomized.sum()))
+        del seen, pages
     return counts

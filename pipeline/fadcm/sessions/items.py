@@ -92,5 +92,5 @@ def estimate_items(
         return Items(
             ItemSummary(*database.sql(query("item_summary")).fetchall()[0]),
             _catalogue(database, settings),
-            database.sql(query("category_codes")).pl(),
+            database.sql(query("category_codes")).pl().rechunk(),
         )

@@ -20,7 +20,7 @@ import polars as pl
 from fadcm.reading.times import DAY
 from fadcm.sessions.crew import Crew
 from fadcm.sessions.cutting import Cutting, Stretch
-from fadcm.sessions.first_pass import PagingJob, page_bucket
+from fadcm.sessions.first_pass import page_bucket, paging_jobs
 from fadcm.sessions.items import add_item_counts
 from fadcm.sessions.pauses import longest_gap
 from fadcm.sessions.shelves import Shelf, open_table, save_table
@@ -75,15 +75,11 @@ class Ledger:
             else:
                 self.cache.begin(folder)
                 due.append((stretch, Shelf(folder, self.crew.row_buckets(stretch)[0].bits)))
-        jobs = [
-            PagingJob(stretch, own, shelf, number)
-            for stretch, shelf in due
-            for number in range(2**shelf.bits)
-        ]
+        jobs = [job for stretch, shelf in due for job in paging_jobs(stretch, own, shelf)]
         found = Counter[str]()
         for job, counts in zip(jobs, self.crew.map("Finding pages", page_bucket, jobs), strict=True):
             found += counts
-            if job.number == 2**job.shelf.bits - 1:
+            if job.bucket.number == 2**job.bucket.bits - 1:
                 facts, found = {"bits": job.shelf.bits, "counts": found}, Counter()
                 entries[job.shelf.folder] = self.cache.seal(job.shelf.folder, facts)
         return [

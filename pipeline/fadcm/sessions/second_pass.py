@@ -38,12 +38,20 @@ def sampled_visits(job: SampleJob) -> Visits:
     return visits_of(impressions_of(rows), job.cutting)
 
 
+def _codes_of(items: np.ndarray, codes: pl.DataFrame) -> np.ndarray:
+    """0 for no category. `codes` is in the order of the items, and may be too long for a join to be cheap."""
+    known, code = codes["item"].to_numpy(), codes["code"].to_numpy()
+    if not len(known):
+        return np.zeros(len(items), np.int32)
+    places = np.searchsorted(known, items).clip(max=len(known) - 1)
+    return code[places] * (known[places] == items)
+
+
 def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
     """Users and items still go by their keys."""
     users, sessions, pages = visits.user_rows, visits.session_rows, visits.page_rows
     keys, item = numbered(visits.item)
-    known = pl.DataFrame({"item": keys}).join(codes, on="item", how="left", maintain_order="left")
-    category = known["code"].fill_null(0).to_numpy().take(item)
+    category = _codes_of(keys, codes).take(item)
     showings, is_fresh, to_first_showing = showings_of(visits)
     return Sample(
         user=spread(visits.user, users),

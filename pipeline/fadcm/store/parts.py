@@ -6,7 +6,7 @@ of buckets can be chosen when the size of the whole log is known.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -88,14 +88,33 @@ def _read_part(part: Part, bucket: Bucket) -> pa.Table:
     with pa.OSFile(str(part.path)) as source:
         file = pyarrow.parquet.ParquetFile(source, pre_buffer=False)
         table = file.read_row_groups(bucket.among(part.bits), use_threads=False)
-    if part.bits >= bucket.bits:
-        return table
+    return table if part.bits >= bucket.bits else _of_bucket(table, bucket)
+
+
+def _of_bucket(table: pa.Table, bucket: Bucket) -> pa.Table:
     return table.filter(leading_bits(table["user"].to_numpy(), bucket.bits) == bucket.number)
 
 
-def read_bucket(parts: Sequence[Part], bucket: Bucket) -> pl.DataFrame:
-    table = pa.concat_tables([_read_part(part, bucket) for part in parts], promote_options="permissive")
+def _read(parts: Sequence[Part], bucket: Bucket) -> pa.Table:
+    return pa.concat_tables([_read_part(part, bucket) for part in parts], promote_options="permissive")
+
+
+def _widened(table: pa.Table) -> pl.DataFrame:
     wide = pa.schema(
         field.with_type(pa.int64()) if field.type == pa.int32() else field for field in table.schema
     )
     return pl.DataFrame(table.cast(wide).combine_chunks())
+
+
+def read_bucket(parts: Sequence[Part], bucket: Bucket) -> pl.DataFrame:
+    return _widened(_read(parts, bucket))
+
+
+def read_in_pieces(parts: Sequence[Part], bucket: Bucket, bits: int) -> Iterator[pl.DataFrame]:
+    """Its finer buckets of that many bits. Each part is opened once, and stored rows take little memory."""
+    if bits == bucket.bits:
+        yield read_bucket(parts, bucket)
+        return
+    table = _read(parts, bucket)
+    for number in bucket.among(bits):
+        yield _widened(_of_bucket(table, Bucket(bits, number)))

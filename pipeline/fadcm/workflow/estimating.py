@@ -98,8 +98,11 @@ def _fit(sampled: Sampled, filtered: str | None, settings: Settings, at_once: in
             fatigue.discount,
         ),
     )
-    return_freed()  # and one at a time, since these set the peak of memory
-    holdouts = [hold_out(name, arrangements, selection, fatigue, settings) for name in SPLITS]
+    holdouts = []
+    for name in SPLITS:  # in turn, since they set the peak of memory
+        return_freed()
+        holdouts.append(hold_out(name, arrangements, selection, fatigue, settings))
+    return_freed()
     shapes = compare_sessions(holdouts[0], sample) if holdouts[0] else []
     return _Fits(
         selection,
