@@ -78,15 +78,16 @@ def daily():
                 time + turn * 8 * DAY, (pl.col("user") + turn * 250_007) % rows["user"].max()
             ).write_csv(path)
 
-    def one_round(*window):
-        flags = ["--items", log / "ad_feature.csv", *window]
-        estimate(*days[:-1], *flags)
-        last = estimate(*days, *flags, fresh=False)
-        return {"rebuild": estimate(*days, *flags), " ".join(["the 32nd day", *window]): last}
+    def one_round():
+        items, week = ["--items", log / "ad_feature.csv"], ["--window", "7d"]
+        costs = {"the 32nd day alone": estimate(days[-1], *items)}
+        for name, flags in (("32nd day, --window 7d", items + week), ("32nd day", items)):
+            estimate(*days[:-1], *flags)
+            costs[name] = estimate(*days, *flags, fresh=False)
+        return {"rebuild": estimate(*days, *items)} | costs
 
     side_by_side(one_round)
     print_store()
-    side_by_side(lambda: one_round("--window", "7d"))
 
 
 def tenfold():

@@ -1,19 +1,22 @@
 """`fadcm run --no-prefect` on the default log, with and without compiled code on disk.
 
-With BASELINE set to a checkout of another commit, that is measured too.
+Given the word `prefect`, it runs with Prefect's temporary server. With BASELINE set to a checkout of
+another commit, that is measured too.
 """
 
+import sys
 import tempfile
 
 from benchmarks.measure import AT_BASELINE, measure, side_by_side, spread
 from tests.support.running import command_line
 
+FLAGS = [] if sys.argv[1:] == ["prefect"] else ["--no-prefect"]
 VERSIONS = ({"BASELINE": AT_BASELINE} if AT_BASELINE else {}) | {"this commit": {}}
 
 
 def run(env):
     with tempfile.TemporaryDirectory() as out:
-        return measure(command_line("run", "--no-prefect", "--out", out), env)
+        return measure(command_line("run", *FLAGS, "--out", out), env)
 
 
 def one_round():
