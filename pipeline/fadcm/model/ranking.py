@@ -38,9 +38,8 @@ class Ranker(NamedTuple):
 
 def new_ranker(category: np.ndarray, priority: np.ndarray) -> Ranker:
     count, category_bits = len(category), int(category.max()).bit_length()
-    keys = np.sort(_MARK | category.astype(np.int64) << (61 - category_bits) | (count - 1 - priority))[
-        ::-1
-    ].copy()
+    keys = _MARK | category.astype(np.int64) << (61 - category_bits) | (count - 1 - priority)
+    keys = -np.sort(-keys)
     depth = _depths(keys >> (61 - category_bits))
     return Ranker(
         priority=priority,

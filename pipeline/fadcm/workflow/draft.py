@@ -20,7 +20,6 @@ from fadcm.replay.contest import Comparison
 from fadcm.replay.verdict import judge
 from fadcm.report.decision import decision
 from fadcm.report.findings import findings
-from fadcm.report.pages import write_report
 from fadcm.settings import FORMAT as SETTINGS_FORMAT
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
@@ -179,6 +178,8 @@ class Draft:
         for name, table in self.tables.items():
             labelled = table.with_columns(synthetic=True) if summary.synthetic else table
             _tables.save(labelled, self.folder / "tables", name)
+        from fadcm.report.pages import write_report  # noqa: PLC0415 (Matplotlib would add to the fits' memory)
+
         write_report(summary, self.tables, self.worlds, self.settings, self.folder)
         write_json(
             self.folder / "settings.json", {"format": SETTINGS_FORMAT} | self.settings.model_dump(mode="json")
