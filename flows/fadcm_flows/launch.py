@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 from fadcm.summary import Summary
 from fadcm.workflow import commands
+from fadcm.workflow.compiler import Compiler
 from fadcm.workflow.result import Result
 from fadcm.workflow.status import attempt
 from fadcm.workflow.workspace import Workspace
@@ -44,12 +45,14 @@ def _through_prefect(
         bars(label := f"Connecting to Prefect at {own_server.shown(url)}" if url else label, 0, 0)
         home = workspace.root / "prefect" / ("beside-serve" if workspace.is_served_by_another() else "")
         local = None if url else stack.enter_context(server.local_server(home, False))
+        compiler = stack.enter_context(closing(Compiler(settings, Runner(settings.threads))))
+        is_compiling = command == "run" and local is not None and compiler.start()
         # Logs go to the server. On the terminal they would repeat the bars, and print bad input as a traceback.
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
         from fadcm_flows import flows
 
         if local:
-            local.wait(commands.warm_ups(command, settings))
+            local.wait(commands.warm_ups(command, settings, compiles=not is_compiling))
         elif url:
             own_server.require_answer(url)
         bars(label, 1, 1)

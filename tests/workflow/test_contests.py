@@ -97,9 +97,9 @@ from fadcm.workflow.compiler import Compiler
 
 for _ in range(2):
     compiler = Compiler(Settings(policies=["random"]), Runner(2))
-    compiler.start()
+    print(compiler.start())
     compiler.wait()
-    print(compiler._process is not None)
+    compiler.close()
 compare(World(g=1, q=1, discount=(1,), items=[Item(id="a", category="a", relevance=1)]), "random", runs=1)
 print(len(_serve.stats.cache_hits), len(_serve.stats.cache_misses))
 """

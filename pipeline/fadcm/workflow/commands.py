@@ -65,11 +65,11 @@ def check_inputs(command: str, paths: Sequence[Path | str], settings: Settings) 
         stages.check_policies(command, settings)
 
 
-def warm_ups(command: str, settings: Settings) -> Iterator[Callable[[], object]]:
+def warm_ups(command: str, settings: Settings, compiles: bool = True) -> Iterator[Callable[[], object]]:
     """Imports and compilations that the command will need, in small steps, for a time of waiting."""
-    for module in ("workflow.estimating", "report.pages", "workflow.stages"):
+    for module in ("workflow.estimating", "workflow.stages"):
         yield partial(import_module, f"fadcm.{module}")
-    if command not in ("estimate", "evaluate"):
+    if compiles and command not in ("estimate", "evaluate"):
         warm_up = import_module("fadcm.replay.warm_up")
         yield from warm_up.steps(warm_up.families(settings.policies, with_log=command == "run"))
 

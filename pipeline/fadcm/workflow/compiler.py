@@ -6,6 +6,7 @@ import contextlib
 import subprocess
 import sys
 from importlib import import_module
+from typing import ClassVar
 
 from fadcm.runner import Runner
 from fadcm.settings import Settings
@@ -17,27 +18,31 @@ _LABEL = "Compiling the policies, on first use only"
 class Compiler:
     """It only fills Numba's cache on disk. If it fails, the contest compiles what it needs."""
 
+    _process: ClassVar[subprocess.Popen[bytes] | None] = None  # there is one cache, so all share one
+
     def __init__(self, settings: Settings, runner: Runner) -> None:
         self._policies, self._runner = settings.policies, runner
-        self._process: subprocess.Popen[bytes] | None = None
 
-    def start(self) -> None:
-        """Unless it has started, or there is no need, or no core to spare."""
-        if self._process or self._runner.threads == 1 or self._runner.remote:
-            return
-        warm_up, nowhere = import_module(_PROGRAM), subprocess.DEVNULL
-        if warm_up.is_due(names := warm_up.families(self._policies, with_log=True)):
-            with contextlib.suppress(OSError):
-                command = [sys.executable, "-P", "-m", _PROGRAM, *names]
-                self._process = subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+    def start(self) -> bool:
+        """Unless there is no need, or no core to spare. Returns whether it has been started."""
+        if not Compiler._process and self._runner.threads > 1 and not self._runner.remote:
+            warm_up, nowhere = import_module(_PROGRAM), subprocess.DEVNULL
+            if warm_up.is_due(names := warm_up.families(self._policies, with_log=True)):
+                with contextlib.suppress(OSError):
+                    command = [sys.executable, "-P", "-m", _PROGRAM, *names]
+                    Compiler._process = subprocess.Popen(
+                        command, stdin=nowhere, stdout=nowhere, stderr=nowhere
+                    )
+        return Compiler._process is not None
 
     def wait(self) -> None:
-        if self._process and self._process.poll() is None:
+        if (process := Compiler._process) and process.poll() is None:
             self._runner.progress(_LABEL, 0, 0)
-            self._process.wait()
+            process.wait()
             self._runner.progress(_LABEL, 1, 1)
 
     def close(self) -> None:
-        if self._process:
-            self._process.kill()
-            self._process.wait()
+        process, Compiler._process = Compiler._process, None
+        if process:
+            process.kill()
+            process.wait()
