@@ -27,14 +27,11 @@ class _State(NamedTuple):
 
 @inlined
 def _least_seen(state: _State) -> int:
-    views, priority = state.seen.views, state.ranker.priority
-    fewest, first = 1 << 62, 0
+    """Views and priority make one number, so that the loop is a plain minimum."""
+    views, ranker, fewest = state.seen.views, state.ranker, 1 << 62
     for item in range(len(views)):
-        fewest = min(fewest, np.int64(views[item]) * len(views) + priority[item])
-    lot = fewest % len(views)
-    for item in range(len(views)):
-        first += item * (priority[item] == lot)
-    return first
+        fewest = min(fewest, np.int64(views[item]) * len(views) + ranker.priority[item])
+    return ranker.item[len(views) - 1 - fewest % len(views)]
 
 
 @inlined
