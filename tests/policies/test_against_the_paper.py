@@ -89,7 +89,9 @@ def test_dcm_kl_ucb(radius):
             paper.kl_bounds(history, ITEMS, served, radius), abs=1e-8
         )
         assert sorted(sequence) == list(range(ITEMS))
-        assert np.diff(state.relevance_bound[sequence]).max() < 1e-12
+        steps_up = np.diff(state.relevance_bound[sequence])
+        assert steps_up.max() < 1e-12
+        assert (np.diff(state.ranker.priority[sequence])[steps_up == 0] > 0).all()
 
 
 def test_random_order_is_uniform():
