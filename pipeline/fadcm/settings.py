@@ -37,6 +37,7 @@ _PATHS = ("items", "ranking", "out")
 _LEAST_MEMORY, _MOST_MEMORY = 256 * 10**6, 10**15
 _MOST = 10**9
 NOTIFY_VARIABLE = "FADCM_NOTIFY"
+USUAL_ATTRIBUTION = "30m"  # where --clicks comes without --attribution
 
 
 def duration(text: str) -> int:
@@ -210,7 +211,7 @@ class Settings(BaseModel):
     @property
     def attribution_us(self) -> int | None:
         """None unless clicks are events."""
-        return duration(self.attribution or "30m") if self.attribution or self.clicks else None
+        return duration(self.attribution or USUAL_ATTRIBUTION) if self.attribution or self.clicks else None
 
     @property
     def notify_urls(self) -> list[str]:

@@ -62,11 +62,9 @@ def _count_clicks(
 
 def _click_variance(truth: Truth, lists: np.ndarray) -> float:
     """From one user to the next."""
-    clicks, lists = (
-        np.zeros(_SIMULATED_USERS, np.int64),
-        np.ascontiguousarray(lists[:, : truth.length], np.uint32),
-    )
-    _count_clicks(truth, lists, new_tally(truth).counters, np.zeros(truth.length, np.bool_), clicks)
+    lists = np.ascontiguousarray(lists[:, : truth.length], np.uint32)
+    depths, clicks = np.zeros(len(truth.category), np.uint32), np.zeros(_SIMULATED_USERS, np.int64)
+    _count_clicks(truth, lists, depths, np.zeros(truth.length, np.bool_), clicks)
     return float(clicks.var())
 
 

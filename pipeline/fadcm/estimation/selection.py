@@ -36,6 +36,7 @@ class Arrangements:
 
     def __init__(self, sample: Sample, threads: int = 1) -> None:
         self.sample, self._threads = sample, threads
+        self.has_pages = not sample.begins_page.all()  # of more than one item
         shown = np.bincount(sample.item).astype(float)
         prior = fit_prior(np.bincount(sample.item, sample.click), shown)
         self.item_precision = min(
@@ -52,7 +53,7 @@ class Arrangements:
 
     def prepare(self) -> list[Arranged]:
         """Those that the selection will ask for."""
-        return [self.by_item] if self.sample.begins_page.all() else [self.by_item, self.in_pages]
+        return [self.by_item, self.in_pages] if self.has_pages else [self.by_item]
 
     def of(self, form: Form) -> Arranged:
         return self.in_pages if Term.PAGES in form.terms else self.by_item
@@ -138,7 +139,7 @@ class _Judge:
 
 def _can_try(term: Term, form: Form, arrangements: Arrangements) -> bool:
     if term == Term.PAGES:
-        return not arrangements.sample.begins_page.all()
+        return arrangements.has_pages
     if term in NEED_PAGES and Term.PAGES not in form.terms:
         return False
     return arrangements.of(form).design.can_show(term)

@@ -150,6 +150,12 @@ def _value(text: str) -> Any:
     return text
 
 
+def least_experience() -> Experience:
+    """Of a log with one item, which is enough to build any built-in policy."""
+    item, one = np.zeros(1, np.uint32), np.ones(1)
+    return Experience(one, one, one, item.copy, item[None])
+
+
 def _check(spec: Spec) -> None:
     who = f"policy {spec.typed}"
     for method in ("propose", "learn"):
@@ -171,9 +177,8 @@ def _check(spec: Spec) -> None:
             raise InputError(f"{who}: the search range of {name} must be positive, from low to high")
     if spec.built_in:
         trial = spec.with_parameters({name: spec.search[name][0] for name in tuned})
-        item, one = np.zeros(1, np.uint32), np.ones(1)
-        log = Experience(one, one, one, item.copy, item[None])
-        trial.build(Problem(item, 1, 1, np.random.default_rng(0), one, log))
+        log = least_experience()
+        trial.build(Problem(np.zeros(1, np.uint32), 1, 1, np.random.default_rng(0), log.discount, log))
 
 
 def _load(path: Path, name: str) -> type[Policy]:

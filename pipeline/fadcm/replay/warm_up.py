@@ -12,16 +12,17 @@ import numpy as np
 from fadcm._jit import versions_on_disk
 from fadcm.model.behaviour import Behaviour
 from fadcm.model.truth import truth_of
-from fadcm.policies.interface import Experience
-from fadcm.policies.spec import parse
+from fadcm.policies.spec import least_experience, parse
 from fadcm.replay.engine import Purpose, _serve, make_runs, play
 from fadcm.replay.lineup import line_up
+
+_SAME_LOOP = {"static": "logged"}  # their states are of one type
 
 
 def families(policies: Sequence[str], with_log: bool) -> list[str]:
     """The built-in ones in the contest of these policies."""
     specs, _ = line_up(policies, tune=False, with_log=with_log)
-    return [*dict.fromkeys(spec.family.replace("static", "logged") for spec in specs if spec.built_in)]
+    return [*dict.fromkeys(_SAME_LOOP.get(spec.family, spec.family) for spec in specs if spec.built_in)]
 
 
 def is_due(names: Sequence[str]) -> bool:
@@ -30,9 +31,8 @@ def is_due(names: Sequence[str]) -> bool:
 
 
 def _play(name: str, behaviour: Behaviour) -> None:
-    item, one = np.zeros(1, np.uint32), np.ones(1)
-    log = Experience(one, one, one, item.copy, item[None])
-    (run,) = make_runs([truth_of(behaviour, one / 2, item, 1)], 0, Purpose.REPORT, teacher=lambda _: log)
+    truth = truth_of(behaviour, np.array([0.5]), np.zeros(1, np.uint32), 1)
+    (run,) = make_runs([truth], 0, Purpose.REPORT, teacher=lambda _: least_experience())
     play(parse(name), run, horizon=1)
 
 

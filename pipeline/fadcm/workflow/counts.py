@@ -10,7 +10,7 @@ import polars as pl
 
 from fadcm.reading.times import iso
 from fadcm.sessions.passes import Sessions
-from fadcm.settings import Settings
+from fadcm.settings import USUAL_ATTRIBUTION, Settings
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import LogCounts
 
@@ -66,7 +66,7 @@ def about_events(counts: LogCounts, settings: Settings) -> Iterator[str]:
     if counts.click_events and (unmatched := counts.clicks_unmatched):
         yield (
             f"{unmatched:,} of {counts.click_events:,} click events match no impression of that item to that user in "
-            f"the {settings.attribution or '30m'} before, and count for nothing."
+            f"the {settings.attribution or USUAL_ATTRIBUTION} before, and count for nothing."
         ) + (
             " Check the ids and the clocks. If a row with a click is itself the impression, leave out --attribution."
         ) * (2 * unmatched > counts.click_events)
