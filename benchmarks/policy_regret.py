@@ -1,4 +1,4 @@
-"""Thompson sampling at its defaults beside tuned rivals. World files to add may be given as arguments."""
+"""Thompson sampling at its defaults beside its rivals. World files to add may be given as arguments."""
 
 import sys
 
@@ -11,6 +11,7 @@ POLICIES = [
     "fa-dcm:radius=tuned,alpha=tuned",
     "explore-then-exploit:beta=tuned",
     "dcm-kl-ucb:radius=tuned",
+    "dcm-kl-ucb",  # tuning on a few runs can do worse than its default
 ]
 worlds = {
     "Taobao-like": taobao_like(seed=SEED),
