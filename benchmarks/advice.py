@@ -15,6 +15,7 @@ import numpy as np
 
 from fadcm import Reranker
 from fadcm.validation.reranker_advice import better_founded
+from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.estimating import calibrate
 from fadcm.workflow.shipping import ship
 from tests.support.decisions import advised
@@ -47,6 +48,7 @@ UNFORESEEN = {"a slot that explores": Exploring, "keen and idle users": KeenAndI
 KINDS = {name: partial(Site, **traits) for name, traits in SITES.items()} | UNFORESEEN
 
 
+@one_blas_thread()
 def measure(name, seed):
     """These logs have neither scores nor shuffles, so the re-ranker can take over only from a list that falls short."""
     site = KINDS[name](seed)

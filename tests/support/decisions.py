@@ -7,6 +7,7 @@ import polars as pl
 
 from fadcm.estimation.recommendation import recommend
 from fadcm.validation.advice import advise
+from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.estimating import calibrate
 from fadcm.workflow.shipping import ship
 from tests.support.planted import RELEVANCE, START, exponential, planted_log
@@ -39,6 +40,7 @@ def decided(folder, log, seed=0, **settings):
     return found, *advised(found, seed)
 
 
+@one_blas_thread()
 def shipped(folder, log, candidates=None, **settings):
     """The estimation, and the re-ranker with its gain; without the report."""
     if candidates is not None:

@@ -17,6 +17,7 @@ from fadcm.settings import Settings
 from fadcm.store.cache import CACHE_FOLDER, Cache
 from fadcm.store.ingest import ingest
 from fadcm.store.parts import Bucket, read_bucket
+from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.estimating import calibrate
 
 KUAIRAND_COLUMNS = {
@@ -68,6 +69,7 @@ def sessions_of(folder, *logs, runner=None, **settings):
     return log, sessions, loaded, runner
 
 
+@one_blas_thread()
 def estimated(folder, *logs, **settings):
     """The estimation stages, without the report."""
     log, *rest = sessions_of(folder, *logs, **settings)

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import shutil
+import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -148,13 +149,14 @@ def test_calls_from_several_threads_leave_the_host_as_it_was(tmp_path):
         return dict(dict.items(matplotlib.rcParams)), [pool["num_threads"] for pool in threadpool_info()]
 
     def estimate(seed):
-        fadcm.estimate(planted_log(300, seed), out=tmp_path / str(seed))
+        return fadcm.estimate(planted_log(300, seed), out=tempfile.mkdtemp(dir=tmp_path)).summary["estimates"]
 
-    estimate(9)
+    alone = estimate(0)
     before = host()
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(estimate, range(3)))
+        first, second, _ = pool.map(estimate, range(3))
     assert host() == before
+    assert first == alone != second
 
 
 @pytest.mark.parametrize("name", ["horizon", "runs", "draws", "threads", "categories", "max_length"])

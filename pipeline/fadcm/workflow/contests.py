@@ -21,8 +21,8 @@ from fadcm.replay.lineup import line_up
 from fadcm.replay.warm_start import LogEstimates
 from fadcm.store.cache import Cache
 from fadcm.store.checksums import drop_if_damaged
+from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.driver import Driver
-from fadcm.workflow.estimating import single_threaded
 from fadcm.workflow.run_builder import RunBuilder
 
 _SETTINGS = {"policies", "tune", "horizon", "runs", "seed"}  # those that a contest reads
@@ -91,7 +91,7 @@ class Contests:
         factor = calibration.users.tables.factor
         of_paper = LogEstimates.of(calibration.paper_catalogue, factor, paper)
         estimates = LogEstimates.of(calibration.catalogue, factor, fitted)
-        with single_threaded():
+        with one_blas_thread():
             drawn = list(calibration.drawn_worlds(fitted, settings.draws, settings.seed))
         self.on_world("paper", worlds["paper"], partial(of_paper.relearned, paper, [paper]))
         comparison = self.on_world(

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import polars as pl
-from threadpoolctl import threadpool_limits
 
 from fadcm._memory import return_freed
 from fadcm.estimation import gaps
@@ -47,7 +43,6 @@ from fadcm.workflow.deciding import basis_of, find_present, grounds_of
 from fadcm.workflow.joins import about_joins
 
 _FITTING = "Fitting and checking the simulator"
-_FITS = threading.Lock()  # BLAS's thread count belongs to the whole process
 
 
 @dataclass(frozen=True)
@@ -72,13 +67,6 @@ class Estimation:
     signs: Signs
     baseline: Baseline
     basis: Basis
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Since BLAS's sums depend on how many threads it has."""
-    with _FITS, threadpool_limits(1):
-        yield
 
 
 def _check(
@@ -176,18 +164,17 @@ def calibrate(log: StoredLog, sessions: Sessions, settings: Settings, runner: Ru
     signs = signs_of(log, sums, sample, items)
     at_once = runner.affordable(settings.memory_bytes)
     runner.progress(_FITTING, 0, 0)
-    with single_threaded():
-        arrangements = Arrangements(sample, _surface_names(log, sampled), items.category_names, at_once)
-        fits, personalisation, lift = side_by_side(
-            at_once,
-            partial(fit_all, arrangements, sampled.shuffled, bool(signs.kept_for_clicks), at_once),
-            partial(measure_personalisation, sample),
-            partial(hourly_lift, sample),
-        )
-        check, evaluation, backtest = _check(arrangements, fits, signs, settings)
-        del arrangements
-        return_freed()
-        present = find_present(sampled, fits.users, items, of_catalogue, sums_of, settings)
+    arrangements = Arrangements(sample, _surface_names(log, sampled), items.category_names, at_once)
+    fits, personalisation, lift = side_by_side(
+        at_once,
+        partial(fit_all, arrangements, sampled.shuffled, bool(signs.kept_for_clicks), at_once),
+        partial(measure_personalisation, sample),
+        partial(hourly_lift, sample),
+    )
+    check, evaluation, backtest = _check(arrangements, fits, signs, settings)
+    del arrangements
+    return_freed()
+    present = find_present(sampled, fits.users, items, of_catalogue, sums_of, settings)
     runner.progress(_FITTING, 1, 1)
 
     fatigue = with_doubts(fits.fatigue, signs)

@@ -26,7 +26,7 @@ from fadcm.summary import RerankerResult, ShuffledCheck
 from fadcm.validation import candidates as of_candidates
 from fadcm.validation.recommended_order import TOP
 from fadcm.validation.reranker_advice import Replayable, judged_on_shuffled_pages, reranker_obstacle
-from fadcm.workflow.estimating import Estimation, single_threaded
+from fadcm.workflow.estimating import Estimation
 
 FILE = "reranker.json"
 _MOST_PAGES = 4_000
@@ -153,14 +153,13 @@ class _Stage:
 def ship(log: StoredLog, items: Items, estimation: Estimation) -> Shipment | None:
     """None if the log is too thin for a re-ranker."""
     return_freed()
-    with single_threaded():
-        learned = learn(
-            estimation.basis, lambda some: item_ids(log, estimation.item_keys[some]), bool(log.synthetic)
-        )
-        if learned is None:
-            return None
-        stage = _Stage(log, items, estimation, learned.document)
-        result, gain = stage.result(learned.converged)
+    learned = learn(
+        estimation.basis, lambda some: item_ids(log, estimation.item_keys[some]), bool(log.synthetic)
+    )
+    if learned is None:
+        return None
+    stage = _Stage(log, items, estimation, learned.document)
+    result, gain = stage.result(learned.converged)
     return_freed()
     tables = {"reranker_rivals": gain.rivals} if gain else {}
     if calibration := learned.document["calibration"]:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fadcm.errors import InputError
 from fadcm.estimation.recommendation import recommend
+from fadcm.estimation.worlds import Calibration
 from fadcm.model.world import World
 from fadcm.off_policy.ranking import Ranking
 from fadcm.replay.contest import require_cold
@@ -21,9 +22,10 @@ from fadcm.store.cache import Cache
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
+from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.contests import Contests
 from fadcm.workflow.driver import Driver
-from fadcm.workflow.estimating import Estimation, calibrate, single_threaded
+from fadcm.workflow.estimating import Estimation, calibrate
 from fadcm.workflow.evaluating import by_propensities, by_ranking
 from fadcm.workflow.run_builder import RunBuilder
 from fadcm.workflow.shipping import ship
@@ -68,6 +70,39 @@ def _estimate(
     return sessions, driver.stage("estimate", partial(calibrate, log, sessions, settings, runner))
 
 
+@one_blas_thread()
+def _decide(
+    log: StoredLog, provenance: history.Provenance, workspace: Workspace, builder: RunBuilder, driver: Driver
+) -> tuple[dict[str, World], Calibration]:
+    """All that comes before the contest: the estimates, the re-ranker, the worlds and the advice."""
+    settings = builder.settings
+    with workspace.cache("sessions", made_by="sessions.passes") as cache:
+        sessions, estimation = _estimate(log, cache, builder, driver)
+    builder.add_estimates(log, estimation)
+    builder.add_reranker(driver.stage("reranker", partial(ship, log, sessions.items, estimation)))
+    del sessions
+    calibration = estimation.calibration
+    summary = builder.summary
+    worlds = calibration.worlds()
+    summary.changes = list(history.changes(workspace, provenance, summary))
+    summary.warnings += [
+        *map(history.change_warning, summary.changes),
+        *history.stale_warnings(log.span.last, settings),
+    ]
+    if summary.command == "run" and summary.cannot_replay:
+        raise InputError(
+            f"cannot replay this log. {summary.cannot_replay} `fadcm estimate` reports what the log does support"
+        )
+    for name, world in worlds.items():
+        builder.add_world(name, world)
+    recommendation = None
+    if worlds and not estimation.evidence.too_thin:
+        work = partial(recommend, calibration, worlds["fitted"], estimation.outlook, settings.seed)
+        recommendation = driver.stage("recommend", work)
+    builder.add_advice(recommendation)
+    return worlds, calibration
+
+
 def on_log(
     command: str,
     log: StoredLog,
@@ -78,31 +113,7 @@ def on_log(
     before_contests: Callable[[], None],
 ) -> Path:
     with _building(command, workspace, settings) as builder:
-        with workspace.cache("sessions", made_by="sessions.passes") as cache:
-            sessions, estimation = _estimate(log, cache, builder, driver)
-        builder.add_estimates(log, estimation)
-        builder.add_reranker(driver.stage("reranker", partial(ship, log, sessions.items, estimation)))
-        del sessions
-        calibration = estimation.calibration
-        summary = builder.summary
-        worlds = calibration.worlds()
-        summary.changes = list(history.changes(workspace, provenance, summary))
-        summary.warnings += [
-            *map(history.change_warning, summary.changes),
-            *history.stale_warnings(log.span.last, settings),
-        ]
-        if command == "run" and summary.cannot_replay:
-            raise InputError(
-                f"cannot replay this log. {summary.cannot_replay} `fadcm estimate` reports what the log does support"
-            )
-        for name, world in worlds.items():
-            builder.add_world(name, world)
-        recommendation = None
-        if worlds and not estimation.evidence.too_thin:
-            work = partial(recommend, calibration, worlds["fitted"], estimation.outlook, settings.seed)
-            with single_threaded():
-                recommendation = driver.stage("recommend", work)
-        builder.add_advice(recommendation)
+        worlds, calibration = _decide(log, provenance, workspace, builder, driver)
         if command == "run":
             driver.preview(driver.stage("preview", partial(builder.write_preview, workspace.preview)))
             before_contests()
@@ -112,6 +123,7 @@ def on_log(
         return _publish(builder, workspace, driver)
 
 
+@one_blas_thread()
 def on_policy(
     log: StoredLog,
     ranking: Ranking | Reranker | None,
@@ -126,8 +138,7 @@ def on_policy(
         else:
             sessions, estimation = _estimate(log, Cache(builder.folder.with_name("cache")), builder, driver)
             work = partial(by_ranking, log, ranking, sessions, estimation, settings, driver.runner)
-            with single_threaded():
-                builder.add_evaluation(log, driver.stage("evaluate", work))
+            builder.add_evaluation(log, driver.stage("evaluate", work))
         return _publish(builder, workspace, driver)
 
 
