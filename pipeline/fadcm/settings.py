@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import codecs
 import difflib
-import json
 import os
 import re
-import tomllib
 from datetime import date
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
@@ -29,12 +27,10 @@ from pydantic.json_schema import SkipJsonSchema
 
 from fadcm._locations import Address, Location, located
 from fadcm._quantities import duration, size
+from fadcm._settings_file import PATH_LISTS, PATHS, read_settings
 from fadcm.errors import InputError
 from fadcm.roles import CLICK_ROLES, JOINING_ROLES, PUBLIC_ROLES
 
-FORMAT = 1
-_PATHS = ("items", "ranking", "out")
-_PATH_LISTS = ("clicks", "candidates")
 _OF_CLICKS = (*CLICK_ROLES, "click", *JOINING_ROLES)
 _MOST = 10**9
 NOTIFY_VARIABLE = "FADCM_NOTIFY"
@@ -202,7 +198,7 @@ class Settings(BaseModel):
     def _as_names(cls, value: Any) -> Any:
         return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
-    @field_validator(*_PATH_LISTS, "notify", mode="before")
+    @field_validator(*PATH_LISTS, "notify", mode="before")
     @classmethod
     def _as_several(cls, value: Any) -> Any:
         return _several(value)
@@ -285,12 +281,12 @@ class Settings(BaseModel):
 
     def anchored(self) -> Self:
         """With absolute paths, so that they mean the same to other processes and in later runs."""
-        paths = {name: getattr(self, name) for name in _PATHS}
+        paths = {name: getattr(self, name) for name in PATHS}
         return self.model_copy(
             update={name: path and path.expanduser().absolute() for name, path in paths.items()}
             | {
                 name: tuple(path.expanduser().absolute() for path in getattr(self, name))
-                for name in _PATH_LISTS
+                for name in PATH_LISTS
             }
         )
 
@@ -303,7 +299,7 @@ class Settings(BaseModel):
     @classmethod
     def load(cls, config: Path | str | None = None, **overrides: Any) -> Self:
         """Settings from a TOML file and keyword arguments, which win. Raises InputError."""
-        stored = _with_plural_key(_read_config(Path(config))) if config else {}
+        stored = _with_plural_key(read_settings(Path(config))) if config else {}
         given = _with_plural_key({name: value for name, value in overrides.items() if value is not None})
         for name in ("columns", "clicks_columns"):
             if isinstance(stored.get(name), dict) and isinstance(given.get(name), dict):
@@ -322,30 +318,3 @@ class Settings(BaseModel):
                 close = difflib.get_close_matches(name, cls.model_fields, 1)
                 cause = f"no such setting; {f'did you mean {close[0]}?' if close else 'see fadcm run --help'}"
             raise InputError(f"{cls.flag(name) if name in given else f'{config}: {name}'}: {cause}") from None
-
-
-def _from(folder: Path, text: str) -> Location:
-    place = located(text)
-    return place if isinstance(place, Address) else folder / place.expanduser()
-
-
-def _read_config(path: Path) -> dict[str, Any]:
-    """A TOML file's settings, or a run's settings.json. Relative paths start from its own folder."""
-    try:
-        data = path.read_bytes()
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-        stored = dict(json.loads(text)) if path.name == "settings.json" else tomllib.loads(text)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read the settings: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
-    if (found := stored.pop("format", FORMAT)) != FORMAT:
-        raise InputError(f"{path}: settings of format {found!r}; this fadcm reads {FORMAT}. Upgrade fadcm")
-    for name in _PATHS:
-        if isinstance(stored.get(name), str):
-            stored[name] = _from(path.parent, stored[name])
-    for name in _PATH_LISTS:
-        if isinstance(paths := _several(stored.get(name)), list):
-            stored[name] = [_from(path.parent, str(each)) for each in paths]
-    return stored

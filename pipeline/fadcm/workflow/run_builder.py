@@ -12,6 +12,7 @@ import polars as pl
 
 from fadcm import _tables, published
 from fadcm._files import write_json, write_text
+from fadcm._settings_file import FORMAT as SETTINGS_FORMAT
 from fadcm._version import __version__
 from fadcm.estimation.gaps import closest
 from fadcm.estimation.recommendation import Recommendation
@@ -20,7 +21,6 @@ from fadcm.replay.contest import Comparison, about_the_search
 from fadcm.replay.verdict import among_cold_starts
 from fadcm.report.decision import decision
 from fadcm.report.findings import findings
-from fadcm.settings import FORMAT as SETTINGS_FORMAT
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import (
