@@ -52,11 +52,10 @@ with contextlib.ExitStack() as stack:
     disk = stack.enter_context(disks.small_disk(folder / "disk"))
     logs = folder / "logs"
     workspace = Workspace(disk / "fadcm-out")
-    server = OwnServer(folder)
+    server = stack.enter_context(OwnServer(folder))
     family = []
     logs.mkdir()
     server.start()
-    stack.callback(server.stop)
 
     def start():
         flags = ["--every", "3s", "--settle", "1ms", "--notify", told.url, *QUICK_REPLAY]

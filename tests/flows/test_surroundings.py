@@ -34,9 +34,8 @@ def status_of(folder):
 
 @pytest.fixture(scope="module")
 def shared_server(tmp_path_factory):
-    server = OwnServer(tmp_path_factory.mktemp("server"))
-    yield server
-    server.stop()
+    with OwnServer(tmp_path_factory.mktemp("server")) as server:
+        yield server
 
 
 @pytest.fixture
@@ -47,13 +46,11 @@ def own(shared_server):
 
 
 @pytest.fixture
-def alone(tmp_path):
+def alone(tmp_path_factory):
     """For a test that leaves runs behind, where others count them."""
-    (home := tmp_path / "server").mkdir()
-    server = OwnServer(home)
-    server.start()
-    yield server
-    server.stop()
+    with OwnServer(tmp_path_factory.mktemp("server")) as server:
+        server.start()
+        yield server
 
 
 def test_a_network_file_system_is_recognised(tmp_path):

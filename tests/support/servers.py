@@ -66,6 +66,12 @@ class OwnServer:
         self.api = f"http://127.0.0.1:{self.port}/api"
         self.env = {"PREFECT_API_URL": self.api}
 
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.stop()
+
     def start(self, **more):
         env = own_environment(self.home) | {
             "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
