@@ -24,7 +24,7 @@ def measure(command, env=None):
     done = subprocess.run(
         ["time", "--format=%M", *command], capture_output=True, text=True, env=os.environ | (env or {})
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return Cost(time.perf_counter() - started, int(done.stderr.split()[-1]) * 1024 / 1e9)
 
 
