@@ -56,6 +56,15 @@ def test_a_page_opens_cleanly_on_a_phone(result, browser, page_name, figures):
         assert SCRIPT in page.locator("td").all_text_contents()
 
 
+def test_the_contents_follow_the_order_of_the_page(result, browser):
+    page = browser.new_page()
+    page.goto(result.report.as_uri())
+    linked = page.locator("nav a").evaluate_all("links => links.map(link => link.hash.slice(1))")
+    on_the_page = page.locator("[id]").evaluate_all("parts => parts.map(part => part.id)")
+    assert {"reranker", "serve"} <= set(linked)
+    assert [anchor for anchor in on_the_page if anchor in linked] == linked
+
+
 def test_ids_stay_text_in_csv_and_exact_in_parquet(result):
     with (result.folder / "tables" / "catalogue.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
