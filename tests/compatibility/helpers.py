@@ -39,8 +39,8 @@ def contents(results):
 
 def assert_opens_whole(result):
     stored = json.loads((result.folder / "summary.json").read_text())
-    for world in stored["worlds"].values():
-        world["file"] = str(result.folder / world["file"])
+    for part in (*stored["worlds"].values(), *filter(None, [stored.get("reranker")])):
+        part["file"] = str(result.folder / part["file"])
     assert result.summary == stored | {"report": str(result.report)}
     assert result.warnings == stored["warnings"]
     assert all(isinstance(result.table(name), pl.DataFrame) for name in result.tables)
