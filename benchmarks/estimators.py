@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from fadcm.off_policy.model_free import estimate_in_memory
+from fadcm.off_policy.estimates import estimate_in_memory
 from fadcm.off_policy.weights import EVERY_PLACE, reranked
 from fadcm.workflow.evaluating import _predicted
 from tests.off_policy.planted import Pages, bandit_log, weighed
@@ -60,7 +60,7 @@ def with_headline(rows, top):
     return found.estimates | {"headline": found.estimates[found.trusted]}
 
 
-def model_free(seeds):
+def off_policy(seeds):
     estimates = []
     for seed in seeds:
         log, ranking, truth = shuffled_log(400, seed)
@@ -95,4 +95,4 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--logs", type=int, default=100)
     given = parser.parse_args()
-    (simulator if given.simulator else model_free)(range(given.first_seed, given.first_seed + given.logs))
+    (simulator if given.simulator else off_policy)(range(given.first_seed, given.first_seed + given.logs))

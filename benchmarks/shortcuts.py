@@ -52,7 +52,9 @@ def taylor():
 def contests():
     world = Path(SCRATCH.name) / "world.json"
     taobao_like().save(world)
-    forgetful = without("workflow/contests.py", "if entry := self.cache.find(folder):", "if entry := None:")
+    forgetful = without(
+        "workflow/comparisons.py", "if entry := self.cache.find(folder):", "if entry := None:"
+    )
 
     def replay(env):
         out = world.with_name("forgetful" if env else "as-it-is")

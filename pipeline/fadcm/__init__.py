@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fadcm.model.world import Item, World
     from fadcm.policies.interface import Policy, Problem
     from fadcm.policies.spec import make_policy
-    from fadcm.replay.contest import Comparison, compare
+    from fadcm.replay.comparison import Comparison, compare
     from fadcm.serving.reranker import Reranker
     from fadcm.synthetic.files import synthesize
     from fadcm.workflow.api import estimate, evaluate, reproduce, run
@@ -45,7 +45,7 @@ _HOMES = {
     "model.world": ["Item", "World"],
     "policies.interface": ["Policy", "Problem"],
     "policies.spec": ["make_policy"],
-    "replay.contest": ["Comparison", "compare"],
+    "replay.comparison": ["Comparison", "compare"],
     "workflow.api": ["estimate", "evaluate", "reproduce", "run"],
     "workflow.result": ["Result"],
 }

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, PlainSerializer
 
-from fadcm.estimation.estimate import Estimate
+from fadcm.stats.estimate import Estimate
 
 FORMAT = 1
 Subject = Literal["reranker", "list"]

@@ -1,6 +1,6 @@
 """Situations, and the decision that each must get. A situation lists how it differs from `USUAL`."""
 
-from fadcm.estimation.estimate import Estimate
+from fadcm.stats.estimate import Estimate
 
 
 def about(value, margin):

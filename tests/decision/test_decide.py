@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.settings import Settings
+from fadcm.stats.estimate import Estimate
 from fadcm.validation import reranker_advice
 from fadcm.validation.advice import advise, first_obstacle
 from fadcm.validation.agreement import errors_above, is_confirmed

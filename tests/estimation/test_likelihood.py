@@ -12,11 +12,11 @@ from fadcm.estimation.fitting.objective import Objective, likelihood_by_user
 from fadcm.estimation.fitting.parameters import Parameters
 from fadcm.estimation.fitting.preconditioner import Point
 from fadcm.estimation.fitting.user_fit import UserFit
-from fadcm.model.terms.attention import ATTENTION_BY_SLOT, ATTENTION_BY_START
 from fadcm.model.terms.exit_fatigue import EXIT_FATIGUE
 from fadcm.model.terms.fatigue import FATIGUE
 from fadcm.model.terms.leaving import LEAVING
-from fadcm.model.terms.pages import PAGES, TURN_BY_CLICK, TURN_BY_NUMBER
+from fadcm.model.terms.pages import NEXT_PAGE_BY_CLICK, NEXT_PAGE_BY_NUMBER, PAGES
+from fadcm.model.terms.position_bias import POSITION_BIAS_BY_SLOT, POSITION_BIAS_BY_START
 from tests.model.test_terms import paths
 from tests.support.likelihood import user_chance
 from tests.support.planted import START
@@ -24,9 +24,21 @@ from tests.support.running import estimated
 from tests.support.traffic import traffic
 
 RICH = frozenset(
-    {PAGES, TURN_BY_CLICK, TURN_BY_NUMBER, ATTENTION_BY_SLOT, ATTENTION_BY_START, FATIGUE, EXIT_FATIGUE}
+    {
+        PAGES,
+        NEXT_PAGE_BY_CLICK,
+        NEXT_PAGE_BY_NUMBER,
+        POSITION_BIAS_BY_SLOT,
+        POSITION_BIAS_BY_START,
+        FATIGUE,
+        EXIT_FATIGUE,
+    }
 )
-FORMS = [Form(RICH, 3), Form(RICH | {LEAVING}, 2), Form(frozenset({TURN_BY_CLICK, FATIGUE, EXIT_FATIGUE}))]
+FORMS = [
+    Form(RICH, 3),
+    Form(RICH | {LEAVING}, 2),
+    Form(frozenset({NEXT_PAGE_BY_CLICK, FATIGUE, EXIT_FATIGUE})),
+]
 
 
 @pytest.fixture(scope="module")
@@ -73,8 +85,8 @@ def test_a_sessions_chance_is_its_chance_in_the_world_read_off_the_fit(sample, f
     for rows in short:
         shown = [*zip(rows["category"], fit.relevance[rows["item"]].tolist(), strict=True), (0, 0.1)]
         items = [Item(id=at, category=category, relevance=u) for at, (category, u) in enumerate(shown)]
-        chances = paths(World(**dict(behaviour), items=items), range(len(items)))
-        assert found[rows["user"][0]] == pytest.approx(chances[tuple(rows["click"])], rel=1e-4)
+        probabilities = paths(World(**dict(behaviour), items=items), range(len(items)))
+        assert found[rows["user"][0]] == pytest.approx(probabilities[tuple(rows["click"])], rel=1e-4)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -5,9 +5,9 @@ import pytest
 
 import fadcm
 from fadcm.estimation.baseline import Baseline
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.logged import logged_orders
 from fadcm.estimation.recommendation import users_for_a_test, with_rule
+from fadcm.stats.estimate import Estimate
 from tests.support.decisions import GAINS, gain_and_truth
 from tests.support.planted import planted_log
 from tests.support.running import QUICK

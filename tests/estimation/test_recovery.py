@@ -102,7 +102,8 @@ def test_nor_is_it_when_long_stayers_see_fewer_categories(tmp_path):
 
 def test_a_step_in_f_comes_back(tmp_path):
     curve = estimated(
-        tmp_path, planted_log(100_000, 6, discount=lambda depth: np.where(depth < 2, 1, 0.4))
+        tmp_path,
+        planted_log(100_000, 6, discount=lambda category_count: np.where(category_count < 2, 1, 0.4)),
     ).tables["fatigue"]
     assert curve["discount"][:5].to_list() == pytest.approx([1, 1, 0.4, 0.4, 0.4], abs=0.04)
     assert curve["discount"].is_sorted(descending=True)

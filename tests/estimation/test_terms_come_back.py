@@ -76,8 +76,8 @@ def test_exit_fatigue_makes_a_varied_list_worth_more(tmp_path):
 
     def truly(order):
         category = np.array(order) % 5
-        depth = np.array([np.sum(category[:at] == category[at]) for at in range(len(order))])
-        return RELEVANCE[order] @ np.cumprod([1, *0.85 * np.exp(-0.05 * depth[:-1])])
+        category_count = np.array([np.sum(category[:at] == category[at]) for at in range(len(order))])
+        return RELEVANCE[order] @ np.cumprod([1, *0.85 * np.exp(-0.05 * category_count[:-1])])
 
     ids = np.array([int(item.id) for item in world.items])
     best, blind = ids[world.optimal_sequence()], ids[np.argsort([-item.relevance for item in world.items])]

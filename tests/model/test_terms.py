@@ -11,12 +11,18 @@ from fadcm import InputError, Policy, World, compare
 from fadcm.model.optimum import searched
 from fadcm.model.ranking import algorithm_1
 from fadcm.model.reward import BATCH, rewards_of
-from fadcm.replay.contest import about_the_search
+from fadcm.replay.comparison import about_the_search
 from tests.support.worlds import make_world, with_terms
 
 
-def odds(chance, factor):
-    return 1.0 if chance == 1 else 1 / (1 + (1 - chance) / (chance * factor)) if chance else 0.0
+def odds(probability, factor):
+    return (
+        1.0
+        if probability == 1
+        else 1 / (1 + (1 - probability) / (probability * factor))
+        if probability
+        else 0.0
+    )
 
 
 def paths(world, sequence):
@@ -29,26 +35,26 @@ def paths(world, sequence):
     def nth(values, index):
         return values[min(index, len(values) - 1)]
 
-    def serve(kind, flags, number, chance):
+    def serve(kind, flags, number, probability):
         for size in pages["sizes"]:
-            look(kind, flags, number, chance * size["share"], len(flags), size, 1.0)
+            look(kind, flags, number, probability * size["share"], len(flags), size, 1.0)
 
-    def look(kind, flags, number, chance, start, size, owed):
+    def look(kind, flags, number, probability, start, size, owed):
         place, end = len(flags), min(start + size["size"], len(sequence))
         if place == len(sequence):
-            logs[flags] += chance
+            logs[flags] += probability
         elif place == end:
             turn = nth(pages["turn_after_click" if any(flags[start:]) else "turn_after_none"], number)
             turn = odds(turn, kind["stay"] * size["stay"]) * owed
-            logs[flags] += chance * (1 - turn)
-            serve(kind, flags, number + 1, chance * turn)
+            logs[flags] += probability * (1 - turn)
+            serve(kind, flags, number + 1, probability * turn)
         else:
-            depth = category[:place].count(category[place])
+            category_count = category[:place].count(category[place])
             attention = nth(stored.get("attention", [1]), start) * nth(pages["attention"], place - start)
             z = min(1, world.items[sequence[place]].relevance * attention)
-            z = odds(z, kind["clicks"]) * nth(world.discount, depth)
-            tired = np.exp(-world.exit_fatigue_rate * depth)
-            for click, after in ((True, chance * z), (False, chance * (1 - z))):
+            z = odds(z, kind["clicks"]) * nth(world.discount, category_count)
+            tired = np.exp(-world.exit_fatigue_rate * category_count)
+            for click, after in ((True, probability * z), (False, probability * (1 - z))):
                 if pages["g_examined"] is None:
                     look(kind, (*flags, click), number, after, start, size, owed * tired)
                 else:
@@ -93,16 +99,16 @@ def random_world(seed, items=6, cap=None):
 def test_a_paged_reward_by_hand():
     pages = {"sizes": [{"size": 2, "share": 1}], "turn_after_click": [0.8], "turn_after_none": [0.3]}
     world = with_terms(make_world([0.5, 0.2, 0.4], 3), pages=pages | {"attention": [1, 0.5]})
-    turned = 0.45 * 0.3 + 0.55 * 0.8
-    assert world.click_probabilities([0, 1, 2]) == pytest.approx([0.5, 0.1, turned * 0.4])
+    continued = 0.45 * 0.3 + 0.55 * 0.8
+    assert world.click_probabilities([0, 1, 2]) == pytest.approx([0.5, 0.1, continued * 0.4])
 
 
 def test_the_exact_reward_is_the_mean_over_all_paths():
     for seed in range(120):
         world, sequence = random_world(seed), np.random.default_rng(seed).permutation(6)[: 6 - seed % 3]
         logs, expected = paths(world, sequence), np.zeros(len(sequence))
-        for flags, chance in logs.items():
-            expected[: len(flags)] += chance * np.array(flags)
+        for flags, probability in logs.items():
+            expected[: len(flags)] += probability * np.array(flags)
         assert logs.total() == pytest.approx(1)
         assert world.click_probabilities(sequence) == pytest.approx(expected, abs=1e-12)
 
@@ -116,8 +122,8 @@ def test_simulated_users_leave_each_log_as_often_as_they_should(seed):
     found = Counter(tuple(simulate(arrays, sequence, np.uint64(1), user).tolist()) for user in range(users))
     expected = paths(world, sequence)
     assert set(found) <= set(+expected)
-    for flags, chance in expected.items():
-        assert abs(found[flags] - users * chance) <= 4 * np.sqrt(users * chance) + 1
+    for flags, probability in expected.items():
+        assert abs(found[flags] - users * probability) <= 4 * np.sqrt(users * probability) + 1
 
 
 def test_the_search_beats_algorithm_1_and_comes_close_to_brute_force():

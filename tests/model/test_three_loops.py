@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from fadcm.estimation.fitting.likelihood import log_likelihood
-from fadcm.estimation.fitting.observations import LEFT, TURNED, UNKNOWN, Observations, StepTables
+from fadcm.estimation.fitting.observations import CONTINUED, LEFT, UNKNOWN, Observations, StepTables
 from fadcm.model.arrays import arrays_of
 from fadcm.model.behaviour import FORMAT_OF_KEY
-from fadcm.model.history import depths_in
+from fadcm.model.history import category_counts_in
 from fadcm.model.reward import click_probabilities
 from fadcm.model.served_pages import ServedPages, read_pages
 from fadcm.model.terms.pages import Pages
@@ -73,16 +73,16 @@ def pagings(user, kind, start=0):
         page = (start, min(start + user.sizes[size], LENGTH), size)
         yield [page], share
         if page[1] < LENGTH:
-            for later, chance in pagings(user, kind, page[1]):
-                yield [page, *later], share * chance
+            for later, probability in pagings(user, kind, page[1]):
+                yield [page, *later], share * probability
 
 
 def discounts_by_hand(stored):
     """At each place. The categories alternate, so each item has one of its own two places back."""
     powers = {each.category: each.power for each in stored.category_fatigue}
-    by_depth = np.take(stored.discount, np.arange(LENGTH) // 2, mode="clip")
+    by_count = np.take(stored.discount, np.arange(LENGTH) // 2, mode="clip")
     recent = np.where(np.arange(LENGTH) >= 2, stored.recent[1] if stored.recent else 1, 1)
-    return by_depth ** np.array([powers.get(item.category, 1) for item in stored.items]) * recent
+    return by_count ** np.array([powers.get(item.category, 1) for item in stored.items]) * recent
 
 
 def all_logs(world, kinds, discounts):
@@ -94,14 +94,16 @@ def all_logs(world, kinds, discounts):
     logs = []
     size_chances = []
     pages = []
-    for paging, chance in pagings(user, kinds[0]):
+    for paging, probability in pagings(user, kinds[0]):
         for clicks in product([False, True], repeat=paging[-1][1]):
             logs.append(clicks)
-            size_chances.append(chance)
+            size_chances.append(probability)
             for number, (start, end, size) in enumerate(paging):
-                ending = UNKNOWN if end == LENGTH else LEFT if end == len(clicks) else TURNED
-                turn = (size, min(number, user.turn.shape[2] - 1), int(any(clicks[start:end])))
-                pages.append((number, start, end, ending, np.ravel_multi_index(turn, user.turn.shape[1:])))
+                ending = UNKNOWN if end == LENGTH else LEFT if end == len(clicks) else CONTINUED
+                turn = (size, min(number, user.next_page.shape[2] - 1), int(any(clicks[start:end])))
+                pages.append(
+                    (number, start, end, ending, np.ravel_multi_index(turn, user.next_page.shape[1:]))
+                )
     number, start, end, ending, page_cell = np.array(pages).T
     place = np.concatenate([np.arange(len(clicks)) for clicks in logs])
     observations = Observations(
@@ -114,19 +116,19 @@ def all_logs(world, kinds, discounts):
         click=np.concatenate(logs),
     )
     cell_start, cell_place = np.divmod(np.arange(LENGTH**2), LENGTH)
-    depth = depths_in(world.request.category)[cell_place]
-    by_slot = user.attention_by_slot.take(cell_place - cell_start, mode="clip")
+    category_count = category_counts_in(world.request.category)[cell_place]
+    by_slot = user.bias_by_slot.take(cell_place - cell_start, mode="clip")
     tables = StepTables(
         kind_share=user.kind_share[kinds],
         click_odds=user.click_odds[kinds],
         relevance=world.request.relevance,
-        attention=user.attention_by_kind[kinds[0]] * user.attention_by_start[cell_start] * by_slot,
+        attention=user.surface_bias[kinds[0]] * user.bias_by_start[cell_start] * by_slot,
         discount=discounts[cell_place],
-        patience=user.patience[depth],
+        exit_discount=user.exit_discount[category_count],
         within=user.within[kinds],
-        turn=user.turn.reshape(len(user.turn), -1)[kinds],
+        next_page=user.next_page.reshape(len(user.next_page), -1)[kinds],
         leaves_within=user.leaves_within,
-        tires_on_turning=not user.leaves_within,
+        has_exit_fatigue_between_pages=not user.leaves_within,
     )
     return logs, np.exp(log_likelihood(observations, tables, 0, len(logs))[0]) * size_chances
 
@@ -147,14 +149,14 @@ def test_reward_simulation_and_likelihood_agree(seed):
         kinds = np.arange(len(world.user.kind_share)).reshape(len(stored.surfaces) or 1, -1)
         by_surface = [all_logs(world, some, discounts_by_hand(stored)) for some in kinds]
         logs = [log for some, _ in by_surface for log in some]
-        chances = np.concatenate([some for _, some in by_surface])
-        assert chances.sum() == pytest.approx(1)
+        probabilities = np.concatenate([some for _, some in by_surface])
+        assert probabilities.sum() == pytest.approx(1)
 
         clicks = np.array([(*log, *[False] * (LENGTH - len(log))) for log in logs])
-        assert click_probabilities(world, sequence) == pytest.approx(chances @ clicks, abs=1e-9)
+        assert click_probabilities(world, sequence) == pytest.approx(probabilities @ clicks, abs=1e-9)
 
         expected = np.zeros((LENGTH + 1, LENGTH + 1))  # users, by their session's length and clicks
-        np.add.at(expected, ([len(log) for log in logs], clicks.sum(1)), USERS * chances)
+        np.add.at(expected, ([len(log) for log in logs], clicks.sum(1)), USERS * probabilities)
         simulated = np.zeros_like(expected)
         np.add.at(
             simulated, tuple(lengths_and_clicks(world, sequence[None], seed * USERS + np.arange(USERS))), 1

@@ -33,16 +33,16 @@ class Pages:
         score = RELEVANCE[item] * np.where(CATEGORY[item] == liked, self.taste, 1)
         return item, score, (score * level).clip(max=1)
 
-    def _tired(self, item, chance):
-        chance = chance * 0.97 ** np.arange(self.size)
+    def _tired(self, item, probability):
+        probability = probability * 0.97 ** np.arange(self.size)
         for lag, factor in enumerate(self.neighbours, 1):
-            chance[:, lag:] *= np.where(CATEGORY[item[:, lag:]] == CATEGORY[item[:, :-lag]], factor, 1)
-        return chance
+            probability[:, lag:] *= np.where(CATEGORY[item[:, lag:]] == CATEGORY[item[:, :-lag]], factor, 1)
+        return probability
 
     def log(self, pages, seed):
         rng = np.random.default_rng(seed)
-        item, score, chance = self._draw(pages, rng)
-        click = rng.random(item.shape) < self._tired(item, chance)
+        item, score, probability = self._draw(pages, rng)
+        click = rng.random(item.shape) < self._tired(item, probability)
         stays = rng.random(item.shape) < np.where(click, self.stay_after_click, self.stay_after_skip)
         click[:, 1:] &= np.logical_and.accumulate(stays, axis=1)[:, :-1]
         page = np.repeat(np.arange(pages), self.size)
@@ -61,12 +61,16 @@ class Pages:
 
     def truth(self, pages=100_000):
         """The exact expected clicks of many such pages, each sorted by its scores."""
-        item, score, chance = self._draw(pages, np.random.default_rng(99))
+        item, score, probability = self._draw(pages, np.random.default_rng(99))
         order = np.argsort(-score, axis=1)
-        chance = self._tired(np.take_along_axis(item, order, 1), np.take_along_axis(chance, order, 1))
-        stays = np.cumprod(chance * self.stay_after_click + (1 - chance) * self.stay_after_skip, axis=1)
-        chance[:, 1:] *= stays[:, :-1]
-        return chance[:, : self.top].sum(axis=1).mean()
+        probability = self._tired(
+            np.take_along_axis(item, order, 1), np.take_along_axis(probability, order, 1)
+        )
+        stays = np.cumprod(
+            probability * self.stay_after_click + (1 - probability) * self.stay_after_skip, axis=1
+        )
+        probability[:, 1:] *= stays[:, :-1]
+        return probability[:, : self.top].sum(axis=1).mean()
 
 
 def bandit_log(rows, seed, rate=0.005, spread=2.5, rare_items_earn=1.0):

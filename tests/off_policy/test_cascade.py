@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 import pytest
 
-from fadcm.off_policy import interaction_model, model_free
+from fadcm.off_policy import estimates, interaction_model
 from fadcm.off_policy.cascade import lookback_weights
 from fadcm.off_policy.click_model import ClickModel, cells_of
+from fadcm.off_policy.estimates import estimate_in_memory
 from fadcm.off_policy.interaction_model import InteractionModel, observations_of
 from fadcm.off_policy.items_above import ItemsAbove
-from fadcm.off_policy.model_free import estimate_in_memory
 from fadcm.off_policy.weights import reranked
 from tests.off_policy.planted import Pages
 
@@ -107,13 +107,13 @@ def test_neither_row_order_nor_buckets_change_it(monkeypatch):
     monkeypatch.setattr(interaction_model, "FITTED_ROWS", 3000)
     rows = reranked(Pages(6, 4, NEIGHBOURS).log(1000, 0), 4)
     whole = estimate_in_memory(rows, 4)
-    monkeypatch.setattr(model_free, "_PIECE_ROWS", 1000)
+    monkeypatch.setattr(estimates, "_PIECE_ROWS", 1000)
     shuffled = rows.sample(fraction=1, shuffle=True, seed=0)
     buckets = [rows.clear(), *shuffled.with_columns(rest=pl.col("user") % 3).partition_by("rest")]
     model = ClickModel.of(map(cells_of, buckets), 4)
     fitted = InteractionModel.of(np.concatenate([observations_of(each, model, 0.5) for each in buckets]), 0.5)
     assert whole.trusted == "cascade"
-    assert model_free.model_free(model_free.sums_of(each, model, fitted) for each in buckets) == whole
+    assert estimates.estimates_from(estimates.sums_of(each, model, fitted) for each in buckets) == whole
 
 
 def test_a_ranking_of_ties_earns_what_was_logged_and_few_clicks_give_no_cascade():

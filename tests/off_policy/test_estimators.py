@@ -3,12 +3,12 @@
 import polars as pl
 import pytest
 
-from fadcm.estimation.estimate import Estimate
-from fadcm.off_policy import model_free
+from fadcm.off_policy import estimates
 from fadcm.off_policy.click_model import ClickModel, cells_of
 from fadcm.off_policy.estimator import WEIGHT, Value, per_unit
 from fadcm.off_policy.outcome import OUTCOME
 from fadcm.off_policy.weights import EVERY_PLACE
+from fadcm.stats.estimate import Estimate
 from tests.off_policy.planted import weighed
 from tests.support.decisions import weighted_log
 
@@ -33,7 +33,7 @@ def test_each_estimator_on_a_hand_worked_log():
             "target": [1.0, 1, 0.5, 0],
         }
     )
-    found = model_free.estimate_in_memory(weighed(log), EVERY_PLACE)
+    found = estimates.estimate_in_memory(weighed(log), EVERY_PLACE)
     # The weights are 2, 4, 0.5 and 0. The target varies, so r is the click rate of 0.5 on every row.
     robust = 0.5 + (2 * 0.5 - 4 * 0.5 + 0.5 * 0.5) / 4
     values = {name: found.estimates[name].value for name in ("ips", "snips", "doubly_robust")}
@@ -44,12 +44,12 @@ def test_each_estimator_on_a_hand_worked_log():
 def test_buckets_of_whole_users_give_the_figures_of_all_rows_at_once(rows):
     buckets = [rows.clear(), *(rows.filter(pl.col("user") % 3 == rest) for rest in range(3))]
     model = ClickModel.of(map(cells_of, buckets), EVERY_PLACE)
-    found = model_free.model_free(model_free.sums_of(bucket, model) for bucket in buckets)
-    assert found == model_free.estimate_in_memory(rows, EVERY_PLACE)
+    found = estimates.estimates_from(estimates.sums_of(bucket, model) for bucket in buckets)
+    assert found == estimates.estimate_in_memory(rows, EVERY_PLACE)
 
 
 def test_a_policy_that_shows_nothing_of_the_log_gets_no_interval(rows):
-    found = model_free.estimate_in_memory(weighed(rows.with_columns(target=0.0)), EVERY_PLACE)
+    found = estimates.estimate_in_memory(weighed(rows.with_columns(target=0.0)), EVERY_PLACE)
     assert found.estimates["ips"] == Estimate(0.0)
     assert found.estimates["snips"] == Estimate()
     assert found.estimates["doubly_robust"].low is None
@@ -85,8 +85,8 @@ class Clipped:
 
 
 def test_one_more_estimator_is_a_class_and_an_entry_in_the_list(rows, monkeypatch):
-    before = model_free.estimate_in_memory(rows, EVERY_PLACE).estimates
-    expected = model_free.estimate_in_memory(rows.with_columns(WEIGHT.clip(upper_bound=2)), EVERY_PLACE)
-    monkeypatch.setattr(model_free, "ESTIMATORS", [*model_free.ESTIMATORS, Clipped()])
-    found = model_free.estimate_in_memory(rows, EVERY_PLACE)
+    before = estimates.estimate_in_memory(rows, EVERY_PLACE).estimates
+    expected = estimates.estimate_in_memory(rows.with_columns(WEIGHT.clip(upper_bound=2)), EVERY_PLACE)
+    monkeypatch.setattr(estimates, "ESTIMATORS", [*estimates.ESTIMATORS, Clipped()])
+    found = estimates.estimate_in_memory(rows, EVERY_PLACE)
     assert found.estimates == before | {"clipped": expected.estimates["ips"]}

@@ -12,7 +12,7 @@ from fadcm.settings import Settings
 from fadcm.store.local import LOCAL
 from fadcm.workflow.rankings import ranking_of
 from tests.off_policy.planted import RELEVANCE, Pages
-from tests.off_policy.test_model_free import evaluated
+from tests.off_policy.test_estimates import evaluated
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
 SCORED = {"randomized": True, "columns": {"score": "score"}}

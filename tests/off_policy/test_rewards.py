@@ -5,11 +5,11 @@ import polars as pl
 import pytest
 
 import fadcm
-from fadcm.off_policy.model_free import estimate_in_memory
+from fadcm.off_policy.estimates import estimate_in_memory
 from fadcm.off_policy.weights import EVERY_PLACE, reranked
 from fadcm.sessions.impressions import impressions_of
 from tests.off_policy.planted import START, Pages, weighed
-from tests.off_policy.test_model_free import evaluated
+from tests.off_policy.test_estimates import evaluated
 from tests.support.decisions import weighted_log
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")

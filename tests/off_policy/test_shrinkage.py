@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from fadcm.off_policy.model_free import doubts_about, estimate_in_memory
+from fadcm.off_policy.estimates import doubts_about, estimate_in_memory
 from fadcm.off_policy.weights import EVERY_PLACE, reranked
 from fadcm.summary import Evaluation
 from tests.off_policy.planted import bandit_log, weighed
-from tests.off_policy.test_model_free import evaluated
+from tests.off_policy.test_estimates import evaluated
 from tests.support.decisions import weighted_log
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")

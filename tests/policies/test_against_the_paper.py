@@ -12,7 +12,7 @@ from tests.support.worlds import make_world
 
 USERS = 400
 WORLD = make_world([0.7, 0.1, 0.5, 0.45, 0.0, 0.3, 0.6, 0.2, 0.9], 2, [1, 0.6, 0.4, 0.3, 0], g=0.9, q=0.8)
-ITEMS, CATEGORY, DEPTHS = 9, [j % 2 for j in range(9)], 5
+ITEMS, CATEGORY, COUNT_RANGE = 9, [j % 2 for j in range(9)], 5
 
 
 def steps(name, world=WORLD):
@@ -24,8 +24,8 @@ def steps(name, world=WORLD):
         clicked = world.simulate(sequence, seed=1, user=served)
         policy.learn(np.array(sequence[: len(clicked)]), clicked)
         for place, click in enumerate(clicked):
-            depth = sum(CATEGORY[other] == CATEGORY[sequence[place]] for other in sequence[:place])
-            history.append((depth, sequence[place], int(click)))
+            category_count = sum(CATEGORY[other] == CATEGORY[sequence[place]] for other in sequence[:place])
+            history.append((category_count, sequence[place], int(click)))
 
 
 def check_bounds(seen, u, f):
@@ -58,7 +58,7 @@ def test_fa_dcm_p(radius):
 def test_fa_dcm(radius, alpha, anytime, m, cap):
     name = f"fa-dcm:radius={radius},alpha={alpha},anytime={anytime}" + f",m={m}" * bool(m)
     for state, sequence, served, history in steps(name, WORLD.model_copy(update={"max_length": cap})):
-        u, f = check_bounds(state.seen, *paper.equation_3(history, ITEMS, DEPTHS, served, radius, m))
+        u, f = check_bounds(state.seen, *paper.equation_3(history, ITEMS, COUNT_RANGE, served, radius, m))
         quota, priority = alpha * (served + 1 if anytime else USERS) ** (2 / 3), state.ranker.priority
         assert (
             sequence
@@ -76,7 +76,7 @@ def test_explore_then_exploit():
             explored += 1
             assert sorted(sequence) == list(range(ITEMS))
         else:
-            u, f = check_bounds(state.seen, *paper.equation_3(history, ITEMS, DEPTHS, served, radius=0))
+            u, f = check_bounds(state.seen, *paper.equation_3(history, ITEMS, COUNT_RANGE, served, radius=0))
             assert sequence == paper.algorithm_1(u, f, CATEGORY, state.ranker.priority)
         assert state.explored[0] == explored
     assert explored == 48

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import fadcm
-from fadcm.reranking.offers import with_candidates
+from fadcm.reranking.candidates import with_candidates
 from fadcm.sessions.candidates import NTH, candidates_of
 from fadcm.sessions.passes import take_sample
 from tests.support.decisions import shipped

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 import fadcm
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fatigue_fits import _rises
-from fadcm.estimation.finer_fatigue import Finer, Normal
+from fadcm.estimation.fatigue_regression import ExtraFatigue, Normal
 from fadcm.reranking.measuring import Replayed
+from fadcm.stats.estimate import Estimate
 from fadcm.validation.advice import Advice
 from fadcm.validation.reranker_advice import better_founded
 from tests.support.decisions import shipped
@@ -157,16 +157,16 @@ def test_served_orders_equal_the_replays(tmp_path, monkeypatch):
     feed = Feed(0, sessions=3000, rate=0.15, recent=(0.5, 0.7))
     log, candidates = (table.with_columns(item=pl.format("sku {}", "item")) for table in feed.tables)
     replays = []
-    gain = Replayed.gain
-    monkeypatch.setattr(Replayed, "gain", lambda self, *rest: replays.append(self) or gain(self, *rest))
+    gain = Replayed.lift
+    monkeypatch.setattr(Replayed, "lift", lambda self, *rest: replays.append(self) or gain(self, *rest))
     found, shipment = shipped(tmp_path, log, candidates, columns=feed.columns)
     (replayed,) = replays
     in_replay = replayed.texts.items[replayed.served()].reshape(-1, PAGE)
     reranker = fadcm.Reranker(shipment.document)
     by_page = candidates.with_columns(pl.col("time") * 10**6).partition_by("user", "time", as_dict=True)
-    begins = np.isin(np.arange(len(in_replay)), replayed.offers.session_pages)
+    begins = np.isin(np.arange(len(in_replay)), replayed.candidates.session_pages)
     for items, key, is_first in zip(
-        in_replay, found.page_keys[replayed.offers.chosen.pages].rows(), begins, strict=True
+        in_replay, found.page_keys[replayed.candidates.chosen.pages].rows(), begins, strict=True
     ):
         if is_first:
             seen = []
@@ -230,6 +230,10 @@ def test_an_odd_log_gives_a_reranker_that_loads_or_none(tmp_path, odd, no_figure
 
 
 def test_a_slight_rise_with_depth_does_not_undo_clear_fatigue_from_the_last_items():
-    recent = Finer(log_recent=Normal(np.log([0.6, 0.75, 0.9]), np.eye(3) / 1e4))
+    recent = ExtraFatigue(log_recent=Normal(np.log([0.6, 0.75, 0.9]), np.eye(3) / 1e4))
     slight, steep = Estimate(-0.014, -0.022, -0.006), Estimate(-0.04, -0.048, -0.032)
-    assert [_rises(slight, Finer()), _rises(slight, recent), _rises(steep, recent)] == [True, False, True]
+    assert [_rises(slight, ExtraFatigue()), _rises(slight, recent), _rises(steep, recent)] == [
+        True,
+        False,
+        True,
+    ]

@@ -63,7 +63,7 @@ def handed_on(sessions, settings, runner):
         sums.outcomes,
         sums.pauses,
         sums.activity,
-        sessions.outsized,
+        sessions.outliers,
         sum_catalogue(sessions, items.catalogue, settings, runner),
         items.catalogue,
     ]

@@ -81,10 +81,10 @@ def test_random_logs_agree_with_plain_python(tmp_path, seed):
         "items"
     ]
     sample, left_out = found.calibration.fatigue.sample, set(found.tables["outsized_users"]["id"])
-    depths = reference.estimate([row for row in rows if row["user"] not in left_out], gap, categories)[
-        "depth"
-    ]
-    assert sorted(np.bincount(sample.item, sample.depth)) == sorted(depths.values())
+    category_counts = reference.estimate(
+        [row for row in rows if row["user"] not in left_out], gap, categories
+    )["depth"]
+    assert sorted(np.bincount(sample.item, sample.category_count)) == sorted(category_counts.values())
     without_sessions = [{role: value for role, value in row.items() if role != "session"} for row in rows]
     for row in found.tables["gaps"].filter(pl.col("seconds").is_in([1.0, 900.0, 1800.0, 7200.0])).to_dicts():
         other = reference.estimate(without_sessions, row["seconds"])

@@ -198,8 +198,8 @@ def test_a_boolean_target_and_a_decimal_comma(tmp_path):
 
 def test_click_flags_where_the_items_are_0_and_1(tmp_path):
     def pages(*clicks):
-        chances = '"propensity": [0.5, 0.5], "target": [1, 0]'
-        return "".join(f'{{"item": [0, 1], "click": {click}, {chances}}}\n' for click in clicks)
+        probabilities = '"propensity": [0.5, 0.5], "target": [1, 0]'
+        return "".join(f'{{"item": [0, 1], "click": {click}, {probabilities}}}\n' for click in clicks)
 
     assert evaluated(tmp_path, "a.json", pages([0, 1], [0, 0]))[:2] == (4, 0)
     assert evaluated(tmp_path, "a.json", pages([0], [], [1]))[:2] == (6, pytest.approx(2 / 6))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fadcm.estimation.fitting.observations import LEFT, TURNED
+from fadcm.estimation.fitting.observations import CONTINUED, LEFT
 
 
 def page_chance(log, tables, kind, page):
@@ -14,17 +14,17 @@ def page_chance(log, tables, kind, page):
     z = tables.discount[cell] * attended * odds / (attended * odds + 1 - attended)
     if_looked_at = np.where(click, z, 1 - z)
 
-    turning = tables.turn[kind, log.page_cell[page]]
+    turning = tables.next_page[kind, log.page_cell[page]]
     if tables.leaves_within:
-        going_on = tables.within[kind, click.astype(int)] * tables.patience[cell]
+        going_on = tables.within[kind, click.astype(int)] * tables.exit_discount[cell]
     else:
         going_on = np.ones(len(z))
-        turning = turning * tables.patience[cell].prod()
+        turning = turning * tables.exit_discount[cell].prod()
 
-    ending = {TURNED: turning, LEFT: 1 - turning}.get(log.ending[page], 1.0)
+    ending = {CONTINUED: turning, LEFT: 1 - turning}.get(log.ending[page], 1.0)
     chance = if_looked_at.prod() * going_on.prod() * ending
     for last in range(len(z)):  # or they left after this row, and never saw the rest
-        if log.ending[page] != TURNED and not click[last + 1 :].any():
+        if log.ending[page] != CONTINUED and not click[last + 1 :].any():
             chance += if_looked_at[: last + 1].prod() * going_on[:last].prod() * (1 - going_on[last])
     return chance
 

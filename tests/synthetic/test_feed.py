@@ -55,8 +55,8 @@ def test_each_page_is_the_best_of_its_thirty_candidates(folder, log, truth):
 
 
 def test_clicks_follow_the_planted_fatigue_attention_and_surfaces(log, truth):
-    depth = pl.int_range(pl.len()).over("session", "category")
-    rows = log.with_columns(depth=depth).join(pl.DataFrame(truth["items"]), on="item")
+    category_count = pl.int_range(pl.len()).over("session", "category")
+    rows = log.with_columns(depth=category_count).join(pl.DataFrame(truth["items"]), on="item")
     rows = rows.with_columns(
         expected=pl.col("score")
         / pl.col("score_error")

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 import fadcm
-from fadcm.estimation.estimate import Estimate
 from fadcm.settings import Settings
+from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
 from fadcm.validation.advice import advise, first_obstacle
 from fadcm.validation.filtering import Signs
@@ -198,8 +198,8 @@ def test_ranklens_ends_in_serve(tmp_path, real_data):
     for check in summary["reranker"]["shuffled"]:
         assert check["model_free"]["low"] < check["predicted"]["value"] < check["model_free"]["high"]
     assert [check["top"] for check in summary["reranker"]["shuffled"]] == [5, None]
-    finer = result.table("terms").filter(pl.col("term").str.contains("last few|each category"))
-    assert finer["taken"].to_list() == [False, False]
+    extra = result.table("terms").filter(pl.col("term").str.contains("last few|each category"))
+    assert extra["taken"].to_list() == [False, False]
 
 
 @pytest.mark.parametrize("surface", [{}, {"surface": "tab"}])

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 import fadcm
-from fadcm.workflow.contests import Contests
+from fadcm.workflow.comparisons import Comparisons
 from tests.support.processes import started, wait_for
 from tests.support.running import QUICK
 
@@ -18,7 +18,7 @@ def test_the_preview_has_the_decision_costs_no_figure_and_displaces_no_report(
         drawn.update([chart.name])
         return "<svg/>"
 
-    def contests(*arguments, on_log=Contests.on_log):
+    def contests(*arguments, on_log=Comparisons.on_log):
         previews.append((tmp_path / "preview.html").read_text())
         if len(previews) == 2:
             raise KeyboardInterrupt
@@ -27,7 +27,7 @@ def test_the_preview_has_the_decision_costs_no_figure_and_displaces_no_report(
     drawn = Counter()
     previews = []
     monkeypatch.setattr("fadcm.report.pages.render", draw)
-    monkeypatch.setattr(Contests, "on_log", contests)
+    monkeypatch.setattr(Comparisons, "on_log", contests)
     good = fadcm.run(small_log, out=tmp_path, **QUICK)
     summary = good.summary
     assert summary["decision"]

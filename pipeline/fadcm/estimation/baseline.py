@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm._arrays import ratio
-from fadcm.estimation.estimate import Estimate
-from fadcm.estimation.intervals import symmetric
 from fadcm.estimation.relevance import fit_prior
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 _MOST_DAYS = 7
 _LEAST_SESSIONS = 200

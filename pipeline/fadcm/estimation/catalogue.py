@@ -10,20 +10,20 @@ import scipy.sparse
 
 from fadcm._arrays import ratio
 from fadcm.estimation.fitting.user_fit import UserFit
-from fadcm.estimation.intervals import effective_size, proportion
 from fadcm.estimation.item_learning import Exposed, LearnedItems
 from fadcm.estimation.logged import logged_orders
 from fadcm.estimation.prior_shape import MOST_ITEMS
 from fadcm.estimation.relevance import Prior
 from fadcm.sessions.items import Items, best_of_each_category
 from fadcm.sessions.passes import Sampled
+from fadcm.stats.intervals import effective_size, proportion
 
 
 def _by_item(sums: pl.DataFrame, items: int) -> pl.DataFrame:
     """Adds `size`: a user who meets an item again and again is worth less than as many who meet it once."""
     rows = pl.DataFrame({"item": np.arange(items, dtype=np.int32)})
     sums = (
-        rows.join(sums.drop("is_outsized").group_by("item").sum(), on="item", how="left")
+        rows.join(sums.drop("is_outlier").group_by("item").sum(), on="item", how="left")
         .fill_null(0)
         .sort("item")
     )
@@ -44,7 +44,7 @@ class Catalogue:
     size: np.ndarray  # how many independent impressions each item's evidence is worth
     click_rate: np.ndarray  # in that evidence
     cells: scipy.sparse.csr_array  # (items, cells) with a cell's factor, an impression's mean exposure
-    trend: np.ndarray  # see `showings_trend`
+    trend: np.ndarray  # see `popularity_trend`
     prior: Prior  # of relevance over the trend
     best_known: tuple[np.ndarray, np.ndarray]  # clicks and exposure of the sample's most-shown items
     logged: np.ndarray  # see `logged_orders`
@@ -127,7 +127,7 @@ def weigh_catalogue(
         usual = np.bincount(cell, exposed.exposure / factor[cell], len(factor)) / len(cell)
         cells += scipy.sparse.csr_array(shown[:, None] == 0) @ scipy.sparse.csr_array(usual[None])
 
-    ordinary = _by_item(sums.filter(~pl.col("is_outsized")), count)
+    ordinary = _by_item(sums.filter(~pl.col("is_outlier")), count)
     size, clicks, impressions = (ordinary[name].to_numpy().astype(float) for name in ("size", "c", "n"))
     if learned.half_life:
         size = ratio(size, impressions) * shown

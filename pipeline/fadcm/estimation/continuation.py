@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 
 from fadcm._duck import connect, query
-from fadcm.estimation.estimate import Estimate
-from fadcm.estimation.intervals import effective_size, proportion, symmetric
 from fadcm.sessions.pauses import EXIT_UNIT
 from fadcm.sessions.sums import user_moments
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import effective_size, proportion, symmetric
 
 
 class Exits(NamedTuple):

@@ -34,8 +34,8 @@ class Covariates:
         return self._knots(self.sample.slot)
 
     @cached_property
-    def depth_knots(self) -> np.ndarray:
-        return self._knots(self.sample.depth)
+    def count_knots(self) -> np.ndarray:
+        return self._knots(self.sample.category_count)
 
     @cached_property
     def score_scale(self) -> ScoreScale:
@@ -88,20 +88,20 @@ class Covariates:
     def of_taste(self, rows: np.ndarray) -> Block:
         return blocks.numbers(*self.taste.of_rows[:, rows])
 
-    def of_depth(self, depth: np.ndarray) -> Block:
-        return blocks.spline(depth, self.depth_knots)
+    def of_count(self, category_count: np.ndarray) -> Block:
+        return blocks.spline(category_count, self.count_knots)
 
     @staticmethod
     def of_matches(matches: np.ndarray) -> Block:
         return blocks.numbers(*match_table()[matches].T)
 
     def of_category_rates(
-        self, category: np.ndarray, depth: np.ndarray, own: tuple[int, ...], spread: float
+        self, category: np.ndarray, category_count: np.ndarray, own: tuple[int, ...], spread: float
     ) -> Block:
         """The rates of the `own` categories, less the common one. That is their mean over the sample's rows."""
         codes = np.array(own)
         number = np.searchsorted(codes, category).clip(max=len(codes) - 1)
-        block = blocks.by_class(number, len(codes), -depth * (codes[number] == category), spread)
+        block = blocks.by_class(number, len(codes), -category_count * (codes[number] == category), spread)
         share = np.bincount(self.sample.category)[codes] / len(self.sample.category)
         return block._replace(precision=block.precision + blocks.PINNED * np.outer(share, share))
 
@@ -109,8 +109,8 @@ class Covariates:
         """The further controls that fatigue has."""
         sample = self.sample
         found = {"stay": blocks.by_class(sample.stay[rows], int(sample.stay.max()) + 1)}
-        if len(knots := self._knots(sample.showings.clip(max=12))) > 1:
-            found["showings"] = blocks.spline(sample.showings[rows], knots)
+        if len(knots := self._knots(sample.prior_exposures.clip(max=12))) > 1:
+            found["prior exposures"] = blocks.spline(sample.prior_exposures[rows], knots)
         return found
 
     def some_users(self, keep: np.ndarray, most_rows: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""All fatigue in clicks that a log shows, as `model.terms.finer_fatigue` combines it."""
+"""All fatigue in clicks that a log shows, as `model.terms.extra_fatigue` combines it."""
 
 from __future__ import annotations
 
@@ -9,35 +9,35 @@ from typing import Any
 import numpy as np
 
 from fadcm.estimation.unknown_order import mean_discount
-from fadcm.model.terms.finer_fatigue import CategoryPower, discount_by_matches
+from fadcm.model.terms.extra_fatigue import CategoryPower, discount_by_matches
 from fadcm.model.terms.term import all_rounded, rounded
 
 
 @dataclass(frozen=True)
 class Discounts:
-    by_depth: np.ndarray  # (DEPTHS,) f
+    by_count: np.ndarray  # (DEPTHS,) f
     recent: tuple[float, ...] = ()
     powers: Mapping[int, float] = field(default_factory=dict)  # by the category's code
 
     @property
     def is_flat(self) -> bool:
-        return bool(self.by_depth[-1] == 1 and not self.recent)
+        return bool(self.by_count[-1] == 1 and not self.recent)
 
     def at(
         self, before: np.ndarray, alike: np.ndarray, matches: np.ndarray, category: np.ndarray
     ) -> np.ndarray:
         """For rows or cells with these columns of a `Sample`."""
-        discount = mean_discount(before, alike, self.by_depth)
+        discount = mean_discount(before, alike, self.by_count)
         for code, power in self.powers.items():
             own = category == code
             if own.any():
-                discount[own] = mean_discount(before[own], alike[own], self.by_depth**power)
+                discount[own] = mean_discount(before[own], alike[own], self.by_count**power)
         return discount * discount_by_matches(self.recent)[matches] if self.recent else discount
 
-    def keys(self, depths: int | None, category_names: Sequence[str]) -> dict[str, Any]:
+    def keys(self, category_counts: int | None, category_names: Sequence[str]) -> dict[str, Any]:
         """Of a world file."""
         return {
-            "discount": tuple(self.by_depth[:depths].tolist()),
+            "discount": tuple(self.by_count[:category_counts].tolist()),
             "recent": all_rounded(np.array(self.recent)),
             "category_fatigue": tuple(
                 CategoryPower(category=category_names[code], power=rounded(min(power, 100)))

@@ -10,14 +10,14 @@ import numpy as np
 import polars as pl
 
 from fadcm.estimation.discounts import Discounts
-from fadcm.estimation.estimate import CLEAR, Estimate
-from fadcm.estimation.finer_fatigue import Finer, FinerTerms
+from fadcm.estimation.fatigue_regression import ExtraFatigue, ExtraTerms
 from fadcm.estimation.fitting.decay import Curve, curve_table, exponential, fit_curve, fit_rate, model_of
 from fadcm.estimation.fitting.poisson import Cases, PoissonModel
 from fadcm.estimation.fitting.trial import Trial
-from fadcm.estimation.unknown_order import DEPTHS
-from fadcm.model.terms.finer_fatigue import RECENT_FATIGUE
+from fadcm.estimation.unknown_order import COUNT_RANGE
+from fadcm.model.terms.extra_fatigue import RECENT_FATIGUE
 from fadcm.sessions.sample import CAP, Sample
+from fadcm.stats.estimate import CLEAR, Estimate
 
 NEGLIGIBLE = 0.01  # a smaller rate is no finding, however sure
 MARGIN = 0.02  # an interval that reaches no further to either side is tight
@@ -45,8 +45,8 @@ class Fatigue:
     curve: Curve | None = None
     by_control: dict[str, Estimate] = field(default_factory=dict)
     control: str = "stay"  # the one behind `rate` and `curve`
-    terms: FinerTerms = field(default_factory=FinerTerms)
-    finer: Finer = field(default_factory=Finer)
+    terms: ExtraTerms = field(default_factory=ExtraTerms)
+    extra: ExtraFatigue = field(default_factory=ExtraFatigue)
     is_randomized: bool = False
     obstacle: str | None = None  # why there is no rate
     doubts: tuple[str, ...] = ()  # why the rate may be the ranker's doing
@@ -72,22 +72,22 @@ class Fatigue:
     def discount(self) -> np.ndarray:
         """The fitted world's f, for every depth. It is flat unless fatigue is shown: noise alone would bend it."""
         if not self.is_shown:
-            return np.ones(DEPTHS)
+            return np.ones(COUNT_RANGE)
         shape = self.curve.values() if self.curve else exponential(self.rate.value)
         return np.minimum.accumulate(shape**self.trusted)
 
-    def _with_finer(self, by_depth: np.ndarray, finer: Finer) -> Discounts:
+    def _with_extra(self, by_count: np.ndarray, extra: ExtraFatigue) -> Discounts:
         if self.doubts:
-            return Discounts(by_depth)
-        return Discounts(by_depth, finer.recent, finer.powers(self.rate.value or 1) if self.is_shown else {})
+            return Discounts(by_count)
+        return Discounts(by_count, extra.recent, extra.powers(self.rate.value or 1) if self.is_shown else {})
 
     @property
     def discounts(self) -> Discounts:
         """The fitted world's."""
-        return self._with_finer(self.discount, self.finer)
+        return self._with_extra(self.discount, self.extra)
 
     @property
-    def finer_trials(self) -> list[Trial]:
+    def extra_trials(self) -> list[Trial]:
         found = self.discounts
         return [
             trial._replace(taken=bool(found.recent if trial.term == RECENT_FATIGUE else found.powers))
@@ -95,9 +95,9 @@ class Fatigue:
         ]
 
     def draw(self, rng: np.random.Generator) -> Discounts:
-        return self._with_finer(self._draw_by_depth(rng), self.finer.draw(rng))
+        return self._with_extra(self._draw_by_count(rng), self.extra.draw(rng))
 
-    def _draw_by_depth(self, rng: np.random.Generator) -> np.ndarray:
+    def _draw_by_count(self, rng: np.random.Generator) -> np.ndarray:
         """An f from the sampling distribution; where there are doubts, that of either fit."""
         if self.is_shown and self.curve and not self.doubts:
             return np.minimum.accumulate(self.curve.draw(rng))
@@ -121,18 +121,18 @@ class Fatigue:
     def recent_table(self) -> pl.DataFrame:
         """The factor on a click from an item of the same category so many places back."""
         schema = {"places_back": pl.Int64} | dict.fromkeys(["discount", "low", "high"], pl.Float64)
-        if not (self.discounts.recent and self.finer.log_recent):
+        if not (self.discounts.recent and self.extra.log_recent):
             return pl.DataFrame(schema=schema)
-        ends = np.exp(self.finer.log_recent.with_intervals).clip(max=1)
+        ends = np.exp(self.extra.log_recent.with_intervals).clip(max=1)
         return pl.DataFrame([np.arange(ends.shape[1]) + 1, *ends], schema)
 
     def category_table(self, names: Sequence[str]) -> pl.DataFrame:
         """The rate of each category that has its own, the highest first."""
         schema = {"category": pl.String} | dict.fromkeys(["rate", "low", "high"], pl.Float64)
-        if not (self.discounts.powers and self.finer.excess_rate):
+        if not (self.discounts.powers and self.extra.excess_rate):
             return pl.DataFrame(schema=schema)
-        rates = ((self.rate.value or 0) + self.finer.excess_rate.with_intervals).clip(0)
-        table = pl.DataFrame([[names[code] for code in self.finer.categories], *rates], schema)
+        rates = ((self.rate.value or 0) + self.extra.excess_rate.with_intervals).clip(0)
+        table = pl.DataFrame([[names[code] for code in self.extra.categories], *rates], schema)
         return table.sort("rate", descending=True, maintain_order=True)
 
     def control_table(self) -> pl.DataFrame:
@@ -152,19 +152,19 @@ def model_under(
 ) -> PoissonModel | None:
     """What the controls on scores add to "stay" comes in with the exposure."""
     place = [sample.place, sample.size, sample.slot, sample.surface]
-    showings = sample.showings.clip(max=12)
-    held_equal = {
+    prior_exposures = sample.prior_exposures.clip(max=12)
+    controls = {
         "item": [np.zeros_like(sample.place)],
         "place": place,
-        "stay": [*place, sample.stay, showings],
-        "variety": [*place, sample.stay, showings, sample.repeats],
+        "stay": [*place, sample.stay, prior_exposures],
+        "variety": [*place, sample.stay, prior_exposures, sample.repeats],
         "page": [sample.slot, sample.size, sample.before_page, sample.on_page, sample.surface],
-        "pair": [*place, showings],
+        "pair": [*place, prior_exposures],
     }[control if control in CONTROLS else "stay"]
     # A second showing in one session may owe itself to a click on the first, so pairs have one a session.
     group, keep = (sample.pair, keep & sample.is_fresh) if control == "pair" else (sample.item, keep)
     cases = Cases(group, sample.before, sample.alike, sample.click, sample.fold, exposure)
-    return model_of(cases, held_equal, keep)
+    return model_of(cases, controls, keep)
 
 
 def sessions_to_settle(sample: Sample) -> int | None:
@@ -174,7 +174,7 @@ def sessions_to_settle(sample: Sample) -> int | None:
     has the variance l s (1 - s). Each click brings that much information, and more where skips are rare.
     """
     place = np.where(sample.category > 0, sample.place + (sample.size - 1) / 2, 0)
-    alike = sample.depth.sum() / max(place.sum(), 1)
+    alike = sample.category_count.sum() / max(place.sum(), 1)
     information = place[sample.click].sum() * alike * (1 - alike) / max(1 - sample.click.mean(), 0.01)
     if information <= 0:
         return None

@@ -13,13 +13,13 @@ import numpy as np
 
 from fadcm.estimation import ranker
 from fadcm.estimation.covariates import Covariates
-from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.estimation.fatigue import CONTROLS, MARGIN, NEGLIGIBLE, Fatigue, model_under, usable_rows
-from fadcm.estimation.finer_fatigue import Adjustment, FatigueRegression, Finer, FinerTerms
+from fadcm.estimation.fatigue_regression import Adjustment, ExtraFatigue, ExtraTerms, FatigueRegression
 from fadcm.estimation.fitting.decay import LEAST_CLICKS, LEAST_FOLDS, apart, fit_curve, fit_rate, widened
 from fadcm.estimation.scores import explains_the_order
-from fadcm.model.terms.finer_fatigue import discount_by_matches
+from fadcm.model.terms.extra_fatigue import discount_by_matches
 from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import CLEAR, Estimate
 
 _DISAGREES = 3.0  # standard errors
 _RISING = "click rates rise with depth, as when users are shown more of what they like"
@@ -39,9 +39,9 @@ def _obstacle(sample: Sample, usable: np.ndarray, is_randomized: bool) -> str:
     )
 
 
-def _rises(rate: Estimate, finer: Finer) -> bool:
+def _rises(rate: Estimate, extra: ExtraFatigue) -> bool:
     """Beside fatigue from the last few items, λ is only what is left over. Then a slight rise is no sign."""
-    least = rate.high if finer.recent else rate.value
+    least = rate.high if extra.recent else rate.value
     return rate.sign(CLEAR) < 0 and (least or 0) <= -NEGLIGIBLE
 
 
@@ -73,7 +73,7 @@ def _doubted(fatigue: Fatigue, first_day: int) -> Fatigue:
         doubts.append(
             "a click foretells which categories come next, so the ranker follows its users' tastes or clicks"
         )
-    if _rises(rate, fatigue.finer):
+    if _rises(rate, fatigue.extra):
         doubts.append(_RISING)
     return replace(fatigue, doubts=tuple(doubts), trusted=trusted, follows_clicks=follows_clicks)
 
@@ -86,34 +86,34 @@ def _usable(covariates: Covariates, first_day: int) -> np.ndarray:
     return usable_rows(sample, bool(sample.is_randomized.any())) & (sample.day >= first_day)
 
 
-def choose_finer_terms(covariates: Covariates, shuffled: Sample | None, first_day: int) -> FinerTerms:
+def choose_extra_terms(covariates: Covariates, shuffled: Sample | None, first_day: int) -> ExtraTerms:
     if shuffled and not covariates.has_scores:
         covariates = Covariates(shuffled, with_scores=False)
     return FatigueRegression(covariates, None, _usable(covariates, first_day)).choose_terms()
 
 
-def _exposure(presence: np.ndarray | None, adjustment: Adjustment | None) -> np.ndarray | None:
+def _exposure(examination: np.ndarray | None, adjustment: Adjustment | None) -> np.ndarray | None:
     if adjustment is None:
-        return presence
-    return adjustment.exposure if presence is None else adjustment.exposure * presence
+        return examination
+    return adjustment.exposure if examination is None else adjustment.exposure * examination
 
 
 def _without_scores(
-    covariates: Covariates, presence: np.ndarray | None, first_day: int, terms: FinerTerms
+    covariates: Covariates, examination: np.ndarray | None, first_day: int, terms: ExtraTerms
 ) -> Fatigue:
     sample = covariates.sample
     is_randomized = bool(sample.is_randomized.any())
     usable = _usable(covariates, first_day)
-    finer = Finer()
+    extra = ExtraFatigue()
     adjustment = None
     converged = {}
     if terms.has_recent or terms.categories:
-        regression = FatigueRegression(covariates, presence, usable)
+        regression = FatigueRegression(covariates, examination, usable)
         if regression.has_enough:
-            finer, adjustment = regression.estimate(terms)
+            extra, adjustment = regression.estimate(terms)
         converged["finer"] = regression.converged
         del regression
-    exposure = _exposure(presence, adjustment)
+    exposure = _exposure(examination, adjustment)
     added_variance = adjustment.added_variance if adjustment else 0.0
 
     by_control = {}
@@ -151,26 +151,26 @@ def _without_scores(
     if chosen is None or fatigue.rate.value is None:
         return replace(fatigue, obstacle=_obstacle(sample, usable, is_randomized))
     curve = fit_curve(chosen, fatigue.rate.value)
-    fatigue = replace(fatigue, curve=curve and curve.widened(added_variance), finer=finer)
+    fatigue = replace(fatigue, curve=curve and curve.widened(added_variance), extra=extra)
     return fatigue if is_randomized else _doubted(fatigue, first_day)
 
 
 def _with_scores(
-    covariates: Covariates, presence: np.ndarray | None, first_day: int, terms: FinerTerms
+    covariates: Covariates, examination: np.ndarray | None, first_day: int, terms: ExtraTerms
 ) -> Fatigue | None:
     """None if the rows with a score give no rate."""
     sample = covariates.sample
     usable = _usable(covariates, first_day)
-    regression = FatigueRegression(covariates, presence, usable)
+    regression = FatigueRegression(covariates, examination, usable)
     if not regression.has_enough:
         return None
-    finer, adjustment = regression.estimate(terms)
+    extra, adjustment = regression.estimate(terms)
     by_control = {}
     if not first_day:
-        by_control["stay"] = fit_rate(model_under("stay", sample, presence, usable)).rate
+        by_control["stay"] = fit_rate(model_under("stay", sample, examination, usable)).rate
         by_control["score"] = regression.rate_without_taste()
     rate = by_control["taste"] = adjustment.rate
-    exposure = _exposure(presence, adjustment)
+    exposure = _exposure(examination, adjustment)
     model = model_under("stay", sample, exposure, usable)
     if model is None or rate.value is None or not regression.converged:
         return None
@@ -184,17 +184,19 @@ def _with_scores(
         by_control=by_control,
         control="taste",
         terms=terms,
-        finer=finer,
-        doubts=(_RISING,) if _rises(rate, finer) else (),
+        extra=extra,
+        doubts=(_RISING,) if _rises(rate, extra) else (),
         follows_clicks=not first_day and not sample.is_randomized.all() and ranker.follows_clicks(sample),
     )
 
 
 def _within_shuffled_pages(
-    sample: Sample, presence: np.ndarray | None, first_day: int, finer: Finer
+    sample: Sample, examination: np.ndarray | None, first_day: int, extra: ExtraFatigue
 ) -> Estimate:
     """The rate that no ranker can have made."""
-    exposure = discount_by_matches(finer.recent)[sample.matches] * (1.0 if presence is None else presence)
+    exposure = discount_by_matches(extra.recent)[sample.matches] * (
+        1.0 if examination is None else examination
+    )
     usable = usable_rows(sample, True) & (sample.day >= first_day)
     return fit_rate(model_under("page" if sample.is_ordered else "stay", sample, exposure, usable)).rate
 
@@ -202,33 +204,33 @@ def _within_shuffled_pages(
 def estimate_fatigue(
     covariates: Covariates,
     shuffled: Sample | None,
-    presence: np.ndarray | None,
+    examination: np.ndarray | None,
     first_day: int,
-    terms: FinerTerms,
+    terms: ExtraTerms,
 ) -> Fatigue:
     """`shuffled` is a sample of the randomized rows alone, if that is larger.
 
     From a later `first_day`, only what decides the discounts is worked out.
     """
     sample = covariates.sample
-    of_shuffled = (shuffled, None) if shuffled else (sample, presence)
+    of_shuffled = (shuffled, None) if shuffled else (sample, examination)
 
     def without_scores() -> Fatigue:
         return _without_scores(
             Covariates(of_shuffled[0], with_scores=False), of_shuffled[1], first_day, terms
         )
 
-    scored = _with_scores(covariates, presence, first_day, terms) if covariates.has_scores else None
+    scored = _with_scores(covariates, examination, first_day, terms) if covariates.has_scores else None
     if scored is None:
         return without_scores()
     if of_shuffled[0].is_randomized.any():
-        rate = _within_shuffled_pages(*of_shuffled, first_day, scored.finer)
+        rate = _within_shuffled_pages(*of_shuffled, first_day, scored.extra)
         if apart(scored.rate, rate) > _DISAGREES:
             return without_scores()
         scored = replace(scored, by_control=scored.by_control | {"shuffled": rate})
         if sample.is_randomized.all() or (scored.is_shown and rate.sign(CLEAR) > 0):
             return replace(scored, is_randomized=True, doubts=())
     if not explains_the_order(sample):  # then the ranker knows more than the score says
-        plain = _without_scores(Covariates(sample, with_scores=False), presence, first_day, terms)
+        plain = _without_scores(Covariates(sample, with_scores=False), examination, first_day, terms)
         return replace(scored, doubts=plain.doubts or scored.doubts, trusted=plain.trusted)
     return scored

@@ -10,11 +10,11 @@ from fadcm._memory import return_freed
 from fadcm.estimation.covariates import Covariates
 from fadcm.estimation.discounts import Discounts
 from fadcm.estimation.fatigue import Fatigue
-from fadcm.estimation.fatigue_fits import choose_finer_terms, estimate_fatigue
+from fadcm.estimation.fatigue_fits import choose_extra_terms, estimate_fatigue
 from fadcm.estimation.fitting.selection import Arrangements, Selection, select_terms
 from fadcm.estimation.fitting.user_fit import UserFit, fit_users
 from fadcm.estimation.frequency import Frequency, estimate_frequency
-from fadcm.estimation.leaving import Leaving, estimate_leaving, presence_by
+from fadcm.estimation.leaving import Leaving, estimate_leaving, examination_by
 from fadcm.runner import side_by_side
 from fadcm.sessions.sample import Sample
 
@@ -49,7 +49,7 @@ def fit_all(arrangements: Arrangements, shuffled: Sample | None, is_filtered: bo
     covariates = Covariates(sample)
     first_day = arrangements.first_day
     return_freed()
-    terms = choose_finer_terms(covariates, shuffled, first_day)
+    terms = choose_extra_terms(covariates, shuffled, first_day)
     arrangements.tell_apart(terms.has_recent, terms.categories)
 
     @cache
@@ -65,16 +65,18 @@ def fit_all(arrangements: Arrangements, shuffled: Sample | None, is_filtered: bo
     leaving = estimate_leaving(arrangements, selection)
     form = selection.form
     data = arrangements.of(form)
-    if leaving.presence is None:
+    if leaving.examination is None:
         fatigue = fatigue_if_all_look(0)
     else:
-        fatigue = estimate_fatigue(covariates, shuffled, leaving.presence, 0, terms)
+        fatigue = estimate_fatigue(covariates, shuffled, leaving.examination, 0, terms)
         if first_day and selection.fit:
-            early = estimate_fatigue(covariates, shuffled, presence_by(selection.fit, data), first_day, terms)
+            early = estimate_fatigue(
+                covariates, shuffled, examination_by(selection.fit, data), first_day, terms
+            )
     return_freed()
     frequency, users = side_by_side(
         at_once,
-        partial(estimate_frequency, sample, leaving.presence, fatigue.discounts),
+        partial(estimate_frequency, sample, leaving.examination, fatigue.discounts),
         partial(fit_users, data, form, arrangements.item_precision, selection.fit, fatigue.discounts),
     )
     return Fits(selection, leaving, fatigue, frequency, users, early.discounts, covariates)

@@ -14,11 +14,11 @@ import polars as pl
 
 from fadcm._arrays import combined
 from fadcm.estimation.discounts import Discounts
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.decay import Curve, apart, curve_table, fit_curve, fit_rate, model_of
 from fadcm.estimation.fitting.poisson import Cases
 from fadcm.estimation.fitting.regression import slope_within
 from fadcm.sessions.sample import CAP, Sample
+from fadcm.stats.estimate import Estimate
 
 _PERIODS = 8  # into which the log's days are cut, so that a trend in all clicks does not pass for wear
 
@@ -36,7 +36,7 @@ class Frequency:
 
 def _clicks_decide_showings(sample: Sample) -> bool:
     """Whether a click on an item foretells that the user will be shown it in a later session."""
-    rows = sample.showings == 0
+    rows = sample.prior_exposures == 0
     is_shown_again = (np.bincount(sample.pair[sample.is_fresh], minlength=len(rows)) > 1)[rows]
     session = np.cumsum(sample.begins_session, dtype=np.int32) - 1
     last_session = session[np.searchsorted(sample.user, np.arange(sample.user[-1] + 1), side="right") - 1]
@@ -52,33 +52,33 @@ def _drifts(sample: Sample, period: np.ndarray, rate: float) -> bool:
     The first alone also falls where a ranker runs out of a user's favourites.
     """
 
-    def drift(most_showings: int) -> int:
-        rows = np.flatnonzero(sample.is_fresh & (sample.showings <= most_showings))
-        unworn = sample.click[rows] * np.exp((rate * sample.showings[rows]).clip(-3, 3))
+    def drift(max_exposures: int) -> int:
+        rows = np.flatnonzero(sample.is_fresh & (sample.prior_exposures <= max_exposures))
+        unworn = sample.click[rows] * np.exp((rate * sample.prior_exposures[rows]).clip(-3, 3))
         return slope_within(period[rows], unworn, sample.item[rows], sample.fold[rows]).sign(2)
 
     return (sign := drift(0)) != 0 and sign == drift(CAP)
 
 
-def estimate_frequency(sample: Sample, presence: np.ndarray | None, discounts: Discounts) -> Frequency:
+def estimate_frequency(sample: Sample, examination: np.ndarray | None, discounts: Discounts) -> Frequency:
     exposure = discounts.at(sample.before, sample.alike, sample.matches, sample.category)
-    exposure *= 1.0 if presence is None else presence
-    once = np.ones_like(sample.showings)
-    usable = sample.is_fresh & (sample.showings < CAP)
-    cases = Cases(sample.pair, sample.showings, once, sample.click, sample.fold, exposure)
+    exposure *= 1.0 if examination is None else examination
+    once = np.ones_like(sample.prior_exposures)
+    usable = sample.is_fresh & (sample.prior_exposures < CAP)
+    cases = Cases(sample.pair, sample.prior_exposures, once, sample.click, sample.fold, exposure)
     period = (sample.age // -(-(int(np.quantile(sample.age, 0.99)) + 1) // _PERIODS)).clip(max=_PERIODS)
-    held_equal = [sample.place, sample.size, sample.slot, sample.surface]
-    model = model_of(cases, held_equal, usable)
+    controls = [sample.place, sample.size, sample.slot, sample.surface]
+    model = model_of(cases, controls, usable)
     rate, converged = fit_rate(model)
     # Later showings come on later days, so holding days equal costs much precision.
     if rate.value is not None and _drifts(sample, period, rate.value):
-        held_equal.append(period)
-        model = model_of(cases, held_equal, usable)
+        controls.append(period)
+        model = model_of(cases, controls, usable)
         rate, converged = fit_rate(model)
     if model is None or rate.value is None or rate.low is None or rate.high is None:
         return Frequency(Estimate(), converged=converged)
     if _clicks_decide_showings(sample):
-        by_item = model_of(cases._replace(group=sample.item), [*held_equal, sample.stay], usable)
+        by_item = model_of(cases._replace(group=sample.item), [*controls, sample.stay], usable)
         across, converged = fit_rate(by_item)
         if across.low is not None and across.high is not None and apart(across, rate) > 3:
             return Frequency(

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fadcm.estimation.popularity_trend import popularity_trend
 from fadcm.estimation.recency import choose_half_life, day_levels, day_weights
 from fadcm.estimation.relevance import Prior, fit_prior
-from fadcm.estimation.showings_trend import showings_trend
 
 _ITEMS_THAT_TELL_TIME = 2000
 
@@ -76,10 +76,10 @@ def learn_items(rows: Exposed, items: int, recent: int | None = None) -> Learned
     weights = day_weights(half_life, days)
     weight = weights[rows.day]
     clicks = np.bincount(rows.item[rows.click], weight[rows.click], items)
-    showings = np.bincount(rows.item, weight, items)
+    impressions = np.bincount(rows.item, weight, items)
     weight *= levels[rows.day]
     exposure = np.bincount(rows.item, weight * rows.exposure, items)
-    trend = showings_trend(clicks, exposure, showings)
+    trend = popularity_trend(clicks, exposure, impressions)
     return LearnedItems(
         clicks, exposure * trend, trend, fit_prior(clicks, exposure * trend), half_life, weights, levels
     )

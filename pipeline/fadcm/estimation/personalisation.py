@@ -19,12 +19,12 @@ import scipy.linalg
 import scipy.sparse
 
 from fadcm._arrays import combined, starts
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.regression import slope_within
-from fadcm.estimation.intervals import symmetric
 from fadcm.estimation.strata import most_common, shown_alike
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 _OPENING = 10  # places of a visit
 _HEAD = 24

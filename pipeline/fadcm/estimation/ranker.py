@@ -63,8 +63,8 @@ def repeats_its_order(sample: Sample, first_day: int) -> bool:
     """Whether a user tends to meet an item at the same depth each time, though other users meet it at others."""
     session = np.cumsum(sample.begins_session)
     first = sample.pair
-    depth = sample.depth
+    category_count = sample.category_count
     rows = np.flatnonzero((session != session[first]) & (sample.day >= first_day))
     strata = combined(sample.place[rows], sample.surface[rows], sample.item[rows])
-    likeness = slope_within(depth[rows], depth[first[rows]], strata, sample.fold[rows])
+    likeness = slope_within(category_count[rows], category_count[first[rows]], strata, sample.fold[rows])
     return likeness.low is not None and likeness.low > _LEAST_LIKENESS

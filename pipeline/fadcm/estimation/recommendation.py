@@ -15,13 +15,13 @@ import numpy as np
 import polars as pl
 
 from fadcm.estimation.baseline import Baseline
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.worlds import Calibration
 from fadcm.model.arrays import WorldArrays
 from fadcm.model.optimum import optimal_sequence
 from fadcm.model.reward import buffers_for, click_probabilities, rewards_of
 from fadcm.model.user import lengths_and_clicks
 from fadcm.model.world import World
+from fadcm.stats.estimate import Estimate
 
 _DRAWS = 300
 _LISTS_WITH_RULES = 50

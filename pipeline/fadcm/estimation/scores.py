@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import Estimate
 
 _LEAST_PAIRS = 200
 _MOSTLY = 0.75  # of the pairs on a page; a diversity rule breaks some

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from fadcm._arrays import ratio
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.regression import centred, slope_within
 from fadcm.estimation.strata import most_common, shown_alike
 from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import Estimate
 
 _DAY = 86_400
 _PARTS = 6  # of a day

@@ -10,7 +10,7 @@ from fadcm._arrays import runs, sort_rows, starts
 
 _BY_CHANCE = 1e-5  # that an item which is still served has been silent for so long
 _LEAST_SILENCE = 3600  # seconds
-_LEAST_SHOWINGS = 20  # of an item, for its end to be noticed
+_MIN_IMPRESSIONS = 20  # of an item, for its end to be noticed
 _DAY = 86_400
 _DAYS = 14
 SLOW = 0.005
@@ -50,7 +50,7 @@ def daily_turnover(item: np.ndarray, age: np.ndarray, ended: np.ndarray) -> floa
     last_shown = np.full(len(ended), age.max())
     np.minimum.at(last_shown, item, age)
     day = (age - _LEAST_SILENCE) // _DAY
-    is_judged = (day >= 1) & (day <= _DAYS) & (np.bincount(item) >= _LEAST_SHOWINGS)[item]
+    is_judged = (day >= 1) & (day <= _DAYS) & (np.bincount(item) >= _MIN_IMPRESSIONS)[item]
     is_gone = is_judged & ended[item] & (last_shown[item] > age - _DAY)
     judged = np.bincount(day[is_judged], minlength=_DAYS + 1)
     gone = np.bincount(day[is_gone], minlength=_DAYS + 1)

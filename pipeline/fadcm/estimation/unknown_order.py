@@ -11,20 +11,22 @@ import scipy.sparse
 from fadcm._arrays import numbered
 from fadcm.sessions.sample import CAP
 
-DEPTHS = 2 * CAP
+COUNT_RANGE = 2 * CAP
 
 
-def depth_weights(before: np.ndarray, alike: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+def count_weights(before: np.ndarray, alike: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """A row of weights over the depths for each distinct (a, m), and each impression's row."""
     shapes, shape = numbered(before.astype(np.int64) * (CAP + 1) + alike)
     first, count = np.divmod(shapes, CAP + 1)
     ends = np.concatenate([[0], np.cumsum(count)])
-    depth = np.arange(ends[-1]) + np.repeat(first - ends[:-1], count)
-    width = max(DEPTHS, depth.max(initial=0) + 1)
-    return scipy.sparse.csr_array((np.repeat(1 / count, count), depth, ends), (len(shapes), width)), shape
+    category_count = np.arange(ends[-1]) + np.repeat(first - ends[:-1], count)
+    width = max(COUNT_RANGE, category_count.max(initial=0) + 1)
+    return scipy.sparse.csr_array(
+        (np.repeat(1 / count, count), category_count, ends), (len(shapes), width)
+    ), shape
 
 
 def mean_discount(before: np.ndarray, alike: np.ndarray, discount: np.ndarray) -> np.ndarray:
     """For each impression, f averaged over those depths."""
-    weights, shape = depth_weights(before, alike)
+    weights, shape = count_weights(before, alike)
     return (weights @ discount)[shape]

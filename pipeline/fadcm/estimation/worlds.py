@@ -22,7 +22,7 @@ from fadcm.model.world import Item, World
 from fadcm.published import FATIGUE_RATE
 
 
-def _depths(catalogue: pl.DataFrame) -> int:
+def _category_counts(catalogue: pl.DataFrame) -> int:
     return int(catalogue["category"].unique_counts().to_numpy().max())
 
 
@@ -46,9 +46,9 @@ class Calibration:
         items = self.paper_catalogue.items
         if g is None or q is None or items.is_empty():
             return {}
-        papers = Behaviour(g=g, q=q, discount=exponential_discount(FATIGUE_RATE, _depths(items)))
-        g, q = self._going_on.tolist()
-        fitted = self.users.behaviour(g, q, self.fatigue.discounts, self._depths)
+        papers = Behaviour(g=g, q=q, discount=exponential_discount(FATIGUE_RATE, _category_counts(items)))
+        g, q = self._g_and_q.tolist()
+        fitted = self.users.behaviour(g, q, self.fatigue.discounts, self._category_counts)
         return {
             "paper": self._world(papers, items, items["click_rate"].to_numpy()),
             "fitted": self._world(
@@ -71,7 +71,7 @@ class Calibration:
         )
         for number in range(count):
             rng = np.random.default_rng([seed, number])
-            g, q = rng.multivariate_normal(self._going_on, staying, check_valid="ignore").clip(0, 1).tolist()
+            g, q = rng.multivariate_normal(self._g_and_q, staying, check_valid="ignore").clip(0, 1).tolist()
             discount = self.fatigue.draw(rng)
             theta = users.theta
             if not (users.form.terms <= PAPERS.terms and users.form.kinds == 1):
@@ -81,7 +81,10 @@ class Calibration:
                 prior, next(shapes), *self.catalogue.posterior(factor, prior), rng
             )
             relevance *= exposure / (self.catalogue.cells @ users.factor(theta, discount)).clip(1e-12)
-            yield users.behaviour(g, q, discount, self._depths, theta), self.catalogue.with_trend(relevance)
+            yield (
+                users.behaviour(g, q, discount, self._category_counts, theta),
+                self.catalogue.with_trend(relevance),
+            )
 
     def drawn_worlds(self, like: WorldArrays, count: int, seed: int) -> Iterator[WorldArrays]:
         """Worlds with the categories and the length cap of `like`."""
@@ -90,14 +93,14 @@ class Calibration:
             yield arrays_of(behaviour, like.request._replace(relevance=relevance), like.length, names)
 
     @property
-    def _going_on(self) -> np.ndarray:
+    def _g_and_q(self) -> np.ndarray:
         """g and q without the outsized users, unless they had all the clicks or all the skips."""
         pairs = zip(self.ordinary.exits[-2:], self.continuation.exits[-2:], strict=True)
         return np.array([whole if ordinary is None else ordinary for ordinary, whole in pairs])
 
     @cached_property
-    def _depths(self) -> int:
-        return _depths(self.catalogue.items)
+    def _category_counts(self) -> int:
+        return _category_counts(self.catalogue.items)
 
     def _world(self, behaviour: Behaviour, catalogue: pl.DataFrame, relevance: np.ndarray) -> World:
         items = zip(catalogue["id"], catalogue["category"], relevance.tolist(), strict=True)

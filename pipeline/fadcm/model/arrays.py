@@ -33,7 +33,10 @@ def arrays_of(
     behaviour: Behaviour, request: Request, length: int, categories: Sequence[str] = ()
 ) -> WorldArrays:
     """`categories` are the names behind the request's numbers."""
-    depths = len(request.item) + int(request.shown.counts.max())
+    category_counts = len(request.item) + int(request.shown.counts.max())
     return WorldArrays(
-        behaviour._user_arrays(Extent(depths, length, categories)), request, length, behaviour._is_papers
+        behaviour._user_arrays(Extent(category_counts, length, categories)),
+        request,
+        length,
+        behaviour._is_papers,
     )

@@ -7,16 +7,23 @@ from typing import Any, Self
 from pydantic import SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from fadcm.model.step import UserArrays
-from fadcm.model.terms.attention import ATTENTION_BY_SLOT, ATTENTION_BY_START
 from fadcm.model.terms.exit_fatigue import EXIT_FATIGUE, Rate
+from fadcm.model.terms.extra_fatigue import CATEGORY_FATIGUE, RECENT_FATIGUE, CategoryPowers, Recent
 from fadcm.model.terms.fatigue import FATIGUE, Discount
-from fadcm.model.terms.finer_fatigue import CATEGORY_FATIGUE, RECENT_FATIGUE, CategoryPowers, Recent
 from fadcm.model.terms.kinds import KINDS, Mixture
 from fadcm.model.terms.leaving import LEAVING
-from fadcm.model.terms.pages import GOING_ON, PAGES, TURN_BY_CLICK, TURN_BY_NUMBER, TURN_BY_SIZE, Pages
+from fadcm.model.terms.pages import (
+    CONTINUATION,
+    NEXT_PAGE_BY_CLICK,
+    NEXT_PAGE_BY_NUMBER,
+    NEXT_PAGE_BY_SIZE,
+    PAGES,
+    Pages,
+)
+from fadcm.model.terms.position_bias import POSITION_BIAS_BY_SLOT, POSITION_BIAS_BY_START
 from fadcm.model.terms.surfaces import (
     CLICKS_BY_SURFACE,
-    TURN_BY_SURFACE,
+    NEXT_PAGE_BY_SURFACE,
     Surfaces,
     across_surfaces,
     require_known_sizes,
@@ -26,17 +33,17 @@ from fadcm.model.terms.term import Extent, Factor, Part, Probability, Term
 OPTIONAL_TERMS: tuple[Term, ...] = (
     PAGES,
     LEAVING,
-    ATTENTION_BY_SLOT,
-    ATTENTION_BY_START,
-    TURN_BY_NUMBER,
-    TURN_BY_SIZE,
-    TURN_BY_SURFACE,
+    POSITION_BIAS_BY_SLOT,
+    POSITION_BIAS_BY_START,
+    NEXT_PAGE_BY_NUMBER,
+    NEXT_PAGE_BY_SIZE,
+    NEXT_PAGE_BY_SURFACE,
     EXIT_FATIGUE,
 )
 """In the order in which a fit tries them."""
 TERMS = (
-    GOING_ON,
-    TURN_BY_CLICK,
+    CONTINUATION,
+    NEXT_PAGE_BY_CLICK,
     FATIGUE,
     RECENT_FATIGUE,
     CATEGORY_FATIGUE,

@@ -24,7 +24,7 @@ def new_history(categories: int) -> History:
 
 
 @inlined
-def depth_of(history: History, category: int) -> int:
+def category_count_of(history: History, category: int) -> int:
     """h, were an item of this category to come next."""
     return history.counts[category]
 
@@ -75,50 +75,58 @@ def restore(history: History, saved: History) -> None:
 
 
 @inlined
-def find_depths(category: np.ndarray, shown: np.ndarray, history: History, depth: np.ndarray) -> None:
+def find_counts(
+    category: np.ndarray, shown: np.ndarray, history: History, category_count: np.ndarray
+) -> None:
     """Show these items in turn. depth[k] becomes that of shown[k]."""
     for place in range(len(shown)):
-        depth[place] = depth_of(history, category[shown[place]])
+        category_count[place] = category_count_of(history, category[shown[place]])
         record(history, category[shown[place]])
 
 
 @entry_point
-def _find_depths(category: np.ndarray, shown: np.ndarray, history: History, depth: np.ndarray) -> None:
-    find_depths(category, shown, history, depth)
+def _find_counts(
+    category: np.ndarray, shown: np.ndarray, history: History, category_count: np.ndarray
+) -> None:
+    find_counts(category, shown, history, category_count)
 
 
-def depths_in(categories: np.ndarray) -> np.ndarray:
+def category_counts_in(categories: np.ndarray) -> np.ndarray:
     """The depth of each item of a session that shows these categories in turn."""
     categories = categories.astype(np.uint32)
-    depth = np.zeros_like(categories)
+    category_count = np.zeros_like(categories)
     history = new_history(int(categories.max(initial=0)) + 1)
-    _find_depths(categories, np.arange(len(categories), dtype=np.uint32), history, depth)
-    return depth
+    _find_counts(categories, np.arange(len(categories), dtype=np.uint32), history, category_count)
+    return category_count
 
 
 @entry_point
 def _follow(
-    sessions: np.ndarray, category: np.ndarray, history: History, depth: np.ndarray, matches: np.ndarray
+    sessions: np.ndarray,
+    category: np.ndarray,
+    history: History,
+    category_count: np.ndarray,
+    matches: np.ndarray,
 ) -> None:
     for session in range(len(sessions) - 1):
         for row in range(sessions[session], sessions[session + 1]):
             if category[row] > 0:
-                depth[row] = depth_of(history, category[row])
+                category_count[row] = category_count_of(history, category[row])
                 matches[row] = recent_matches(history, category[row])
                 record(history, category[row])
             note_latest(history, category[row])
         forget(history, category[sessions[session] : sessions[session + 1]])
 
 
-def depths_and_matches(sessions: np.ndarray, category: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def counts_and_matches(sessions: np.ndarray, category: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the rows of whole sessions, which begin at these. Category 0 stands for none, and never tires."""
-    depth = np.zeros(len(category), np.int32)
+    category_count = np.zeros(len(category), np.int32)
     matches = np.zeros(len(category), np.uint8)
     history = new_history(int(category.max(initial=0)) + 1)
-    _follow(sessions.astype(np.int32), category.astype(np.int32), history, depth, matches)
-    return depth, matches
+    _follow(sessions.astype(np.int32), category.astype(np.int32), history, category_count, matches)
+    return category_count, matches
 
 
-def mean_depth(before: np.ndarray, alike: np.ndarray) -> np.ndarray:
+def mean_count(before: np.ndarray, alike: np.ndarray) -> np.ndarray:
     """Of `alike` items of a category that came in unknown order, after `before` others."""
     return before + (alike - 1) / 2

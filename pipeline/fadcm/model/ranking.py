@@ -20,7 +20,7 @@ import numpy as np
 
 from fadcm._jit import inlined, shared
 from fadcm.model.arrays import WorldArrays
-from fadcm.model.history import depths_in
+from fadcm.model.history import category_counts_in
 from fadcm.model.sorting import sort
 
 _MARK = 1 << 61  # set in every key, which makes it an ordinary float
@@ -31,7 +31,7 @@ class Ranker(NamedTuple):
     priority: np.ndarray  # (N,) by item: the lower number wins a tie
     item: np.ndarray  # (N,) by lot
     item_keys: np.ndarray  # (N,) by slot
-    depth: np.ndarray  # (N,) by slot: its place in its category
+    category_count: np.ndarray  # (N,) by slot: its place in its category
     slot_keys: np.ndarray  # (N,) by place
     bits: int  # of a lot, or a slot
     category_bits: int
@@ -42,13 +42,13 @@ def new_ranker(category: np.ndarray, priority: np.ndarray) -> Ranker:
     category_bits = int(category.max()).bit_length()
     keys = _MARK | category.astype(np.int64) << (61 - category_bits) | (count - 1 - priority)
     keys = -np.sort(-keys)
-    depth = depths_in((keys ^ _MARK) >> (61 - category_bits))
+    category_count = category_counts_in((keys ^ _MARK) >> (61 - category_bits))
     return Ranker(
         priority=priority,
         item=np.argsort(-priority).astype(np.uint32),
         item_keys=keys,
-        depth=depth,
-        slot_keys=np.argsort(depth, kind="stable").astype(np.int64),
+        category_count=category_count,
+        slot_keys=np.argsort(category_count, kind="stable").astype(np.int64),
         bits=(count - 1).bit_length(),
         category_bits=category_bits,
     )
@@ -90,7 +90,7 @@ def rank(ranker: Ranker, relevance: np.ndarray, discount: np.ndarray, sequence: 
     for place in range(len(keys)):
         slot = _low(ranker, keys[place])
         lot = _low(ranker, ranker.item_keys[slot])
-        attractiveness = relevance[ranker.item[lot]] * (discount[ranker.depth[slot]] + _TINY)
+        attractiveness = relevance[ranker.item[lot]] * (discount[ranker.category_count[slot]] + _TINY)
         keys[place] = _MARK | _leading(attractiveness, 0, 2 * bits) | np.int64(lot) << bits | np.int64(slot)
     sort(keys.view(np.float64))
     for place in range(len(keys)):
@@ -102,6 +102,6 @@ def algorithm_1(world: WorldArrays) -> np.ndarray:
     request = world.request
     by_relevance = np.argsort(-request.relevance, kind="stable")
     category = request.category[by_relevance]
-    depth = request.shown.counts[category] + depths_in(category)
-    attractiveness = request.relevance[by_relevance] * world.user.discount[depth]
+    category_count = request.shown.counts[category] + category_counts_in(category)
+    attractiveness = request.relevance[by_relevance] * world.user.discount[category_count]
     return by_relevance[np.argsort(-attractiveness, kind="stable")].astype(np.uint32)

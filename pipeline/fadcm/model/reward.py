@@ -48,10 +48,10 @@ class Buffers(NamedTuple):
     """Room to work out the rewards of B sequences in."""
 
     history: History
-    chances: np.ndarray  # (N, B) P_l, the chance of a click at each place
+    probabilities: np.ndarray  # (N, B) P_l, the chance of a click at each place
     relevance: np.ndarray  # (N, B) of the item at each place, as are the next two
     discount: np.ndarray
-    patience: np.ndarray
+    exit_discount: np.ndarray
     arriving: np.ndarray  # (N, page numbers, B) the chance that such a page begins at each place; left zeroed
     numbers: np.ndarray  # (N, 2) the range of page numbers in use there
     page: np.ndarray  # (5, B) see `_read_page`
@@ -68,11 +68,11 @@ def buffers_for(world: WorldArrays) -> Buffers:
     places = world.length
     return Buffers(
         history=history_for(world.request),
-        chances=_aligned_zeros(places),
+        probabilities=_aligned_zeros(places),
         relevance=_aligned_zeros(places),
         discount=_aligned_zeros(places),
-        patience=_aligned_zeros(places),
-        arriving=_aligned_zeros(places, world.user.turn.shape[2]),
+        exit_discount=_aligned_zeros(places),
+        arriving=_aligned_zeros(places, world.user.next_page.shape[2]),
         numbers=np.zeros((places, 2), np.int64),
         page=_aligned_zeros(5),
     )
@@ -82,8 +82,8 @@ def buffers_for(world: WorldArrays) -> Buffers:
 def _papers_rewards(world: WorldArrays, sequences: np.ndarray, room: Buffers, rewards: np.ndarray) -> None:
     """E[R(S)] = Σ_l P_l, where P_l = z_l Π_{k<l} (g z_k + q (1 - z_k))."""
     request = world.request
-    q = world.user.turn[0, 0, 0, 0]
-    g = world.user.turn[0, 0, 0, 1]
+    q = world.user.next_page[0, 0, 0, 0]
+    g = world.user.next_page[0, 0, 0, 1]
     for row in range(len(sequences)):
         restore(room.history, request.shown)
         reward = 0.0
@@ -91,8 +91,8 @@ def _papers_rewards(world: WorldArrays, sequences: np.ndarray, room: Buffers, re
         for place in range(sequences.shape[1]):
             item = sequences[row, place]
             discount, _ = step.meet(world.user, room.history, request.category[item])
-            z = step.click_chance(request.relevance[item], 1.0, discount)
-            room.chances[place, 0] = reach * z
+            z = step.click_probability(request.relevance[item], 1.0, discount)
+            room.probabilities[place, 0] = reach * z
             reward += reach * z
             reach *= step.mean_continuation(z, g, q)
             if reach < _NEGLIGIBLE:
@@ -106,7 +106,7 @@ def _read_page(user: UserArrays, room: Buffers, kind: int, start: int, length: i
     users = room.page[0]
     looking = room.page[1]  # the share of them who are still there
     unclicked = room.page[2]  # the share who are still there, and have not clicked on this page
-    page_patience = room.page[3]
+    page_exit_discount = room.page[3]
     z = room.page[4]  # the chance of a click at this place, for those who are there
     arriving = room.arriving
     numbers = room.numbers
@@ -120,35 +120,41 @@ def _read_page(user: UserArrays, room: Buffers, kind: int, start: int, length: i
     size = 0  # the next at which the page may end
     long_enough = 1.0  # the chance that the page has this slot
     for place in range(start, min(start + user.sizes[-1], length)):
-        attention = step.attention_at(user, kind, start, place - start)
-        chances = room.chances[place]
+        attention = step.position_bias_at(user, kind, start, place - start)
+        probabilities = room.probabilities[place]
         relevance = room.relevance[place]
         discount = room.discount[place]
-        patience = room.patience[place]
+        exit_discount = room.exit_discount[place]
         for row in range(rows):
-            z[row] = step.click_chance(step.attended(relevance[row], attention), click_odds, discount[row])
+            z[row] = step.click_probability(
+                step.base_probability(relevance[row], attention), click_odds, discount[row]
+            )
         # Inside one loop, this branch would compile to masked stores, which take up to three times as long.
         if leaves_within:
             for row in range(rows):
-                chances[row] += users[row] * long_enough * looking[row] * z[row]
-                looking[row] *= step.going_on_chance(step.mean_continuation(z[row], g, q), patience[row])
-                unclicked[row] *= step.going_on_chance(q, patience[row]) * (1 - z[row])
+                probabilities[row] += users[row] * long_enough * looking[row] * z[row]
+                looking[row] *= step.continuation_probability(
+                    step.mean_continuation(z[row], g, q), exit_discount[row]
+                )
+                unclicked[row] *= step.continuation_probability(q, exit_discount[row]) * (1 - z[row])
         else:
             for row in range(rows):
-                chances[row] += users[row] * long_enough * z[row]
+                probabilities[row] += users[row] * long_enough * z[row]
                 unclicked[row] *= 1 - z[row]
-                page_patience[row] = step.page_patience(page_patience[row], patience[row], leaves_within)
+                page_exit_discount[row] = step.page_exit_discount(
+                    page_exit_discount[row], exit_discount[row], leaves_within
+                )
         if place + 1 - start < user.sizes[size] or place + 1 == length:
             continue
         share = user.size_share[kind, size]
         for number in range(first_number, end_number):
-            after_none = share * user.turn[kind, size, number, 0]
-            after_click = share * user.turn[kind, size, number, 1]
+            after_none = share * user.next_page[kind, size, number, 0]
+            after_click = share * user.next_page[kind, size, number, 1]
             here = arriving[start, number]
             onward = arriving[place + 1, min(number + 1, last_number)]
             for row in range(rows):
-                turn = unclicked[row] * after_none + (looking[row] - unclicked[row]) * after_click
-                onward[row] += here[row] * step.turning_chance(turn, page_patience[row])
+                next_page = unclicked[row] * after_none + (looking[row] - unclicked[row]) * after_click
+                onward[row] += here[row] * step.next_page_probability(next_page, page_exit_discount[row])
         numbers[place + 1, 0] = min(numbers[place + 1, 0], min(first_number + 1, last_number))
         numbers[place + 1, 1] = max(numbers[place + 1, 1], min(end_number, last_number) + 1)
         size += 1
@@ -183,11 +189,11 @@ def _paged_rewards(world: WorldArrays, sequences: np.ndarray, room: Buffers, rew
         restore(room.history, request.shown)
         for place in range(length):
             item = sequences[row, place]
-            discount, patience = step.meet(user, room.history, request.category[item])
+            discount, exit_discount = step.meet(user, room.history, request.category[item])
             room.relevance[place, row] = request.relevance[item]
             room.discount[place, row] = discount
-            room.patience[place, row] = patience
-            room.chances[place, row] = 0.0
+            room.exit_discount[place, row] = exit_discount
+            room.probabilities[place, row] = 0.0
     for kind in range(len(user.kind_share)):
         for start in range(length):
             numbers[start, 0] = arriving.shape[1]
@@ -203,7 +209,7 @@ def _paged_rewards(world: WorldArrays, sequences: np.ndarray, room: Buffers, rew
                 clear(arriving[start, number])
     for place in range(length):
         for row in range(rows):
-            rewards[row] += room.chances[place, row]
+            rewards[row] += room.probabilities[place, row]
 
 
 def rewards_of(world: WorldArrays, sequences: np.ndarray, room: Buffers | None = None) -> np.ndarray:
@@ -222,4 +228,4 @@ def rewards_of(world: WorldArrays, sequences: np.ndarray, room: Buffers | None =
 def click_probabilities(world: WorldArrays, sequence: np.ndarray) -> np.ndarray:
     room = buffers_for(world)
     rewards_of(world, sequence[None], room)
-    return room.chances[: len(sequence), 0]
+    return room.probabilities[: len(sequence), 0]

@@ -39,19 +39,21 @@ def _read(user: UserArrays, served: ServedPages, history: History, out: Reading)
             for page in range(served.pages[session], served.pages[session + 1]):
                 first = served.rows[page]
                 looking = 1.0
-                page_patience = 1.0
+                page_exit_discount = 1.0
                 for row in range(first, served.rows[page + 1]):
-                    discount, patience = step.meet(user, history, served.category[row])
-                    slot = min(row - first, len(user.attention_by_slot) - 1)
-                    attention = step.attention_at(user, kind, first - session_start, slot)
-                    attended = step.attended(served.relevance[row], attention)
-                    z = step.click_chance(attended, user.click_odds[kind], discount)
+                    discount, exit_discount = step.meet(user, history, served.category[row])
+                    slot = min(row - first, len(user.bias_by_slot) - 1)
+                    attention = step.position_bias_at(user, kind, first - session_start, slot)
+                    base_probability = step.base_probability(served.relevance[row], attention)
+                    z = step.click_probability(base_probability, user.click_odds[kind], discount)
                     out.clicks[kind, row] = looking * z
-                    page_patience = step.page_patience(page_patience, patience, user.leaves_within)
+                    page_exit_discount = step.page_exit_discount(
+                        page_exit_discount, exit_discount, user.leaves_within
+                    )
                     if user.leaves_within:
                         continuation = step.mean_continuation(z, user.within[kind, 1], user.within[kind, 0])
-                        looking *= step.going_on_chance(continuation, patience)
-                out.staying[kind, page] = step.turning_chance(looking, page_patience)
+                        looking *= step.continuation_probability(continuation, exit_discount)
+                out.staying[kind, page] = step.next_page_probability(looking, page_exit_discount)
             forget(history, served.category[session_start : served.rows[served.pages[session + 1]]])
 
 

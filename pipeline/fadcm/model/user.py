@@ -49,24 +49,28 @@ def visit(
         size = _pick(user.size_share[kind], lots, number + 1)
         end = min(start + user.sizes[size], len(sequence))
         has_click = False
-        page_patience = 1.0
+        page_exit_discount = 1.0
         for place in range(start, end):
             candidate = sequence[place]
-            discount, patience = step.meet(user, history, request.category[candidate])
-            attended = step.attended(
-                request.relevance[candidate], step.attention_at(user, kind, start, place - start)
+            discount, exit_discount = step.meet(user, history, request.category[candidate])
+            base_probability = step.base_probability(
+                request.relevance[candidate], step.position_bias_at(user, kind, start, place - start)
             )
-            z = step.click_chance(attended, user.click_odds[kind], discount)
+            z = step.click_probability(base_probability, user.click_odds[kind], discount)
             click = uniform(person, 2 * request.item[candidate]) < z
             clicked[place] = click
             has_click = has_click or click
-            page_patience = step.page_patience(page_patience, patience, user.leaves_within)
+            page_exit_discount = step.page_exit_discount(
+                page_exit_discount, exit_discount, user.leaves_within
+            )
             staying = 1.0
             if user.leaves_within:
-                staying = step.going_on_chance(user.within[kind, int(click)], patience)
+                staying = step.continuation_probability(user.within[kind, int(click)], exit_discount)
             if place == end - 1:
-                turn = user.turn[kind, size, min(number, user.turn.shape[2] - 1), int(has_click)]
-                staying *= step.turning_chance(turn, page_patience)
+                next_page = user.next_page[
+                    kind, size, min(number, user.next_page.shape[2] - 1), int(has_click)
+                ]
+                staying *= step.next_page_probability(next_page, page_exit_discount)
             if uniform(person, 2 * place + 1) >= staying:
                 for unseen in range(place + 1, end):
                     clicked[unseen] = False

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fadcm.estimation.estimate import Estimate
-from fadcm.estimation.intervals import symmetric
 from fadcm.off_policy.delta_method import UserSums
 from fadcm.off_policy.estimator import Value
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 
 def tidy(value: float) -> float:

@@ -25,10 +25,10 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from fadcm.estimation.estimate import CLEAR
 from fadcm.off_policy.delta_method import Statistic, UserSums
 from fadcm.off_policy.estimator import WEIGHT, Value, effective_clicks, per_unit
 from fadcm.off_policy.items_above import FEATURES
+from fadcm.stats.estimate import CLEAR
 
 LOOKBACKS = (0, 1, 2)
 _LEAST_CLICKS = 100  # effective ones. With fewer, a gap's error is too skewed to test it

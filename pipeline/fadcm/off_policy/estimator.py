@@ -1,7 +1,7 @@
 """What an estimator is, and the sums that all of them share.
 
 To add one, write a class with the `Estimator` protocol in a file like `doubly_robust.py`, and list it in
-`model_free.ESTIMATORS`. Its interval follows from its formula.
+`estimates.ESTIMATORS`. Its interval follows from its formula.
 
 Unless its file says otherwise, an estimator assumes that:
 

@@ -15,7 +15,7 @@ from numba.extending import overload
 
 from fadcm._jit import OPTIONS, entry_point
 from fadcm.errors import InputError
-from fadcm.model.history import depths_in
+from fadcm.model.history import category_counts_in
 from fadcm.model.ranking import Ranker, new_ranker
 from fadcm.model.reward import checked
 from fadcm.policies.interface import Policy, Problem
@@ -33,9 +33,9 @@ def propose(state: Any, served: int, sequence: np.ndarray) -> None:
     _propose(state, served, sequence)
 
 
-def learn(state: Any, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+def learn(state: Any, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
     """Take in one user's feedback. depth[k] is the h at which shown[k] was seen."""
-    _learn(state, shown, depth, clicked)
+    _learn(state, shown, category_count, clicked)
 
 
 @overload(propose, jit_options=OPTIONS | {"forceinline": True}, strict=False)
@@ -44,7 +44,7 @@ def _choose_propose(state: Any, served: Any, sequence: Any) -> Callable[..., Non
 
 
 @overload(learn, jit_options=OPTIONS | {"forceinline": True}, strict=False)
-def _choose_learn(state: Any, shown: Any, depth: Any, clicked: Any) -> Callable[..., None]:
+def _choose_learn(state: Any, shown: Any, category_count: Any, clicked: Any) -> Callable[..., None]:
     return _STEPS[state.instance_class][1]
 
 
@@ -54,8 +54,8 @@ def _propose(state: Any, served: int, sequence: np.ndarray) -> None:
 
 
 @entry_point
-def _learn(state: Any, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
-    learn(state, shown, depth, clicked)
+def _learn(state: Any, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
+    learn(state, shown, category_count, clicked)
 
 
 def at_least(name: str, value: Any, least: float = 0) -> float:
@@ -100,5 +100,5 @@ class CompiledPolicy(Policy):
         clicked = np.array(clicked, dtype=np.bool_)
         if clicked.shape != shown.shape:
             raise InputError(f"{len(shown)} items were shown, but there are {clicked.size} click flags")
-        learn(self._state, shown, depths_in(self.problem.category[shown]), clicked)
+        learn(self._state, shown, category_counts_in(self.problem.category[shown]), clicked)
         self._served += 1

@@ -30,7 +30,7 @@ class FirstViews(NamedTuple):
     terms: np.ndarray  # (3, N) a_j, b_j, c_j
     expires: np.ndarray  # (N,) the indicator holds while L ≤ û_j² T_0j; infinite once it is off
     next_expiry: np.ndarray  # (1,) at most the least of these
-    depth_views: np.ndarray  # (M + 1,) T_i
+    views_by_count: np.ndarray  # (M + 1,) T_i
     sums: np.ndarray  # (3, M + 1) Σ_j C_ij a_j, and the same of b and c
     relevance_bound: np.ndarray  # (N,)
     discount_bound: np.ndarray  # (largest category,)
@@ -40,18 +40,18 @@ def new_first_views(problem: Problem, m: int | None) -> FirstViews:
     """`m` is the paper's M: f is taken as constant from that depth on."""
     items = problem.n_items
     largest = largest_category(problem)
-    depths = largest if m is None else min(int(at_least("m", m)) + 1, largest)
+    category_counts = largest if m is None else min(int(at_least("m", m)) + 1, largest)
     return FirstViews(
         views=np.zeros(items),
-        clicks=np.zeros((items, depths)),
+        clicks=np.zeros((items, category_counts)),
         deepest_click=np.zeros(items, np.int64),
         mean=np.ones(items),
         width=np.zeros(items),
         terms=np.zeros((3, items)),
         expires=np.full(items, np.inf),
         next_expiry=np.full(1, np.inf),
-        depth_views=np.zeros(depths),
-        sums=np.zeros((3, depths)),
+        views_by_count=np.zeros(category_counts),
+        sums=np.zeros((3, category_counts)),
         relevance_bound=np.ones(items),
         discount_bound=np.ones(largest),
     )
@@ -65,10 +65,10 @@ def _set_terms(seen: FirstViews, item: int, a: float, b: float, c: float) -> Non
     seen.terms[0, item] = a
     seen.terms[1, item] = b
     seen.terms[2, item] = c
-    for depth in range(1, seen.deepest_click[item] + 1):
-        seen.sums[0, depth] += change_a * seen.clicks[item, depth]
-        seen.sums[1, depth] += change_b * seen.clicks[item, depth]
-        seen.sums[2, depth] += change_c * seen.clicks[item, depth]
+    for category_count in range(1, seen.deepest_click[item] + 1):
+        seen.sums[0, category_count] += change_a * seen.clicks[item, category_count]
+        seen.sums[1, category_count] += change_b * seen.clicks[item, category_count]
+        seen.sums[2, category_count] += change_c * seen.clicks[item, category_count]
 
 
 @inlined
@@ -87,19 +87,19 @@ def _observe_first(seen: FirstViews, item: int, click: bool) -> None:
 
 
 @inlined
-def observe(seen: FirstViews, shown: np.ndarray, depths: np.ndarray, clicked: np.ndarray) -> None:
+def observe(seen: FirstViews, shown: np.ndarray, category_counts: np.ndarray, clicked: np.ndarray) -> None:
     for place in range(len(shown)):
         item = shown[place]
-        depth = min(int(depths[place]), len(seen.depth_views) - 1)
-        if depth == 0:
+        category_count = min(int(category_counts[place]), len(seen.views_by_count) - 1)
+        if category_count == 0:
             _observe_first(seen, item, clicked[place])
             continue
-        seen.depth_views[depth] += 1
+        seen.views_by_count[category_count] += 1
         if clicked[place]:
-            seen.clicks[item, depth] += 1
-            seen.deepest_click[item] = max(seen.deepest_click[item], depth)
+            seen.clicks[item, category_count] += 1
+            seen.deepest_click[item] = max(seen.deepest_click[item], category_count)
             for term in range(3):
-                seen.sums[term, depth] += seen.terms[term, item]
+                seen.sums[term, category_count] += seen.terms[term, item]
 
 
 @inlined
@@ -124,13 +124,17 @@ def update_bounds(seen: FirstViews, level: float) -> None:
     for item in range(len(seen.mean)):
         seen.relevance_bound[item] = min(1.0, seen.mean[item] + scale * seen.width[item])
     bound = seen.discount_bound
-    known = len(seen.depth_views)
-    for depth in range(known):
-        views = seen.depth_views[depth]
-        total = seen.sums[0, depth] + seen.sums[1, depth] * root - seen.sums[2, depth] * level
-        bound[depth] = total / views + math.sqrt(level / views) if views > 0 else 1.0
+    known = len(seen.views_by_count)
+    for category_count in range(known):
+        views = seen.views_by_count[category_count]
+        total = (
+            seen.sums[0, category_count]
+            + seen.sums[1, category_count] * root
+            - seen.sums[2, category_count] * level
+        )
+        bound[category_count] = total / views + math.sqrt(level / views) if views > 0 else 1.0
     least = 1.0
-    for depth in range(len(bound)):
-        if depth < known:
-            least = min(least, bound[depth])
-        bound[depth] = least
+    for category_count in range(len(bound)):
+        if category_count < known:
+            least = min(least, bound[category_count])
+        bound[category_count] = least

@@ -11,14 +11,14 @@ from fadcm._jit import clear, inlined, shared
 from fadcm.policies._compiled import largest_category
 from fadcm.policies.interface import Problem
 
-_DEPTHS = 32  # deeper views are pooled with the last
+_COUNTS = 32  # deeper views are pooled with the last
 PLACES = 128  # later views are pooled with the last
 _RATE_GUESS = 0.05  # the mean of a weak normal prior on λ
 _RATE_PRECISION = 30.0  # of that prior
 _SMOOTHING_CLICKS = 6.0  # what the exponential is worth at each depth, against the clicks seen there
 _CATEGORY_POOLING = 100.0  # what the overall mean is worth in a category's, in well-known items
 _MOST_PRIOR_CLICKS = 6.0  # so that the prior never takes all items for equal
-_LEAST_ATTENTION = 1e-3
+_MIN_POSITION_BIAS = 1e-3
 
 
 class Views(NamedTuple):
@@ -35,7 +35,7 @@ class Beliefs(NamedTuple):
     views: Views
     logged_views: np.ndarray  # (N,) of a warm start
     clicks: np.ndarray  # (N,)
-    depth_clicks: np.ndarray  # (H,)
+    clicks_by_count: np.ndarray  # (H,)
     place_clicks: np.ndarray  # (P,)
     place_views: np.ndarray  # (P,)
     exposure: np.ndarray  # (N,) Σ views f(h) a(place)
@@ -48,7 +48,7 @@ class Beliefs(NamedTuple):
     rate_prior: tuple[float, float]  # mean and precision
     discount: np.ndarray  # (largest category,) f
     attention: np.ndarray  # (P,) a
-    by_depth: np.ndarray  # (4, H) scratch
+    by_count: np.ndarray  # (4, H) scratch
     by_place: np.ndarray  # (P,) scratch
     by_category: np.ndarray  # (2, K) scratch
 
@@ -57,14 +57,14 @@ def new_beliefs(problem: Problem) -> Beliefs:
     items = problem.n_items
     largest = largest_category(problem)
     categories = int(problem.category.max()) + 1
-    depths = min(largest, _DEPTHS)
+    category_counts = min(largest, _COUNTS)
     places = min(problem.max_length, PLACES)
     log = problem.experience
-    cells = items * depths * places
+    cells = items * category_counts * places
     return Beliefs(
         category=problem.category,
         views=Views(
-            np.zeros((items, depths, places), np.uint32),
+            np.zeros((items, category_counts, places), np.uint32),
             np.zeros(1, np.int64),
             np.empty((cells, 3), np.uint32),
             np.empty(cells),
@@ -73,11 +73,11 @@ def new_beliefs(problem: Problem) -> Beliefs:
         clicks=log.clicks.astype(float) if log else np.zeros(items),
         place_clicks=np.zeros(places),
         place_views=np.zeros(places),
-        logged_discount=log.discount[:depths].clip(1e-6) if log else np.ones(depths),
+        logged_discount=log.discount[:category_counts].clip(1e-6) if log else np.ones(category_counts),
         rate_prior=(0.0, 10 * _RATE_PRECISION) if log else (_RATE_GUESS, _RATE_PRECISION),
         attention=np.ones(places),
         by_place=np.zeros(places),
-        depth_clicks=np.zeros(depths),
+        clicks_by_count=np.zeros(category_counts),
         exposure=np.zeros(items),
         mean=np.full(items, 0.2),
         variation=np.ones(items),
@@ -85,7 +85,7 @@ def new_beliefs(problem: Problem) -> Beliefs:
         strength=np.full(1, 10.0),
         rate=np.zeros(1),
         discount=np.ones(largest),
-        by_depth=np.zeros((4, depths)),
+        by_count=np.zeros((4, category_counts)),
         by_category=np.zeros((2, categories)),
     )
 
@@ -101,22 +101,22 @@ def update_item(beliefs: Beliefs, item: int) -> None:
 
 
 @inlined
-def observe(beliefs: Beliefs, item: int, depth: int, place: int, click: bool) -> None:
+def observe(beliefs: Beliefs, item: int, category_count: int, place: int, click: bool) -> None:
     views = beliefs.views
-    depth = min(depth, views.number.shape[1] - 1)
+    category_count = min(category_count, views.number.shape[1] - 1)
     place = min(place, views.number.shape[2] - 1)
-    if views.number[item, depth, place] == 0:
+    if views.number[item, category_count, place] == 0:
         cell = views.used[0]
         views.where[cell, 0] = item
-        views.where[cell, 1] = depth
+        views.where[cell, 1] = category_count
         views.where[cell, 2] = place
         views.seen[cell] = 0.0
-        views.number[item, depth, place] = cell + 1
+        views.number[item, category_count, place] = cell + 1
         views.used[0] = cell + 1
-    views.seen[views.number[item, depth, place] - 1] += 1
-    beliefs.exposure[item] += beliefs.discount[depth] * beliefs.attention[place]
+    views.seen[views.number[item, category_count, place] - 1] += 1
+    beliefs.exposure[item] += beliefs.discount[category_count] * beliefs.attention[place]
     beliefs.clicks[item] += click
-    beliefs.depth_clicks[depth] += click
+    beliefs.clicks_by_count[category_count] += click
     beliefs.place_clicks[place] += click
     beliefs.place_views[place] += 1
     update_item(beliefs, item)
@@ -134,14 +134,14 @@ def _add_up(beliefs: Beliefs, by: int, sums: np.ndarray) -> None:
 
 
 @inlined
-def discount_variation(beliefs: Beliefs, depth: int) -> float:
+def discount_variation(beliefs: Beliefs, category_count: int) -> float:
     """The standard deviation of f(h) over its value. A depth that is never tried stays in doubt."""
-    clicks = beliefs.depth_clicks[min(depth, len(beliefs.depth_clicks) - 1)]
-    return math.sqrt(1 / (clicks + _SMOOTHING_CLICKS) + 1 / (beliefs.depth_clicks[0] + _SMOOTHING_CLICKS))
+    clicks = beliefs.clicks_by_count[min(category_count, len(beliefs.clicks_by_count) - 1)]
+    return math.sqrt(1 / (clicks + _SMOOTHING_CLICKS) + 1 / (beliefs.clicks_by_count[0] + _SMOOTHING_CLICKS))
 
 
 @inlined
-def _fit_attention(beliefs: Beliefs) -> None:
+def _fit_position_bias(beliefs: Beliefs) -> None:
     """a = clicks / expected clicks, shrunk to that of the place before. It is flat until places clearly differ."""
     expected = beliefs.by_place
     clicks = beliefs.place_clicks
@@ -166,7 +166,7 @@ def _fit_attention(beliefs: Beliefs) -> None:
     for place in range(len(expected)):
         if excess > 0:
             before = (clicks[place] + strength * before) / (level * expected[place] + strength)
-        attention[place] = max(before * (level if is_warm else 1.0), _LEAST_ATTENTION)
+        attention[place] = max(before * (level if is_warm else 1.0), _MIN_POSITION_BIAS)
 
 
 @inlined
@@ -175,19 +175,23 @@ def _fit_rate(beliefs: Beliefs, expected: np.ndarray) -> float:
     rate = beliefs.rate[0]
     guess, precision = beliefs.rate_prior
     clicks = 1e-9
-    click_depth = 0.0
+    click_count = 0.0
     total = 1e-9
     first = 0.0
     second = 0.0
-    for depth in range(len(expected)):
-        weight = expected[depth] * beliefs.logged_discount[depth] * math.exp(-rate * depth)
-        clicks += beliefs.depth_clicks[depth]
-        click_depth += beliefs.depth_clicks[depth] * depth
+    for category_count in range(len(expected)):
+        weight = (
+            expected[category_count]
+            * beliefs.logged_discount[category_count]
+            * math.exp(-rate * category_count)
+        )
+        clicks += beliefs.clicks_by_count[category_count]
+        click_count += beliefs.clicks_by_count[category_count] * category_count
         total += weight
-        first += weight * depth
-        second += weight * depth * depth
+        first += weight * category_count
+        second += weight * category_count * category_count
     level = clicks / total
-    score = level * first - click_depth - precision * (rate - guess)
+    score = level * first - click_count - precision * (rate - guess)
     information = level * (second - first * first / total) + precision
     beliefs.rate[0] = max(0.0, rate + score / information)
     return level
@@ -196,18 +200,21 @@ def _fit_rate(beliefs: Beliefs, expected: np.ndarray) -> float:
 @inlined
 def _fit_discount(beliefs: Beliefs) -> None:
     """f(h) = clicks / expected clicks at depth h, shrunk to the exponential and made non-increasing."""
-    expected = beliefs.by_depth[0]
-    value = beliefs.by_depth[1]
-    weight = beliefs.by_depth[2]
-    width = beliefs.by_depth[3]
+    expected = beliefs.by_count[0]
+    value = beliefs.by_count[1]
+    weight = beliefs.by_count[2]
+    width = beliefs.by_count[3]
     clear(expected)
     _add_up(beliefs, 1, expected)
     level = _fit_rate(beliefs, expected)
     blocks = 0
-    for depth in range(len(expected)):  # pool adjacent violators
-        smooth = max(level * beliefs.logged_discount[depth] * math.exp(-beliefs.rate[0] * depth), 1e-6)
-        weight[blocks] = expected[depth] + _SMOOTHING_CLICKS / smooth
-        value[blocks] = (beliefs.depth_clicks[depth] + _SMOOTHING_CLICKS) / weight[blocks]
+    for category_count in range(len(expected)):  # pool adjacent violators
+        smooth = max(
+            level * beliefs.logged_discount[category_count] * math.exp(-beliefs.rate[0] * category_count),
+            1e-6,
+        )
+        weight[blocks] = expected[category_count] + _SMOOTHING_CLICKS / smooth
+        value[blocks] = (beliefs.clicks_by_count[category_count] + _SMOOTHING_CLICKS) / weight[blocks]
         width[blocks] = 1
         while blocks > 0 and value[blocks] > value[blocks - 1]:
             merged = weight[blocks - 1] + weight[blocks]
@@ -217,8 +224,8 @@ def _fit_discount(beliefs: Beliefs) -> None:
             blocks -= 1
         blocks += 1
     block = 0
-    for depth in range(len(beliefs.discount)):
-        beliefs.discount[depth] = value[block] / value[0]
+    for category_count in range(len(beliefs.discount)):
+        beliefs.discount[category_count] = value[block] / value[0]
         width[block] -= 1
         if width[block] == 0 and block < blocks - 1:
             block += 1
@@ -259,7 +266,7 @@ def _fit_prior(beliefs: Beliefs) -> None:
 @shared
 def refit(beliefs: Beliefs) -> None:
     _fit_discount(beliefs)
-    _fit_attention(beliefs)
+    _fit_position_bias(beliefs)
     for item in range(len(beliefs.mean)):
         beliefs.exposure[item] = beliefs.logged_views[item]
     _add_up(beliefs, 0, beliefs.exposure)

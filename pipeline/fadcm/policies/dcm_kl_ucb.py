@@ -72,7 +72,7 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         sequence[place] = item_in(state.ranker, place)
 
 
-def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
     for place in range(len(shown)):
         state.views[shown[place]] += 1
         state.clicks[shown[place]] += clicked[place]

@@ -56,8 +56,8 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
             _move_to_front(sequence, item)
 
 
-def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
-    observe(state.seen, shown, depth, clicked)
+def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
+    observe(state.seen, shown, category_count, clicked)
 
 
 register(_State, _propose, _learn)

@@ -32,11 +32,11 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
     rank(state.ranker, state.relevance_bound, state.discount, sequence)
 
 
-def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
     """Equation 2: û_j = (1 / T_j) Σ z / f(h). A view at f(h) = 0 says nothing of u_j."""
     for place in range(len(shown)):
         item = shown[place]
-        discount = state.discount[depth[place]]
+        discount = state.discount[category_count[place]]
         if discount > 0:
             state.views[item] += 1
             state.weighted_clicks[item] += clicked[place] / discount

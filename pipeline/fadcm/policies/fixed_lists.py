@@ -19,7 +19,7 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         sequence[place] = state.lists[served % len(state.lists), place]
 
 
-def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
     """Feedback changes nothing."""
 
 

@@ -29,7 +29,7 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
     shuffle(state.key, served, sequence)
 
 
-def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
     """Feedback changes nothing."""
 
 

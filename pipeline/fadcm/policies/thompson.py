@@ -76,11 +76,11 @@ def _order_places(beliefs: Beliefs, places: np.ndarray) -> None:
 @inlined
 def _third_best(beliefs: Beliefs, sequence: np.ndarray) -> float:
     last = min(2, len(sequence) - 1)
-    depth = 0
+    category_count = 0
     for place in range(last):
         if beliefs.category[sequence[place]] == beliefs.category[sequence[last]]:
-            depth += 1
-    return beliefs.mean[sequence[last]] * beliefs.discount[depth]
+            category_count += 1
+    return beliefs.mean[sequence[last]] * beliefs.discount[category_count]
 
 
 def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
@@ -92,8 +92,8 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         rank(state.ranker, beliefs.mean, beliefs.discount, sequence)
         state.top[0] = _third_best(beliefs, sequence)
         _order_places(beliefs, state.places)
-        for depth in range(1, len(discount)):
-            state.doubt[depth] = _SPREAD_OF_F * discount_variation(beliefs, depth)
+        for category_count in range(1, len(discount)):
+            state.doubt[category_count] = _SPREAD_OF_F * discount_variation(beliefs, category_count)
     stream = random_bits(state.key[0], served)
     spread = state.spread * max(0.0, 1 - served / state.horizon) ** _NARROWING
     for item in range(len(sequence)):
@@ -105,9 +105,9 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         top = max(mean, third)
         state.draw[item] = min(draw, top + _LIFT_AT_TOP * (draw - top))
     for_f = _variate(state, stream, len(sequence))  # one variate for all depths
-    for depth in range(1, len(discount)):
-        f = beliefs.discount[depth] * _factor(for_f, spread * state.doubt[depth])
-        discount[depth] = min(f, discount[depth - 1])
+    for category_count in range(1, len(discount)):
+        f = beliefs.discount[category_count] * _factor(for_f, spread * state.doubt[category_count])
+        discount[category_count] = min(f, discount[category_count - 1])
     rank(state.ranker, state.draw, discount, sequence)
     for place in range(len(state.places)):
         state.ranked[state.places[place]] = sequence[place]
@@ -115,9 +115,9 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         sequence[place] = state.ranked[place]
 
 
-def _learn(state: _State, shown: np.ndarray, depth: np.ndarray, clicked: np.ndarray) -> None:
+def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
     for place in range(len(shown)):
-        observe(state.beliefs, shown[place], int(depth[place]), place, clicked[place])
+        observe(state.beliefs, shown[place], int(category_count[place]), place, clicked[place])
 
 
 register(_State, _propose, _learn)

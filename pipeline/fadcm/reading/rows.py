@@ -70,17 +70,17 @@ def _set_aside(
     return reason.is_null(), pl.concat([batch.rejects, rejects]).sort("line", maintain_order=True)
 
 
-def _chances(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
+def _probabilities(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
     """A bad one stops the run: setting its row aside would bias every estimate."""
-    chance = values.chances(raw[role])
+    probability = values.probabilities(raw[role])
     is_positive = ROLES[role].kind == "positive chance"
-    is_allowed = chance.is_between(0, 1, "right" if is_positive else "both").fill_null(False)
+    is_allowed = probability.is_between(0, 1, "right" if is_positive else "both").fill_null(False)
     if len(bad := raw.filter(~(is_allowed | is_event))):
         allowed = "above 0 and at most 1" if is_positive else "from 0 to 1"
         raise InputError(
             f"line {bad['line'][0]}: the {role} is {bad[role][0]!r}, but must be a chance {allowed}"
         )
-    return chance
+    return probability
 
 
 def _amounts(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
@@ -224,7 +224,7 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
         problems = _given_requests(problems, columns["request"], is_event, batch.rows.columns, raw["time"])
     for name in roles_of_kind("chance", "positive chance"):
         if name in raw:
-            columns[name] = _chances(raw, name, is_event)
+            columns[name] = _probabilities(raw, name, is_event)
     rows = pl.DataFrame(columns)
     tally += spellings + _missing_words(raw)
     if "time" in batch.rows:

@@ -67,7 +67,7 @@ def numbers(column: pl.Series) -> pl.Series:
     return number.set(~number.is_finite().fill_null(True), None)
 
 
-def chances(column: pl.Series) -> pl.Series:
+def probabilities(column: pl.Series) -> pl.Series:
     """Like `numbers`. But any comma is a decimal one, and true and false are a policy's certain choices."""
     number = numbers(column)
     if column.dtype.is_numeric() or not number.has_nulls():

@@ -12,7 +12,7 @@ import numpy as np
 
 from fadcm._jit import entry_point
 from fadcm.model.arrays import WorldArrays
-from fadcm.model.history import History, find_depths, restore
+from fadcm.model.history import History, find_counts, restore
 from fadcm.model.optimum import optimal_sequence
 from fadcm.model.request import history_for
 from fadcm.model.reward import BATCH, buffers_for, checked, rewards_of
@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 class _Scratch(NamedTuple):
     history: History
-    depth: np.ndarray
+    category_count: np.ndarray
     clicked: np.ndarray
 
 
@@ -89,14 +89,14 @@ def _serve(
     state: Any, world: WorldArrays, key: np.uint64, first: int, sequences: np.ndarray, scratch: _Scratch
 ) -> None:
     """A user for each row of `sequences`, into which goes what they were offered."""
-    history, depth, clicked = scratch
+    history, category_count, clicked = scratch
     for row in range(len(sequences)):
         propose(state, first + row, sequences[row])
         offered = sequences[row][: world.length]
         seen = visit(world, offered, key, first + row, history, clicked)
         restore(history, world.request.shown)
-        find_depths(world.request.category, offered[:seen], history, depth)
-        learn(state, offered[:seen], depth[:seen], clicked[:seen])
+        find_counts(world.request.category, offered[:seen], history, category_count)
+        learn(state, offered[:seen], category_count[:seen], clicked[:seen])
 
 
 def _compiled_rewards(

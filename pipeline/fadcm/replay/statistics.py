@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.intervals import t_quantile
+from fadcm.stats.intervals import t_quantile
 
 
 def mean_interval(samples: np.ndarray) -> pl.DataFrame:

@@ -18,38 +18,38 @@ def _interval(row: dict[str, Any]) -> str:
     return f"95% interval {row['low']:z,.0f} to {row['high']:z,.0f}"
 
 
-def judge(regret: pl.DataFrame, differences: pl.DataFrame) -> Verdict:
+def verdict_of(regret: pl.DataFrame, differences: pl.DataFrame) -> Verdict:
     """`regret` is sorted, best first. If it has but one family, that family's rows are the rivals."""
     best = regret.row(0, named=True)
     if len(regret) == 1:
         alone = f"{best['label']} has a regret of {best['mean']:,.0f}; there is no other policy to compare it with."
         return Verdict(None, alone)
     others = regret.filter(pl.col("family") != best["family"]) if regret["family"].n_unique() > 1 else regret
-    rivals = (
+    baselines = (
         differences.filter(against=best["policy"])
         .join(others.select("policy", "label", "worst"), on="policy")
         .sort("mean", "policy")
     )
-    unclear = rivals.filter(pl.col("low").is_null() | (pl.col("low") <= 0))
-    rival = (unclear if len(unclear) else rivals).row(0, named=True)
-    worst = f"Their worst runs lost {best['worst']:,.0f} and {rival['worst']:,.0f}."
+    unclear = baselines.filter(pl.col("low").is_null() | (pl.col("low") <= 0))
+    runner_up = (unclear if len(unclear) else baselines).row(0, named=True)
+    worst = f"Their worst runs lost {best['worst']:,.0f} and {runner_up['worst']:,.0f}."
     if len(unclear):
         return Verdict(
             None,
-            f"There is no clear difference between “{best['label']}” and “{rival['label']}”: "
-            f"their regrets differ by {rival['mean']:,.0f} clicks ({_interval(rival)}). {worst}",
+            f"There is no clear difference between “{best['label']}” and “{runner_up['label']}”: "
+            f"their regrets differ by {runner_up['mean']:,.0f} clicks ({_interval(runner_up)}). {worst}",
         )
     return Verdict(
         best["policy"],
-        f"“{best['label']}” has the least regret, {best['mean']:,.0f} clicks, which is {rival['mean']:,.0f} "
-        f"fewer than the next best, “{rival['label']}” ({_interval(rival)}). {worst}",
+        f"“{best['label']}” has the least regret, {best['mean']:,.0f} clicks, which is {runner_up['mean']:,.0f} "
+        f"fewer than the next best, “{runner_up['label']}” ({_interval(runner_up)}). {worst}",
     )
 
 
 def among_cold_starts(regret: pl.DataFrame, differences: pl.DataFrame) -> str | None:
     """The verdict without the policies that start from the log, if that is another contest."""
     cold = regret.filter(~pl.col("warm_start"))
-    return judge(cold, differences).sentence if 1 < len(cold) < len(regret) else None
+    return verdict_of(cold, differences).sentence if 1 < len(cold) < len(regret) else None
 
 
 def against_the_benchmark(regret: pl.DataFrame, differences: pl.DataFrame) -> str | None:

@@ -113,10 +113,12 @@ def _by_gap(gaps: pl.DataFrame, gap: float, axes: Axes) -> None:
 
 
 def _fatigue(curve: pl.DataFrame, axes: Axes) -> None:
-    depth = curve["depth"].to_numpy()
-    line_with_band(axes, depth, curve, "discount", "Free f", marker="o", markersize=4, **style(0))
-    axes.plot(depth, curve["exponential"], label="Fitted exp(−λh)", **style(1))
-    axes.plot(depth, np.exp(-published.FATIGUE_RATE * depth), label="The paper's", **style(2))
+    category_count = curve["depth"].to_numpy()
+    line_with_band(axes, category_count, curve, "discount", "Free f", marker="o", markersize=4, **style(0))
+    axes.plot(category_count, curve["exponential"], label="Fitted exp(−λh)", **style(1))
+    axes.plot(
+        category_count, np.exp(-published.FATIGUE_RATE * category_count), label="The paper's", **style(2)
+    )
     axes.set(
         xlabel="Depth h: earlier items of the category",
         ylabel="Discount f(h)",

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import islice
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.report.dates import days
 from fadcm.report.numbers import number, percent, significant
+from fadcm.stats.estimate import Estimate
 from fadcm.summary import Claims, Grounds, Recommended, RerankerResult, Summary
 
 _OPENINGS = {

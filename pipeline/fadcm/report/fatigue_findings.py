@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.report.numbers import interval, number, percent
+from fadcm.stats.estimate import Estimate
 from fadcm.summary import Claims, Estimates, Evidence
 
 
@@ -20,7 +20,7 @@ def _figures(symbol: str, rate: Estimate) -> str:
     return f"{symbol} = {number(rate.value, 3)}, 95% interval {interval(rate, 3)}"
 
 
-def _about_finer_terms(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
+def _about_extra_terms(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
     if len(rates := tables["fatigue_categories"]):
         (most, highest), (least, lowest) = (rates.row(at)[:2] for at in (0, -1))
         yield f"Categories differ: λ runs from {lowest:.2f} for “{least}” to {highest:.2f} for “{most}”. "
@@ -41,15 +41,15 @@ def about_fatigue(
         if evidence.shuffled_sessions
         else ""
     )
-    finer = "".join(_about_finer_terms(tables))
+    extra = "".join(_about_extra_terms(tables))
     unshuffled = (
         "too few pages were shuffled" if evidence.is_checked_by_shuffle else "the order was not shuffled"
     )
 
     def what_tires(by_count: str) -> str:
         if evidence.tires_by_count:
-            return f"{by_count}{figures}. {finer}"
-        return f"{finer}Beyond that, the number of earlier items shows no clear effect{figures}. "
+            return f"{by_count}{figures}. {extra}"
+        return f"{extra}Beyond that, the number of earlier items shows no clear effect{figures}. "
 
     match claims.fatigue:
         case "cause":

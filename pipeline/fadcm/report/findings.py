@@ -27,7 +27,7 @@ def findings(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> list[str]:
     if summary.command == "evaluate" and summary.evaluation:
         return list(about_the_policy(summary.evaluation))
     if summary.log:
-        return [*_about_the_log(summary, tables), *_about_the_contest(summary)]
+        return [*_about_the_log(summary, tables), *_about_the_comparison(summary)]
     return [
         f"In the {name} world, {_within(world.verdict)}"
         for name, world in summary.worlds.items()
@@ -62,7 +62,7 @@ def _within(sentence: str) -> str:
     return sentence.replace("There is", "there is", 1)
 
 
-def _about_the_contest(summary: Summary) -> Iterator[str]:
+def _about_the_comparison(summary: Summary) -> Iterator[str]:
     """One line. The report's section on policies has the rest."""
     fitted = summary.worlds.get("fitted")
     assert summary.claims and summary.evidence
@@ -81,7 +81,9 @@ def _about_the_contest(summary: Summary) -> Iterator[str]:
     yield line
 
 
-def contest_notes(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict[str, str]:
+def comparison_notes(
+    summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings
+) -> dict[str, str]:
     """By the part of the section on policies that each belongs to."""
     if not (summary.evidence and "regret" in tables) or summary.evidence.too_noisy:
         return {}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.report.numbers import EVALUATIONS, significant
+from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
 from fadcm.validation.agreement import is_contradicted
 

@@ -13,7 +13,7 @@ import polars as pl
 from fadcm.model.world import World
 from fadcm.report import charts
 from fadcm.report.canvas import Chart, render
-from fadcm.report.findings import about_the_backtest, contest_notes
+from fadcm.report.findings import about_the_backtest, comparison_notes
 from fadcm.report.off_policy import about_the_simulator
 from fadcm.report.templating import TEMPLATES
 from fadcm.settings import Settings
@@ -79,7 +79,7 @@ def report_page(
         (chart for chart in wanted if chart.name not in figures), summary.synthetic, folder / "figures"
     )
     rows = {name: table.to_dicts() for name, table in tables.items()}
-    sentences = contest_notes(summary, tables, settings)
+    sentences = comparison_notes(summary, tables, settings)
     if summary.grounds and summary.grounds.backtest:
         sentences["backtest"] = about_the_backtest(summary.grounds.backtest)
     if summary.evaluation:

@@ -16,14 +16,14 @@ from fadcm.estimation.fitting.row_regression import RowFit
 from fadcm.estimation.score_scale import BELOW_THE_LOG
 from fadcm.model.step import mean_continuation
 from fadcm.model.terms.term import all_rounded, rounded
-from fadcm.reranking.basis import Basis
+from fadcm.reranking.inputs import RerankerInputs
 from fadcm.reranking.item_effects import ItemEffects, fit_item_effects
 from fadcm.serving.document import FORMAT
 from fadcm.sessions.sample import HELD_OUT_FOLDS
 from fadcm.sessions.visits import bounds, spread, totals
 
 _CLEAR_RISE = 3.5  # standard errors, for attention that grows down a page
-_MOST_DEPTHS = 100
+_MAX_COUNTS = 100
 ItemIds = Callable[[np.ndarray], list[str]]
 
 
@@ -34,21 +34,23 @@ class Learned(NamedTuple):
 
 class _Fit(NamedTuple):
     effects: ItemEffects
-    trend: np.ndarray | None  # `Basis.of_items` on each item, and last on an unseen one; if it was fitted
+    trend: (
+        np.ndarray | None
+    )  # `RerankerInputs.of_items` on each item, and last on an unseen one; if it was fitted
     levels: np.ndarray  # by surface: the mean effect of all that is neither the item, its score nor its slot
     level: float  # over all of them
 
 
-def _fit(basis: Basis, with_scores: bool) -> _Fit:
+def _fit(inputs: RerankerInputs, with_scores: bool) -> _Fit:
     """Scores are corrected by item only where the log clearly shows a need, and items last."""
-    sample = basis.sample
-    covariates = basis.covariates
-    rows = basis.rows(sample.fold >= HELD_OUT_FOLDS, with_scores)
+    sample = inputs.sample
+    covariates = inputs.covariates
+    rows = inputs.rows(sample.fold >= HELD_OUT_FOLDS, with_scores)
     surface = sample.surface[rows]
-    discount = basis.discounts.at(
+    discount = inputs.discounts.at(
         *(column[rows] for column in (sample.before, sample.alike, sample.matches, sample.category))
     )
-    clicks = basis.clicks(rows, discount)
+    clicks = inputs.clicks(rows, discount)
     of_request = covariates.of_page(rows)
     columns = covariates.of_slot(sample.slot[rows], surface)
     effects = trend = None
@@ -56,14 +58,14 @@ def _fit(basis: Basis, with_scores: bool) -> _Fit:
         # A keen user's scores are all high, which says nothing of how to order them.
         of_request["user"] = blocks.numbers(covariates.taste.of_rows[0, rows])
         columns["score"] = covariates.of_score(sample.score[rows])
-        effects = fit_item_effects(of_request | columns, clicks, basis.category_of_effect)
-    if effects is None or (effects.items_differ and basis.items_last):
-        columns |= basis.of_items(sample.item[rows], with_scores)
+        effects = fit_item_effects(of_request | columns, clicks, inputs.category_of_effect)
+    if effects is None or (effects.items_differ and inputs.items_last):
+        columns |= inputs.of_items(sample.item[rows], with_scores)
         effects = fit_item_effects(
-            of_request | columns, clicks, basis.category_of_effect, effects and effects.fit
+            of_request | columns, clicks, inputs.category_of_effect, effects and effects.fit
         )
         trend = effects.fit.effect(
-            basis.of_items(np.append(np.arange(len(basis.has_ended)), -1), with_scores)
+            inputs.of_items(np.append(np.arange(len(inputs.has_ended)), -1), with_scores)
         )
     level = effects.fit.effect(of_request)
     if trend is not None:
@@ -79,29 +81,33 @@ def _short(values: np.ndarray) -> list[float]:
 
 
 def _table(
-    basis: Basis, ids: ItemIds, of_items: np.ndarray | None, of_categories: np.ndarray, default: float
+    inputs: RerankerInputs,
+    ids: ItemIds,
+    of_items: np.ndarray | None,
+    of_categories: np.ndarray,
+    default: float,
 ) -> dict[str, Any]:
     """Of the items that are still shown, and have an effect of their own."""
     items = {}
     if of_items is not None:
-        live = np.flatnonzero(~basis.has_ended & (basis.covariates.effect_of_item < MOST_ITEMS))
+        live = np.flatnonzero(~inputs.has_ended & (inputs.covariates.effect_of_item < MOST_ITEMS))
         items = dict(zip(ids(live), _short(of_items[live]), strict=True))
-    shown = np.unique(basis.category_of_effect)
+    shown = np.unique(inputs.category_of_effect)
     shown = shown[shown > 0] if len(of_categories) else shown[:0]
     categories = dict(
-        zip((basis.category_names[code] for code in shown), _short(of_categories[shown]), strict=True)
+        zip((inputs.category_names[code] for code in shown), _short(of_categories[shown]), strict=True)
     )
     return {"default": _short(np.array([default]))[0], "categories": categories, "items": items}
 
 
-def _relevance(basis: Basis, found: _Fit, ids: ItemIds) -> dict[str, Any]:
+def _relevance(inputs: RerankerInputs, found: _Fit, ids: ItemIds) -> dict[str, Any]:
     """An unseen item counts as one of the least shown."""
     effects = found.effects
     assert found.trend is not None
     trend = found.trend * found.level
-    of_items = trend[:-1] * effects.fit.items[basis.covariates.effect_of_item]
+    of_items = trend[:-1] * effects.fit.items[inputs.covariates.effect_of_item]
     return _table(
-        basis, ids, of_items.clip(max=1), (trend[-1] * effects.of_categories).clip(max=1), min(trend[-1], 1)
+        inputs, ids, of_items.clip(max=1), (trend[-1] * effects.of_categories).clip(max=1), min(trend[-1], 1)
     )
 
 
@@ -116,27 +122,27 @@ def _rising(values: np.ndarray, at: np.ndarray) -> np.ndarray:
     )
 
 
-def _calibration(basis: Basis, found: _Fit, ids: ItemIds) -> dict[str, Any]:
+def _calibration(inputs: RerankerInputs, found: _Fit, ids: ItemIds) -> dict[str, Any]:
     effects = found.effects
-    scores, at = basis.covariates.score_scale
-    log_chances = _rising(effects.fit["score"], at) + np.log(found.level)
+    scores, at = inputs.covariates.score_scale
+    log_probabilities = _rising(effects.fit["score"], at) + np.log(found.level)
     of_items = None
     if found.trend is not None:
-        of_items = found.trend[:-1] * effects.fit.items[basis.covariates.effect_of_item]
+        of_items = found.trend[:-1] * effects.fit.items[inputs.covariates.effect_of_item]
     of_categories = (
         effects.of_categories if of_items is not None or effects.categories_differ else np.zeros(0)
     )
     return {
         "scores": scores.tolist(),
-        "log_chances": log_chances.round(5).tolist(),
-        "corrections": _table(basis, ids, of_items, of_categories, 1.0),
+        "log_chances": log_probabilities.round(5).tolist(),
+        "corrections": _table(inputs, ids, of_items, of_categories, 1.0),
     }
 
 
-def _attention(basis: Basis, fit: RowFit, surface: int | None) -> np.ndarray:
+def _position_bias(inputs: RerankerInputs, fit: RowFit, surface: int | None) -> np.ndarray:
     """By slot. It falls down the page, unless it clearly rises somewhere."""
-    slots = np.arange(basis.covariates.slot_knots[-1] + 1)
-    columns = basis.covariates.of_slot(slots, np.full(len(slots), surface or 0))
+    slots = np.arange(inputs.covariates.slot_knots[-1] + 1)
+    columns = inputs.covariates.of_slot(slots, np.full(len(slots), surface or 0))
     if not columns:
         return np.ones(1)
     if surface is None:
@@ -150,59 +156,61 @@ def _attention(basis: Basis, fit: RowFit, surface: int | None) -> np.ndarray:
     return np.exp(logs - logs[0])
 
 
-def _later_clicks(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+def _later_clicks(inputs: RerankerInputs) -> tuple[np.ndarray, np.ndarray]:
     """For each page of the sample, the clicks on its session's later pages; and its surface."""
-    sample = basis.sample
+    sample = inputs.sample
     pages = bounds(sample.begins_page)
     sessions = bounds(sample.begins_session[pages[:-1]])
     through = np.cumsum(totals(sample.click, pages))
     return spread(through[sessions[1:] - 1], sessions) - through, sample.surface[pages[:-1]]
 
 
-def _pages(basis: Basis, found: _Fit) -> dict[str, Any]:
-    later, surface = _later_clicks(basis)
+def _pages(inputs: RerankerInputs, found: _Fit) -> dict[str, Any]:
+    later, surface = _later_clicks(inputs)
 
     def page(number: int | None) -> dict[str, Any]:
         level = 1.0 if number is None else found.levels[number] / found.level
         return {
-            "attention": list(all_rounded(level * _attention(basis, found.effects.fit, number))),
+            "attention": list(all_rounded(level * _position_bias(inputs, found.effects.fit, number))),
             "later_clicks": round(float((later if number is None else later[surface == number]).mean()), 4),
         }
 
-    named = basis.surface_names if len(basis.surface_names) > 1 else ()
+    named = inputs.surface_names if len(inputs.surface_names) > 1 else ()
     return {
         "page": page(None),
         "surfaces": {name: page(at) for at, name in enumerate(named) if (surface == at).any()},
     }
 
 
-def _fatigue(basis: Basis) -> dict[str, Any]:
-    keys = basis.discounts.keys(_MOST_DEPTHS, basis.category_names)
+def _fatigue(inputs: RerankerInputs) -> dict[str, Any]:
+    keys = inputs.discounts.keys(_MAX_COUNTS, inputs.category_names)
     discount = all_rounded(np.array(keys["discount"]))
     return {
         "discount": list(discount[: discount.index(discount[-1]) + 1]),
         "powers": {each.category: each.power for each in keys["category_fatigue"]},
         "recent": list(keys["recent"]),
-        "exit_rate": round(basis.exit_fatigue.value or 0.0, 6),
+        "exit_rate": round(inputs.exit_fatigue.value or 0.0, 6),
     }
 
 
-def learn(basis: Basis, ids: ItemIds, synthetic: bool) -> Learned | None:
+def learn(inputs: RerankerInputs, ids: ItemIds, synthetic: bool) -> Learned | None:
     """`ids` gives the text of some of the sample's items. None if the log has too few clicks or skips."""
-    sample = basis.sample
+    sample = inputs.sample
     click = sample.click[sample.fold >= HELD_OUT_FOLDS]
     if min(click.sum(), (~click).sum()) < LEAST_CLICKS:
         return None
-    plain = _fit(basis, with_scores=False)
-    scored = _fit(basis, with_scores=True) if basis.covariates.has_scores else None
-    going_on = mean_continuation(float(click.mean()), *basis.going_on) if basis.going_on else 1.0
+    plain = _fit(inputs, with_scores=False)
+    scored = _fit(inputs, with_scores=True) if inputs.covariates.has_scores else None
+    continuation = (
+        mean_continuation(float(click.mean()), *inputs.continuation) if inputs.continuation else 1.0
+    )
     document = {
         "format": FORMAT,
         "synthetic": synthetic,
-        "fatigue": _fatigue(basis),
-        "going_on": rounded(going_on),
-        **_pages(basis, scored or plain),
-        "calibration": scored and _calibration(basis, scored, ids),
-        "relevance": _relevance(basis, plain, ids),
+        "fatigue": _fatigue(inputs),
+        "going_on": rounded(continuation),
+        **_pages(inputs, scored or plain),
+        "calibration": scored and _calibration(inputs, scored, ids),
+        "relevance": _relevance(inputs, plain, ids),
     }
     return Learned(document, (scored or plain).effects.fit.converged)

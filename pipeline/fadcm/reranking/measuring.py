@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
-from fadcm.off_policy.model_free import ModelFree, estimate_in_memory
+from fadcm.off_policy.estimates import OffPolicyEstimates, estimate_in_memory
 from fadcm.off_policy.weights import EVERY_PLACE, reranked
-from fadcm.reranking.judge import Judge
-from fadcm.reranking.offers import Offers
+from fadcm.reranking.baselines import baselines
+from fadcm.reranking.candidates import Candidates
 from fadcm.reranking.replay import Texts, by_reranker, replay
-from fadcm.reranking.rivals import rivals
+from fadcm.reranking.reward_model import RewardModel
 from fadcm.serving.reranker import Reranker
+from fadcm.stats.estimate import Estimate
 
 _NO_FATIGUE = {"discount": [1], "powers": {}, "recent": [], "exit_rate": 0}
 
 
-class Gain(NamedTuple):
+class Lift(NamedTuple):
     estimate: Estimate
     from_fatigue: float
     from_scores: float  # correcting them, or learning relevance where there are none
-    rivals: pl.DataFrame
+    baselines: pl.DataFrame
 
 
 class OnShuffledPages(NamedTuple):
@@ -33,87 +33,93 @@ class OnShuffledPages(NamedTuple):
 
     top: int | None
     predicted: Estimate  # the gain
-    model_free: ModelFree
+    model_free: OffPolicyEstimates
 
 
 @dataclass(frozen=True)
 class Replayed:
     document: dict[str, Any]
-    offers: Offers
+    candidates: Candidates
     texts: Texts
-    judge: Judge
+    reward_model: RewardModel
 
     def served(self, **changes: Any) -> np.ndarray:
         has_scores = self.document["calibration"] is not None
-        policy = by_reranker(Reranker(self.document | changes), self.offers, self.texts, has_scores)
-        return replay(self.offers, policy)
+        policy = by_reranker(Reranker(self.document | changes), self.candidates, self.texts, has_scores)
+        return replay(self.candidates, policy)
 
     def _scales(self) -> dict[str, np.ndarray]:
         """The relevance that the rivals go by. Without scores it is the re-ranker's own."""
-        offers = self.offers
+        candidates = self.candidates
         if calibration := self.document["calibration"]:
-            score = offers.score.astype(float).clip(calibration["scores"][0])
+            score = candidates.score.astype(float).clip(calibration["scores"][0])
             return {
                 "score": score,
                 "log chance": np.interp(score, calibration["scores"], calibration["log_chances"]),
             }
         table = self.document["relevance"]
-        pairs = zip(self.texts.items.tolist(), self.texts.categories[offers.category].tolist(), strict=True)
+        pairs = zip(
+            self.texts.items.tolist(), self.texts.categories[candidates.category].tolist(), strict=True
+        )
         relevance = [
             table["items"].get(item) or table["categories"].get(name, table["default"])
             for item, name in pairs
         ]
         return {"log relevance": np.log(relevance)}
 
-    def _rivals(self) -> pl.DataFrame:
+    def _baselines(self) -> pl.DataFrame:
         """Each family's best setting. It is chosen on these very pages, which favours the rivals."""
         rows = [
-            (rival.family, rival.setting, self.judge.gain(replay(self.offers, rival.policy)))
-            for rival in rivals(self.offers, self._scales())
+            (
+                baseline.family,
+                baseline.setting,
+                self.reward_model.lift(replay(self.candidates, baseline.policy)),
+            )
+            for baseline in baselines(self.candidates, self._scales())
         ]
         table = pl.DataFrame(rows, ["policy", "setting", "gain"], orient="row")
         return table.filter(pl.col("gain") == pl.col("gain").max().over("policy")).unique(
             "policy", keep="first", maintain_order=True
         )
 
-    def gain(self, turnover: float) -> Gain:
+    def lift(self, turnover: float) -> Lift:
         """On the next day, when `turnover` has made some corrections useless.
 
         The interval reaches to what further pages would add. It is rounded outwards to a hundredth of a percent.
         """
         served = self.served()
-        value, low, high = (end or 0.0 for end in self.judge.estimate(served))
-        tires = self.document["fatigue"] != _NO_FATIGUE
-        from_scores = self.judge.gain(self.served(fatigue=_NO_FATIGUE)) if tires else value
+        value, low, high = (end or 0.0 for end in self.reward_model.estimate(served))
+        has_fatigue = self.document["fatigue"] != _NO_FATIGUE
+        from_scores = self.reward_model.lift(self.served(fatigue=_NO_FATIGUE)) if has_fatigue else value
         lost = turnover * max(from_scores, 0)
-        turning = self.judge.gain_from_turning(served)
+        loading = self.reward_model.lift_from_further_pages(served)
         estimate = Estimate(
             value - lost,
-            math.floor((low - lost + min(turning, 0)) * 1e4 - 0.5) / 1e4,
-            math.ceil((high + max(turning, 0)) * 1e4 + 0.5) / 1e4,
+            math.floor((low - lost + min(loading, 0)) * 1e4 - 0.5) / 1e4,
+            math.ceil((high + max(loading, 0)) * 1e4 + 0.5) / 1e4,
         )
-        return Gain(estimate, value - from_scores, from_scores - lost, self._rivals())
+        return Lift(estimate, value - from_scores, from_scores - lost, self._baselines())
 
     def on_shuffled_pages(self, top: int) -> list[OnShuffledPages]:
         """In the first places, then in all. The offers must be those of the pages alone."""
-        offers = self.offers
-        judge = self.judge
+        candidates = self.candidates
+        reward_model = self.reward_model
         served = self.served()
         new_slot = np.empty(len(served), np.int64)
-        new_slot[served] = judge.slot
+        new_slot[served] = reward_model.slot
         columns = {
-            "user": judge.user,
-            "page": offers.page[offers.logged],
-            "position": judge.slot,
-            "item": offers.key[offers.logged],
-            "click": offers.sample.click[offers.chosen.rows],
-            "score": -new_slot[offers.logged].astype(float),
-            "category": offers.category[offers.logged],
+            "user": reward_model.user,
+            "page": candidates.page[candidates.logged],
+            "position": reward_model.slot,
+            "item": candidates.key[candidates.logged],
+            "click": candidates.sample.click[candidates.chosen.rows],
+            "score": -new_slot[candidates.logged].astype(float),
+            "category": candidates.category[candidates.logged],
         }
-        pages = pl.DataFrame(columns).filter(offers.is_counted)
+        pages = pl.DataFrame(columns).filter(candidates.is_counted)
         found = []
         for places in (top, None):
             rows = reranked(pages, places or EVERY_PLACE)
             model_free = estimate_in_memory(rows, places or EVERY_PLACE)
-            found.append(OnShuffledPages(places, judge.estimate(served, places), model_free))
+            found.append(OnShuffledPages(places, reward_model.estimate(served, places), model_free))
         return found

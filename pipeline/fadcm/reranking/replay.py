@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm.model.history import RECENT
-from fadcm.reranking.offers import Offers
+from fadcm.reranking.candidates import Candidates
 from fadcm.serving.reranker import Reranker
 from fadcm.sessions.visits import ranks, spread
 
@@ -16,7 +16,7 @@ from fadcm.sessions.visits import ranks, spread
 class Requests(NamedTuple):
     """Pages of the same number in their sessions, side by side."""
 
-    offer: np.ndarray  # (pages, most offers)
+    candidate: np.ndarray  # (pages, most offers)
     is_available: np.ndarray  # likewise
     size: np.ndarray  # (pages,)
     first: np.ndarray  # the page's first place
@@ -31,35 +31,40 @@ class Requests(NamedTuple):
 
 
 Policy = Callable[[Requests], np.ndarray]
-"""Gives (pages, largest size) columns of `offer`. Those past a page's size do not count."""
+"""Gives (pages, largest size) columns of `candidate`. Those past a page's size do not count."""
 
 
-def replay(offers: Offers, policy: Policy) -> np.ndarray:
+def replay(candidates: Candidates, policy: Policy) -> np.ndarray:
     """The offer at each place."""
-    served = offers.logged.copy()
-    places = offers.page_places
-    number = ranks(offers.session_pages)
-    session_start = spread(places[offers.session_pages[:-1]], offers.session_pages)
+    served = candidates.logged.copy()
+    places = candidates.page_places
+    number = ranks(candidates.session_pages)
+    session_start = spread(places[candidates.session_pages[:-1]], candidates.session_pages)
     number_at = spread(number, places)
-    is_seen = np.zeros(len(offers.page), np.bool_)
-    for turn in range(int(number[offers.chosen.is_free].max()) + 1):
-        pages = np.flatnonzero((number == turn) & offers.chosen.is_free)
+    is_seen = np.zeros(len(candidates.page), np.bool_)
+    for turn in range(int(number[candidates.chosen.is_free].max()) + 1):
+        pages = np.flatnonzero((number == turn) & candidates.chosen.is_free)
         if len(pages):
-            count = np.diff(offers.page_offers)[pages]
+            count = np.diff(candidates.page_candidates)[pages]
             size = np.diff(places)[pages]
             exists = np.arange(count.max()) < count[:, None]
-            offer = (offers.page_offers[pages, None] + np.arange(count.max())) * exists
-            is_new = exists & ~is_seen[offers.session_item[offer]]
+            candidate = (candidates.page_candidates[pages, None] + np.arange(count.max())) * exists
+            is_new = exists & ~is_seen[candidates.session_item[candidate]]
             is_available = np.where((is_new.sum(1) >= size)[:, None], is_new, exists)
             order = policy(
                 Requests(
-                    offer, is_available, size, places[pages], session_start[pages], offers.category[served]
+                    candidate,
+                    is_available,
+                    size,
+                    places[pages],
+                    session_start[pages],
+                    candidates.category[served],
                 )
             )
             page, slot = np.nonzero(np.arange(size.max()) < size[:, None])
-            served[places[pages][page] + slot] = offer[page, order[page, slot]]
-        if offers.filters_seen:
-            is_seen[offers.session_item[served[number_at == turn]]] = True
+            served[places[pages][page] + slot] = candidate[page, order[page, slot]]
+        if candidates.filters_seen:
+            is_seen[candidates.session_item[served[number_at == turn]]] = True
     return served
 
 
@@ -71,21 +76,21 @@ class Texts(NamedTuple):
     surfaces: Sequence[str]
 
 
-def by_reranker(reranker: Reranker, offers: Offers, texts: Texts, has_scores: bool) -> Policy:
+def by_reranker(reranker: Reranker, candidates: Candidates, texts: Texts, has_scores: bool) -> Policy:
     """It calls the very code that is shipped."""
-    surface_at = offers.sample.surface[offers.chosen.rows]
-    categories = texts.categories[offers.category]
+    surface_at = candidates.sample.surface[candidates.chosen.rows]
+    categories = texts.categories[candidates.category]
 
     def policy(requests: Requests) -> np.ndarray:
         order = np.zeros((len(requests.size), requests.size.max()), np.int64)
         for page, size in enumerate(requests.size.tolist()):
             columns = np.flatnonzero(requests.is_available[page])
-            offer = requests.offer[page, columns]
+            candidate = requests.candidate[page, columns]
             first = requests.first[page]
             chosen = reranker.rerank(
-                texts.items[offer],
-                categories[offer],
-                offers.score[offer] if has_scores else None,
+                texts.items[candidate],
+                categories[candidate],
+                candidates.score[candidate] if has_scores else None,
                 seen=texts.categories[requests.category_at[requests.session_start[page] : first]],
                 length=size,
                 surface=texts.surfaces[surface_at[first]],

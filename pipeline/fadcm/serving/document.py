@@ -71,30 +71,30 @@ class Fatigue(NamedTuple):
         recent = tuple(max(each, TINY) for each in _numbers(part["recent"], most=1))
         return cls(discount, _by_name(part["powers"]), recent, *_numbers([part["exit_rate"]]))
 
-    def by_depth(self, category: str, depth: int) -> float:
-        return max(held_on(self.discount, depth) ** self.powers.get(category, 1.0), TINY)
+    def by_count(self, category: str, category_count: int) -> float:
+        return max(held_on(self.discount, category_count) ** self.powers.get(category, 1.0), TINY)
 
 
 class Calibration(NamedTuple):
     scores: np.ndarray
-    log_chances: np.ndarray
+    log_probabilities: np.ndarray
     corrections: Table
 
     @classmethod
     def of(cls, part: Mapping[str, Any]) -> Calibration:
-        scores, log_chances = (
+        scores, log_probabilities = (
             np.array(_numbers(part[name], -math.inf)) for name in ("scores", "log_chances")
         )
-        if len(scores) != len(log_chances) or len(scores) < 2 or (np.diff(scores) <= 0).any():
+        if len(scores) != len(log_probabilities) or len(scores) < 2 or (np.diff(scores) <= 0).any():
             raise ValueError("the scores must rise, and each needs a log chance")
-        return cls(scores, log_chances, Table.of(part["corrections"]))
+        return cls(scores, log_probabilities, Table.of(part["corrections"]))
 
 
 class Document(NamedTuple):
     calibration: Calibration | None
     relevance: Table
     fatigue: Fatigue
-    going_on: float  # from one slot to the next
+    continuation: float  # from one slot to the next
     page: Page
     surfaces: dict[str, Page]
 
@@ -122,4 +122,4 @@ class Document(NamedTuple):
                 raise InputError(f"{name}: the key {error} is missing") from None
             except (AttributeError, TypeError, ValueError) as error:
                 raise InputError(f"{name}: {error}") from None
-        return cls(**parts)
+        return cls(continuation=parts.pop("going_on"), **parts)

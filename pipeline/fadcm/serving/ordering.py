@@ -27,47 +27,53 @@ class Request(NamedTuple):
     seen: list[int]  # as codes; -1 for a category that no candidate has
 
 
-def _depths(request: Request) -> list[int]:
+def _category_counts(request: Request) -> list[int]:
     """By category."""
-    depth = [0] * len(request.names)
+    category_count = [0] * len(request.names)
     for code in request.seen:
         if code >= 0:
-            depth[code] += 1
-    return depth
+            category_count[code] += 1
+    return category_count
 
 
-def _fill(request: Request, fatigue: Fatigue, looks: list[float], at_stake: float, spares: int) -> list[int]:
+def _fill(
+    request: Request, fatigue: Fatigue, examination: list[float], future_clicks: float, spares: int
+) -> list[int]:
     """Each slot, from the most looked at, takes the candidate that is worth most there. The spares follow.
 
-    `at_stake` are the clicks that are lost if the user leaves.
+    `future_clicks` are the clicks that are lost if the user leaves.
     """
     names = request.names
-    depth = _depths(request)
-    by_depth = np.array(
-        [fatigue.by_depth(name, at) if at else 1.0 for name, at in zip(names, depth, strict=True)]
+    category_count = _category_counts(request)
+    by_count = np.array(
+        [fatigue.by_count(name, at) if at else 1.0 for name, at in zip(names, category_count, strict=True)]
     )
-    loss = -at_stake * np.expm1(-fatigue.exit_rate * np.array(depth)) if at_stake else by_depth
+    loss = (
+        -future_clicks * np.expm1(-fatigue.exit_rate * np.array(category_count))
+        if future_clicks
+        else by_count
+    )
     code_at = dict(enumerate(request.seen, -len(request.seen)))  # by slot
     relevance = request.relevance.copy()
-    order = [0] * len(looks)
-    for slot in sorted(range(len(looks)), key=looks.__getitem__, reverse=True):
-        discount = by_depth.copy() if fatigue.recent else by_depth
+    order = [0] * len(examination)
+    for slot in sorted(range(len(examination)), key=examination.__getitem__, reverse=True):
+        discount = by_count.copy() if fatigue.recent else by_count
         for distance, factor in enumerate(fatigue.recent, 1):
             for neighbour in (code_at.get(slot - distance, -1), code_at.get(slot + distance, -1)):
                 if neighbour >= 0:
                     discount[neighbour] *= factor
-        worth = relevance * discount[request.code]
-        if at_stake:
-            worth -= (loss / looks[slot])[request.code]
-        best = order[slot] = int(worth.argmax())
+        marginal_clicks = relevance * discount[request.code]
+        if future_clicks:
+            marginal_clicks -= (loss / examination[slot])[request.code]
+        best = order[slot] = int(marginal_clicks.argmax())
         relevance[best] = -np.inf
         code = code_at[slot] = int(request.code[best])
-        depth[code] += 1
-        by_depth[code] = fatigue.by_depth(names[code], depth[code])
-        if at_stake:
-            loss[code] = -at_stake * math.expm1(-fatigue.exit_rate * depth[code])
+        category_count[code] += 1
+        by_count[code] = fatigue.by_count(names[code], category_count[code])
+        if future_clicks:
+            loss[code] = -future_clicks * math.expm1(-fatigue.exit_rate * category_count[code])
     if spares:
-        order += np.argsort(-relevance * by_depth[request.code], kind="stable")[:spares].tolist()
+        order += np.argsort(-relevance * by_count[request.code], kind="stable")[:spares].tolist()
     return order
 
 
@@ -98,15 +104,15 @@ def _searched(
     request: Request,
     order: list[int],
     fatigue: Fatigue,
-    looks: list[float],
+    examination: list[float],
     leaves_within: bool,
-    at_stake: float,
+    future_clicks: float,
 ) -> list[int]:
     """Take the neighbour with the most expected clicks, for a few rounds. `order` has the slots, then the spares."""
-    slots = len(looks)
+    slots = len(examination)
     code = request.code[order]
     is_alike = np.equal.outer(code, code).astype(float)
-    depth_before = np.array(_depths(request))[code]
+    count_before = np.array(_category_counts(request))[code]
     relevance = request.relevance[order]
     powers = np.array([fatigue.powers.get(request.names[each], 1.0) for each in code.tolist()])
     log_discount = np.log(fatigue.discount)
@@ -120,15 +126,15 @@ def _searched(
         page = tried[:, :slots]
         pairs = is_alike.take((page * len(order))[:, :, None] + page[:, None, :]).reshape(len(page), -1)
         effects = pairs @ _effects_of_earlier(slots, fatigue.recent)
-        depth = effects[:, :slots].astype(np.intp) + depth_before[page]
-        logs = powers[page] * log_discount.take(depth, mode="clip") + effects[:, slots:]
+        category_count = effects[:, :slots].astype(np.intp) + count_before[page]
+        logs = powers[page] * log_discount.take(category_count, mode="clip") + effects[:, slots:]
         logs += after_seen[page, np.arange(slots)]
         later = 0.0
         if fatigue.exit_rate:
-            later = at_stake * np.exp(-fatigue.exit_rate * depth.sum(1))
+            later = future_clicks * np.exp(-fatigue.exit_rate * category_count.sum(1))
             if leaves_within:
-                logs -= fatigue.exit_rate * (depth.cumsum(1) - depth)
-        clicks = (relevance[page] * np.exp(logs)) @ looks + later
+                logs -= fatigue.exit_rate * (category_count.cumsum(1) - category_count)
+        clicks = (relevance[page] * np.exp(logs)) @ examination + later
         best = clicks.argmax()
         if clicks[best] <= clicks[0] * (1 + 1e-9):
             break
@@ -136,7 +142,7 @@ def _searched(
     return [order[place] for place in places[:slots].tolist()]
 
 
-def _is_settled(request: Request, order: list[int], fatigue: Fatigue, looks: list[float]) -> bool:
+def _is_settled(request: Request, order: list[int], fatigue: Fatigue, examination: list[float]) -> bool:
     """Whether a search has little to gain: no category comes back soon, and attention never rises."""
     code = request.code[order].tolist()
     if len(set(code)) == len(code) and not (fatigue.recent and request.seen):
@@ -146,24 +152,26 @@ def _is_settled(request: Request, order: list[int], fatigue: Fatigue, looks: lis
         each in shown[max(at - len(fatigue.recent), 0) : at]
         for at, each in enumerate(code, len(shown) - len(code))
     )
-    rises = looks != sorted(looks, reverse=True)
+    rises = examination != sorted(examination, reverse=True)
     return not (comes_back or (rises and (fatigue.recent or len(fatigue.discount) > 1)))
 
 
-def best_order(request: Request, fatigue: Fatigue, page: Page, going_on: float, length: int) -> list[int]:
-    looks = [held_on(page.attention, slot) * max(going_on**slot, TINY) for slot in range(length)]
+def best_order(request: Request, fatigue: Fatigue, page: Page, continuation: float, length: int) -> list[int]:
+    examination = [held_on(page.attention, slot) * max(continuation**slot, TINY) for slot in range(length)]
     candidates = len(request.code)
     # Where all candidates are shown, their repeats cost the later pages the same in any order.
-    at_stake = page.later_clicks if fatigue.exit_rate and length < candidates else 0.0
+    future_clicks = page.later_clicks if fatigue.exit_rate and length < candidates else 0.0
     if length >= _LONG_PAGE and candidates > _FEW_CANDIDATES * length:
-        return _fill(request, fatigue, looks, at_stake, 0)
+        return _fill(request, fatigue, examination, future_clicks, 0)
     spares = min(_SPARES, candidates - length) if length < _SEARCHED_SLOTS else 0
-    order = _fill(request, fatigue, looks, at_stake, spares)
+    order = _fill(request, fatigue, examination, future_clicks, spares)
     slots = min(length, _SEARCHED_SLOTS)
-    leaves_within = going_on < 1
-    if _is_settled(request, order[:slots], fatigue, looks[:slots]) and not (
+    leaves_within = continuation < 1
+    if _is_settled(request, order[:slots], fatigue, examination[:slots]) and not (
         fatigue.exit_rate and leaves_within
     ):
         return order[:length]
-    head = _searched(request, order[: slots + spares], fatigue, looks[:slots], leaves_within, at_stake)
+    head = _searched(
+        request, order[: slots + spares], fatigue, examination[:slots], leaves_within, future_clicks
+    )
     return head + order[slots:length]

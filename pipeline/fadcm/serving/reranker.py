@@ -99,7 +99,7 @@ class Reranker:
         request = Request(relevance[by_score], code[by_score], names, history)
         document = self._document
         page = document.page if surface is None else document.surfaces.get(str(surface), document.page)
-        return by_score[best_order(request, document.fatigue, page, document.going_on, length)].tolist()
+        return by_score[best_order(request, document.fatigue, page, document.continuation, length)].tolist()
 
     def _relevance_of(
         self,
@@ -110,8 +110,8 @@ class Reranker:
         by_score: np.ndarray,
     ) -> np.ndarray:
         if scores is not None and (calibration := self._document.calibration):
-            chance = np.exp(np.interp(scores, calibration.scores, calibration.log_chances))
-            return chance * calibration.corrections.look_up(items, names, code)
+            probability = np.exp(np.interp(scores, calibration.scores, calibration.log_probabilities))
+            return probability * calibration.corrections.look_up(items, names, code)
         relevance = self._document.relevance.look_up(items, names, code)
         if scores is not None:  # their scale is unknown, so only their order counts
             relevance[by_score] = np.sort(relevance)[::-1]

@@ -18,7 +18,7 @@ from fadcm.sessions.compaction import Compactor, item_files
 from fadcm.sessions.cutting import Cutting, Stretch
 from fadcm.sessions.first_pass import page_stretches
 from fadcm.sessions.items import Items, estimate_items
-from fadcm.sessions.outsized import outsized_users
+from fadcm.sessions.outliers import outlier_users
 from fadcm.sessions.sample import SAMPLED_IMPRESSIONS, Sample
 from fadcm.sessions.second_pass import SampleJob, described, in_one, sampled_visits
 from fadcm.sessions.segments import Segment
@@ -38,7 +38,7 @@ class Sessions:
     cutting: Cutting
     sums: Sums
     items: Items
-    outsized: pl.DataFrame  # see `outsized_users`
+    outliers: pl.DataFrame  # see `outlier_users`
     segments: list[Segment]  # in the cache
 
 
@@ -68,9 +68,9 @@ def cut_sessions(
     items = estimate_items(
         log, item_files(periods), tables / "item_rates.parquet", settings, workers.at_once, scratch
     )
-    outsized = outsized_users(sums.notable, sums.activity, log)
+    outliers = outlier_users(sums.notable, sums.activity, log)
     return Sessions(
-        window_of(log), cutting, sums, items, outsized, [stretch.segment for stretch in stretches]
+        window_of(log), cutting, sums, items, outliers, [stretch.segment for stretch in stretches]
     )
 
 
@@ -78,15 +78,15 @@ def sum_catalogue(
     sessions: Sessions, catalogue: pl.DataFrame, settings: Settings, runner: Runner
 ) -> pl.DataFrame:
     """`catalogue_sums`, over all users."""
-    jobs = [*viewers_jobs(sessions.segments, catalogue, sessions.outsized["user"].to_list())]
+    jobs = [*viewers_jobs(sessions.segments, catalogue, sessions.outliers["user"].to_list())]
     sums = Workers(runner, settings).map("Counting the catalogue's users", catalogue_sums, jobs)
-    return pl.concat(sums).sort("item", "is_outsized")
+    return pl.concat(sums).sort("item", "is_outlier")
 
 
 def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampled:
     workers = Workers(runner, settings)
     counts = sessions.sums.counts
-    outsized = sessions.outsized
+    outliers = sessions.outliers
     buckets = workers.row_buckets(sessions.window)
 
     page_keys: list[pl.DataFrame] = []
@@ -100,7 +100,7 @@ def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampl
     def drawn(share: float, needs_shuffle: bool) -> list[Sample]:
         jobs = [
             SampleJob(
-                sessions.window, bucket, sessions.cutting, outsized["user"].to_list(), share, needs_shuffle
+                sessions.window, bucket, sessions.cutting, outliers["user"].to_list(), share, needs_shuffle
             )
             for bucket in buckets[: math.ceil(share * len(buckets))]
         ]
@@ -109,7 +109,7 @@ def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampl
         page_keys.extend(keys for _, keys in parts if keys is not None and not needs_shuffle)
         return [part for part, _ in parts]
 
-    share = min(1.0, SAMPLED_IMPRESSIONS / (counts["n"] - int(outsized["n"].sum())))
+    share = min(1.0, SAMPLED_IMPRESSIONS / (counts["n"] - int(outliers["n"].sum())))
     while not (parts := drawn(share, needs_shuffle=False)):
         share = min(1.0, 2 * share)  # a few users have all the rows
     sample, item_keys, surface_keys = in_one(parts)
@@ -117,7 +117,7 @@ def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampl
     shuffled = None
     if counts["randomized"] and not settings.randomized and shuffled_share > share:
         parts = [
-            part._replace(to_first_showing=np.zeros_like(part.to_first_showing)).where(part.is_randomized)
+            part._replace(to_first_exposure=np.zeros_like(part.to_first_exposure)).where(part.is_randomized)
             for part in drawn(shuffled_share, needs_shuffle=True)
         ]
         shuffled = in_one(parts)[0] if parts else None

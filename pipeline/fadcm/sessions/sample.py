@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm.model.history import mean_depth
+from fadcm.model.history import mean_count
 from fadcm.store.parts import leading_bits, user_hash
 
 SAMPLED_IMPRESSIONS = 1_500_000
@@ -38,9 +38,9 @@ class Sample(NamedTuple):
     matches: np.ndarray  # see `history.recent_matches`; it holds only where the order is known
     age: np.ndarray  # whole days before the log's end
     stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none
-    showings: np.ndarray  # n: the user's earlier impressions of this item, in any session
+    prior_exposures: np.ndarray  # n: the user's earlier impressions of this item, in any session
     is_fresh: np.ndarray  # none of them was in this session
-    to_first_showing: np.ndarray  # how many rows back that was, before any row is left out
+    to_first_exposure: np.ndarray  # how many rows back that was, before any row is left out
     place: np.ndarray  # impressions on the session's earlier steps
     slot: np.ndarray  # those of them on this page
     size: np.ndarray  # impressions on this step
@@ -55,9 +55,9 @@ class Sample(NamedTuple):
         return self if len(rows) == len(keep) else Sample(*(column.take(rows) for column in self))
 
     @property
-    def depth(self) -> np.ndarray:
+    def category_count(self) -> np.ndarray:
         """Its mean over the orders that the step may have had."""
-        return mean_depth(self.before, self.alike)
+        return mean_count(self.before, self.alike)
 
     @property
     def day(self) -> np.ndarray:
@@ -67,7 +67,7 @@ class Sample(NamedTuple):
     @property
     def pair(self) -> np.ndarray:
         """A number for each user and item: the row of the first showing."""
-        return np.arange(len(self.item), dtype=np.int32) - self.to_first_showing
+        return np.arange(len(self.item), dtype=np.int32) - self.to_first_exposure
 
     @property
     def has_scores(self) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import numbered, starts
-from fadcm.model.history import depths_and_matches
+from fadcm.model.history import counts_and_matches
 from fadcm.reading.times import DAY
+from fadcm.sessions.category_counts import capped, prior_exposures_of, standing_of, stay_classes
 from fadcm.sessions.cutting import Cutting, Stretch
-from fadcm.sessions.depths import capped, showings_of, standing_of, stay_classes
 from fadcm.sessions.impressions import impressions_of
 from fadcm.sessions.pages import visits_of
 from fadcm.sessions.sample import Sample, as_scores, fold_of, is_sampled
@@ -27,7 +27,7 @@ class SampleJob:
     window: Stretch
     bucket: Bucket
     cutting: Cutting
-    outsized: list[int]  # users who stay out
+    outliers: list[int]  # users who stay out
     share: float  # of the users
     needs_shuffle: bool  # then users without a randomized row stay out too
 
@@ -35,7 +35,7 @@ class SampleJob:
 def sampled_visits(job: SampleJob) -> Visits:
     rows, _ = job.window.rows(job.bucket)
     user = rows["user"].to_numpy()
-    rows = rows.filter(is_sampled(user, job.share) & ~np.isin(user, job.outsized))
+    rows = rows.filter(is_sampled(user, job.share) & ~np.isin(user, job.outliers))
     if job.needs_shuffle and not rows.is_empty():
         rows = rows.filter(pl.col("randomized").any().over("user"))
     return visits_of(impressions_of(rows), job.cutting)
@@ -58,7 +58,7 @@ def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
     pages = visits.page_rows
     keys, item = numbered(visits.item)
     category = codes_of(keys, codes).take(item)
-    showings, is_fresh, to_first_showing = showings_of(visits)
+    prior_exposures, is_fresh, to_first_exposure = prior_exposures_of(visits)
     session_age = ((cutting.known_until - visits.time[visits.pages[:-1]]) // 10**6).clip(-(2**30), 2**30)
     return Sample(
         user=spread(visits.user, users),
@@ -73,12 +73,12 @@ def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
         surface=visits.column("surface"),
         is_randomized=visits.column("randomized"),
         score=as_scores(visits.column("score")),
-        matches=depths_and_matches(sessions, category)[1],
+        matches=counts_and_matches(sessions, category)[1],
         age=spread(capped((cutting.log_end - visits.time) // DAY), pages),
         stay=spread(stay_classes(visits), sessions),
-        showings=showings,
+        prior_exposures=prior_exposures,
         is_fresh=is_fresh,
-        to_first_showing=to_first_showing,
+        to_first_exposure=to_first_exposure,
         **standing_of(visits, category)._asdict(),
     )
 

@@ -13,7 +13,7 @@ import polars as pl
 
 from fadcm._duck import connect, query
 from fadcm.sessions.cutting import Cutting
-from fadcm.sessions.outsized import LEAST_SHARE, placeholders
+from fadcm.sessions.outliers import LEAST_SHARE, placeholders
 from fadcm.sessions.pages import cut
 from fadcm.sessions.pauses import EXIT_UNIT, INSTANT, edges_macro, longest_gap
 from fadcm.sessions.segments import Segment, by_user, joined

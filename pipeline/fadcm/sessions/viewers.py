@@ -39,11 +39,11 @@ def save_viewers(seen: Impressions, segment: Segment, number: int) -> None:
 class ViewersJob:
     segments: Sequence[Segment]
     items: pl.DataFrame  # some of the catalogue: the key, and the `row` there
-    outsized: list[int]
+    outliers: list[int]
 
 
 def viewers_jobs(
-    segments: Sequence[Segment], catalogue: pl.DataFrame, outsized: list[int]
+    segments: Sequence[Segment], catalogue: pl.DataFrame, outliers: list[int]
 ) -> Iterator[ViewersJob]:
     items = catalogue.select(
         "item",
@@ -51,7 +51,7 @@ def viewers_jobs(
         job=pl.col("impressions").cum_sum() // _ROWS_PER_JOB,
     )
     for some in items.partition_by("job", include_key=False) or [items.drop("job")]:
-        yield ViewersJob(segments, some, outsized)
+        yield ViewersJob(segments, some, outliers)
 
 
 def _of_items(viewers: SortedTable, items: np.ndarray) -> pa.Table:
@@ -63,7 +63,7 @@ def _of_items(viewers: SortedTable, items: np.ndarray) -> pa.Table:
 
 
 def catalogue_sums(job: ViewersJob) -> pl.DataFrame:
-    """By catalogue row and `is_outsized`: users, and sums over them of impressions n, clicks c, and their products."""
+    """By catalogue row and `is_outlier`: users, and sums over them of impressions n, clicks c, and their products."""
     keys = job.items["item"].to_numpy()
     paths = (path for segment in job.segments for path in segment.paths("viewers"))
     shown = joined([_of_items(SortedTable(path), keys) for path in paths]).cast({pl.Int32: pl.Int64})
@@ -71,7 +71,7 @@ def catalogue_sums(job: ViewersJob) -> pl.DataFrame:
     n = pl.col("n")
     c = pl.col("c")
     by_user = shown.group_by("item", "user").agg(n=count, c=pl.col("click").sum().cast(pl.Int64))
-    sums = by_user.group_by("item", is_outsized=pl.col("user").is_in(job.outsized)).agg(
+    sums = by_user.group_by("item", is_outlier=pl.col("user").is_in(job.outliers)).agg(
         users=count, n=n.sum(), c=c.sum(), nn=(n * n).sum(), nc=(n * c).sum(), cc=(c * c).sum()
     )
     return sums.join(job.items, on="item").drop("item").rename({"row": "item"})

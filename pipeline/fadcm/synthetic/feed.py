@@ -20,16 +20,16 @@ CANDIDATES = 30
 
 _SURFACE_SHARES = (0.65, 0.35)  # of sessions
 _SURFACE_LEVELS = np.array([1.0, 0.6])
-_ATTENTION = np.array([1.0, 0.85, 0.74, 0.66, 0.6, 0.55])
-_TURN_AFTER_CLICK = 0.7
-_TURN_AFTER_NONE = 0.5
+_POSITION_BIAS = np.array([1.0, 0.85, 0.74, 0.66, 0.6, 0.55])
+_NEXT_PAGE_AFTER_CLICK = 0.7
+_NEXT_PAGE_AFTER_NONE = 0.5
 _MEDIAN_QUALITY = 0.06
 # Standard deviations of logarithms.
 _QUALITY_SPREAD = 0.4
 _TASTE_SPREAD = 0.5
 _ERROR_SPREAD = 0.2
 _NOISE_SPREAD = 0.15
-_MOST_CHANCE = 0.95
+_MAX_PROBABILITY = 0.95
 
 _START = 1_709_510_400  # 4 March 2024, UTC
 _PERIODS = 64  # of three hours, in eight days. A user visits at most once in each
@@ -75,9 +75,9 @@ class Feed:
             "fatigue_rate": self._rate,
             "page_size": PAGE_SIZE,
             "candidates_a_page": CANDIDATES,
-            "attention": _ATTENTION.tolist(),
-            "turn_after_click": _TURN_AFTER_CLICK,
-            "turn_after_none": _TURN_AFTER_NONE,
+            "attention": _POSITION_BIAS.tolist(),
+            "turn_after_click": _NEXT_PAGE_AFTER_CLICK,
+            "turn_after_none": _NEXT_PAGE_AFTER_NONE,
             "surface_levels": dict(zip(SURFACES, _SURFACE_LEVELS.tolist(), strict=True)),
             "log_taste_deviation": _TASTE_SPREAD,
             "log_noise_deviation": _NOISE_SPREAD,
@@ -114,7 +114,7 @@ class Feed:
         time = _START + period * _PERIOD + rng.integers(_LATEST_START, size=len(user))
         surface = rng.choice(len(SURFACES), len(user), p=_SURFACE_SHARES)
         first_items = rng.integers(self._range, size=(len(user), CANDIDATES), dtype=np.int32)
-        depths = np.zeros((len(user), len(CATEGORIES)), np.int64)
+        category_counts = np.zeros((len(user), len(CATEGORIES)), np.int64)
         staying = np.arange(len(user))
         parts = []
         for page in range(_MOST_PAGES):
@@ -122,17 +122,17 @@ class Feed:
             relevance = self._quality[candidates] * taste[user[staying, None], self.category[candidates]]
             scores = self._scores(candidates, relevance, rng)
             shown = np.argsort(-scores, axis=1, kind="stable")[:, :PAGE_SIZE]
-            chance = np.take_along_axis(relevance, shown, 1).clip(max=_MOST_CHANCE)
-            chance *= _ATTENTION * _SURFACE_LEVELS[surface[staying], None]
+            probability = np.take_along_axis(relevance, shown, 1).clip(max=_MAX_PROBABILITY)
+            probability *= _POSITION_BIAS * _SURFACE_LEVELS[surface[staying], None]
             for slot, category in enumerate(self.category[np.take_along_axis(candidates, shown, 1)].T):
-                chance[:, slot] *= np.exp(-self._rate * depths[staying, category])
-                depths[staying, category] += 1
-            clicks = rng.random(chance.shape) < chance
+                probability[:, slot] *= np.exp(-self._rate * category_counts[staying, category])
+                category_counts[staying, category] += 1
+            clicks = rng.random(probability.shape) < probability
             items = candidates.astype(np.int32)
             parts.append(
                 Pages(user[staying], staying, time[staying], surface[staying], items, scores, shown, clicks)
             )
-            turns = np.where(clicks.any(axis=1), _TURN_AFTER_CLICK, _TURN_AFTER_NONE)
+            turns = np.where(clicks.any(axis=1), _NEXT_PAGE_AFTER_CLICK, _NEXT_PAGE_AFTER_NONE)
             staying = staying[rng.random(len(staying)) < turns]
             if not len(staying):
                 break
@@ -141,4 +141,4 @@ class Feed:
 
     def _scores(self, items: np.ndarray, relevance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noise = np.exp(_NOISE_SPREAD * rng.standard_normal(items.shape))
-        return (relevance * self._error[items] * noise).clip(max=_MOST_CHANCE).astype(np.float32)
+        return (relevance * self._error[items] * noise).clip(max=_MAX_PROBABILITY).astype(np.float32)

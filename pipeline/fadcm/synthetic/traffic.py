@@ -54,8 +54,8 @@ class _Traffic:
         per_user = per_user[: np.searchsorted(np.cumsum(per_user), sessions) + 1]
         user = np.repeat(np.arange(len(per_user)), per_user)[:sessions]
         pause = rng.lognormal(4.0, 1.2, len(rows)).clip(1, _GAP - 1).astype(np.int64)
-        turned = (pl.col("page").diff() > 0) & (pl.col("session").diff() == 0)
-        rows = rows.with_columns(offset=pl.when(turned).then(pl.Series(pause)).otherwise(0))
+        continued = (pl.col("page").diff() > 0) & (pl.col("session").diff() == 0)
+        rows = rows.with_columns(offset=pl.when(continued).then(pl.Series(pause)).otherwise(0))
         rows = rows.with_columns(pl.col("offset").cum_sum().over("session"))
         length = rows.group_by("session", maintain_order=True).agg(pl.col("offset").max())["offset"]
         slots = pl.DataFrame({"user": user, "needs": length + _GAP + 1, "place": rng.random(sessions)})
@@ -86,14 +86,16 @@ class Sequential(_Traffic):
 
     def _sessions(self, count: int, rng: np.random.Generator) -> pl.DataFrame:
         lists = rng.permuted(np.tile(np.arange(100, dtype=np.uint8), (count, 1)), axis=1)
-        depths = np.zeros((count, 5), np.uint8)
+        category_counts = np.zeros((count, 5), np.uint8)
         staying = np.arange(count)
         steps = []
         for place in range(100):
             item = lists[staying, place].astype(np.int64)
-            depth = depths[staying, self.category[item]]
-            depths[staying, self.category[item]] += 1
-            click = rng.random(len(item)) < self.relevance[item] * np.exp(-self._rate * depth.astype(float))
+            category_count = category_counts[staying, self.category[item]]
+            category_counts[staying, self.category[item]] += 1
+            click = rng.random(len(item)) < self.relevance[item] * np.exp(
+                -self._rate * category_count.astype(float)
+            )
             steps.append(
                 pl.DataFrame(
                     {"session": staying, "page": np.full(len(item), place), "item": item, "click": click}
@@ -166,11 +168,13 @@ class TaobaoShaped(_Traffic):
             page = pl.DataFrame({"session": session, "item": self._ads(session, theme[session], rng)})
             page = page.with_columns(category=self.category[page["item"].to_numpy()])
             seen = pl.concat([seen, page.drop("item")])
-            depth = (
+            category_count = (
                 seen.select(pl.int_range(pl.len()).over("session", "category")).to_series().tail(len(page))
             )
-            chance = self.relevance[page["item"].to_numpy()] * np.exp(-self._rate * depth.to_numpy())
-            click = rng.random(len(page)) < chance
+            probability = self.relevance[page["item"].to_numpy()] * np.exp(
+                -self._rate * category_count.to_numpy()
+            )
+            click = rng.random(len(page)) < probability
             steps.append(page.select("session", page=len(steps), item="item", click=pl.Series(click)))
             clicked = np.bincount(session[click], minlength=count)[staying] > 0
             staying = staying[rng.random(len(staying)) < np.where(clicked, *self._onward)]

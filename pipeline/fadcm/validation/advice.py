@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.estimation.turnover import STALE
 from fadcm.settings import Settings
+from fadcm.stats.estimate import CLEAR, Estimate
 from fadcm.summary import SUBJECTS, Claims, Evaluation, Evidence, Grounds, Obstacle, Subject
 from fadcm.validation.agreement import errors_above, is_contradicted
 from fadcm.validation.filtering import EVENTS_DOUBT, Signs

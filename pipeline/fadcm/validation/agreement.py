@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fadcm.estimation.estimate import Estimate
+from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
 
 _LEAST_CLICKS = 30  # effective ones, of a model-free estimate

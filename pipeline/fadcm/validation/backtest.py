@@ -11,8 +11,6 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import numbered, ratio
-from fadcm.estimation.estimate import CLEAR, Estimate
-from fadcm.estimation.intervals import symmetric
 from fadcm.estimation.turnover import STALE, ended_items
 from fadcm.model.arrays import arrays_of
 from fadcm.model.optimum import optimal_sequence
@@ -20,6 +18,8 @@ from fadcm.model.request import catalogue_request
 from fadcm.model.reward import click_probabilities
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
+from fadcm.stats.estimate import CLEAR, Estimate
+from fadcm.stats.intervals import symmetric
 from fadcm.validation.holdout import Holdout, catalogue_among
 
 _DAMPING = 20  # predicted clicks; an item with fewer counts for less than its part in the list
@@ -71,12 +71,12 @@ def _choose(holdout: Holdout, sample: Sample, settings: Settings) -> tuple[np.nd
 
 def _held_up(holdout: Holdout, item: np.ndarray, weight: np.ndarray) -> Estimate:
     """Real over predicted clicks, with a weight for each item. Its variance is that of both."""
-    clicked, chance, user = holdout.clicks
-    predicted = np.bincount(item, chance, len(weight))
+    clicked, probability, user = holdout.clicks
+    predicted = np.bincount(item, probability, len(weight))
     total = weight @ predicted
     if total <= 0:
         return Estimate()
-    of_users = np.bincount(user, weight[item] * (clicked - chance))
+    of_users = np.bincount(user, weight[item] * (clicked - probability))
     of_clicks = max(of_users @ of_users, weight**2 @ predicted / 2)  # few clicks can fool the sandwich
     of_estimates = (weight * predicted) ** 2 @ holdout.items.relative_variance
     found = symmetric(float(weight[item] @ clicked), float(of_clicks + of_estimates), len(np.unique(user)))
@@ -93,8 +93,10 @@ def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> Backte
         return None
     count = len(holdout.items.trend)
     item = sample.item[holdout.test.row]
-    clicked, chance, _ = holdout.clicks
-    shown, real, predicted = (np.bincount(item, values, count)[items] for values in (None, clicked, chance))
+    clicked, probability, _ = holdout.clicks
+    shown, real, predicted = (
+        np.bincount(item, values, count)[items] for values in (None, clicked, probability)
+    )
     day_before = sample.item[sample.day == 1]
     expected = np.bincount(day_before, minlength=count)[items] * len(item) / max(len(day_before), 1)
     is_gone = (shown == 0) & (expected >= _LEAST_EXPECTED)

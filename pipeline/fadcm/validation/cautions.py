@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 import polars as pl
 
 from fadcm.estimation.continuation import Continuation
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fatigue import Fatigue
 from fadcm.estimation.frequency import Frequency
 from fadcm.sessions.items import Items
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
+from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
 from fadcm.validation.claims import ContinuationClaim, FatigueClaim
 from fadcm.validation.filtering import Signs, has_single_clicks
@@ -135,20 +135,20 @@ def about_fits(unconverged: list[str], unchecked: list[str]) -> Iterator[str]:
 
 
 def about_users(
-    outsized: pl.DataFrame, counts: Mapping[str, int], rest: Continuation, fatigue: Fatigue
+    outliers: pl.DataFrame, counts: Mapping[str, int], rest: Continuation, fatigue: Fatigue
 ) -> Iterator[str]:
-    if outsized.is_empty():
+    if outliers.is_empty():
         return
     named = []
     for name, is_placeholder, rows, clicks in (
-        outsized.select("id", "is_placeholder", "n", "k").head(10).rows()
+        outliers.select("id", "is_placeholder", "n", "k").head(10).rows()
     ):
         kind = "a placeholder, with " if is_placeholder else ""
         shares = f"{rows / counts['n']:.1%} of the impressions and {clicks / max(counts['k'], 1):.1%} of the clicks"
         named.append(f"{name[:80]!r} ({kind}{shares})")
     more = ""
-    if len(outsized) > len(named):
-        more = f", and {len(outsized) - len(named)} more in the outsized_users table"
+    if len(outliers) > len(named):
+        more = f", and {len(outliers) - len(named)} more in the outsized_users table"
     without = {"g": rest.g, "q": rest.q, "the click rate": rest.click_rate, "the fatigue rate": fatigue.rate}
     figures = ", ".join(
         f"{name} is {found.value:.3f}" for name, found in without.items() if found.value is not None

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
+from fadcm.stats.estimate import Estimate
 from fadcm.validation.holdout import FITTED, GLOBAL, PAPER, PER_ITEM, SPLITS, Forecast, Holdout
 from fadcm.validation.shapes import Shape
 
@@ -26,7 +26,7 @@ _GROSS_CLICKS = 0.3
 _GROSS_EXITS = 0.1
 _GROSS_SHAPE = 0.15
 _PLACES = {"in the first 3 places": (0, 3), "in places 4 to 10": (3, 10), "after the 10th": (10, math.inf)}
-_DEPTHS = {
+_COUNTS = {
     "on the first of a category": (0, 0.5),
     "on the second and third": (0.5, 2.5),
     "on later ones": (2.5, math.inf),
@@ -83,11 +83,13 @@ class _Miss(NamedTuple):
 
 
 def _miss(forecast: Forecast, noise: float) -> _Miss:
-    happened, chance, user = forecast
-    if len(chance) < 30:
+    happened, probability, user = forecast
+    if len(probability) < 30:
         return _Miss(0, 0, math.inf)
-    error = max(_error(happened - chance, user), math.sqrt(chance @ (1 - chance) + 1))
-    return _Miss(float(happened.mean()), max(float(chance.mean()), 1e-9), _SURE * noise * error / len(chance))
+    error = max(_error(happened - probability, user), math.sqrt(probability @ (1 - probability) + 1))
+    return _Miss(
+        float(happened.mean()), max(float(probability.mean()), 1e-9), _SURE * noise * error / len(probability)
+    )
 
 
 def _by_group(
@@ -99,8 +101,8 @@ def _by_group(
     }
 
 
-def _bins(chance: np.ndarray) -> np.ndarray:
-    return np.searchsorted(np.quantile(chance, np.arange(1, 10) / 10), chance)
+def _bins(probability: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.quantile(probability, np.arange(1, 10) / 10), probability)
 
 
 def _click_misfits(holdout: Holdout) -> Iterator[str]:
@@ -112,7 +114,7 @@ def _click_misfits(holdout: Holdout) -> Iterator[str]:
             return
     for topic, count, groups in (
         ("Place in the session", holdout.place, _PLACES),
-        ("Depth", holdout.depth, _DEPTHS),
+        ("Depth", holdout.category_count, _COUNTS),
     ):
         ratios = {
             name: miss.click_ratio for name, miss in _by_group(holdout.clicks, noise, count, groups).items()
@@ -121,7 +123,7 @@ def _click_misfits(holdout: Holdout) -> Iterator[str]:
             f"{ratio:.2f} times the prediction {name}" for name, ratio in ratios.items() if ratio is not None
         ]:
             yield f"{topic} ({holdout.name}): clicks are {', '.join(off)}."
-    bins = _bins(ours.chance)
+    bins = _bins(ours.probability)
     if wrong := sum(_miss(ours.where(bins == number), noise).click_ratio is not None for number in range(10)):
         yield f"Calibration ({holdout.name}): {wrong} of 10 bins of predicted click chance are off by over 10%."
     for rival in (GLOBAL, PER_ITEM, PAPER):
@@ -174,8 +176,10 @@ def _powerless(holdouts: dict[str, Holdout], shapes: list[Shape]) -> Iterator[st
 
 
 def _reliability(holdout: Holdout, model: str) -> pl.DataFrame:
-    happened, chance, _ = holdout.of_catalogue[model]
-    count, predicted, observed = (np.bincount(_bins(chance), weights) for weights in (None, chance, happened))
+    happened, probability, _ = holdout.of_catalogue[model]
+    count, predicted, observed = (
+        np.bincount(_bins(probability), weights) for weights in (None, probability, happened)
+    )
     table = pl.DataFrame(
         {
             "split": holdout.name,
@@ -202,7 +206,14 @@ def check_simulator(holdouts: list[Holdout], shapes: list[Shape], kept_for_click
         for model, forecast in holdout.of_catalogue.items():
             loss = float(forecast.loss.mean())
             scores.append(
-                (holdout.name, model, len(forecast.chance), loss, math.exp(loss), holdout.exit_losses[model])
+                (
+                    holdout.name,
+                    model,
+                    len(forecast.probability),
+                    loss,
+                    math.exp(loss),
+                    holdout.exit_losses[model],
+                )
             )
         reliability += [_reliability(holdout, model) for model in (PAPER, FITTED)]
         misfits += [*_click_misfits(holdout), *_exit_misfits(holdout)]

@@ -12,14 +12,14 @@ import numpy as np
 import polars as pl
 
 from fadcm.estimation.catalogue import Catalogue
-from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.estimation.fatigue import MARGIN, NEGLIGIBLE, Fatigue, sessions_to_settle
 from fadcm.estimation.fits import Fits
 from fadcm.estimation.fitting.decay import apart
 from fadcm.estimation.fitting.selection import Selection
 from fadcm.estimation.leaving import Leaving
-from fadcm.model.terms.pages import PAGES, TURN_BY_CLICK
+from fadcm.model.terms.pages import NEXT_PAGE_BY_CLICK, PAGES
 from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import CLEAR, Estimate
 from fadcm.summary import Claims, Evidence
 from fadcm.validation.filtering import EVENTS_DOUBT, Signs
 from fadcm.validation.ranker_claim import RankerClaim
@@ -40,21 +40,21 @@ class Staying(NamedTuple):
 
 def _is_users_doing(leaving: Leaving, selection: Selection, sign: int) -> bool:
     """Whether those who click more may simply be those who stay longer, or shorter."""
-    across = leaving.turning
-    within = leaving.turning_within_users
+    across = leaving.loading
+    within = leaving.loading_within_users
     if within.sign(CLEAR) == sign:
         return False
     contradicts = within.low is not None and (
         apart(across, within) > 3 or not within.holds(across.value or 0)
     )
-    return contradicts or (selection.form.kinds > 1 and not selection.supports(TURN_BY_CLICK))
+    return contradicts or (selection.form.kinds > 1 and not selection.supports(NEXT_PAGE_BY_CLICK))
 
 
 def _turning_sign(selection: Selection) -> int:
     """Of a click's part in turning a page, beside its part in leaving within one."""
-    if selection.fit is None or TURN_BY_CLICK not in selection.form.terms:
+    if selection.fit is None or NEXT_PAGE_BY_CLICK not in selection.form.terms:
         return 0
-    return 1 if selection.fit.blocks[TURN_BY_CLICK.name][0] > 0 else -1
+    return 1 if selection.fit.blocks[NEXT_PAGE_BY_CLICK.name][0] > 0 else -1
 
 
 def _logging_doubt(signs: Signs) -> str | None:
@@ -78,7 +78,7 @@ def _about_staying(leaving: Leaving, selection: Selection, sample: Sample, signs
     if is_examined:
         unknown = Staying("unknown", leaving.examined_difference, "examined")
     else:
-        unknown = Staying("unknown", leaving.turning, "items" if is_by_item else "pages")
+        unknown = Staying("unknown", leaving.loading, "items" if is_by_item else "pages")
     difference = unknown.difference
     if doubt := _logging_doubt(signs):
         return unknown._replace(doubt=doubt)

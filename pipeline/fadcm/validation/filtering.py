@@ -20,8 +20,8 @@ _HARDLY_ANY = 0.02  # of those expected
 EVENTS_DOUBT = "clicks seem to be logged as rows of their own"
 
 
-def _is_missing(found: np.ndarray, chance: np.ndarray) -> bool:
-    return bool(chance.sum() >= _LEAST_EXPECTED and found.sum() <= _HARDLY_ANY * chance.sum())
+def _is_missing(found: np.ndarray, probability: np.ndarray) -> bool:
+    return bool(probability.sum() >= _LEAST_EXPECTED and found.sum() <= _HARDLY_ANY * probability.sum())
 
 
 def _kept_for_clicks(sample: Sample) -> str | None:
@@ -107,9 +107,9 @@ def _has_unseen_pages(sample: Sample) -> bool:
 
     def on_last_pages(among: np.ndarray) -> tuple[float, float]:
         """Their clicks, and how many they would have at the rate of the turned ones."""
-        turned = among & is_known & ~is_last
+        continued = among & is_known & ~is_last
         last = among & is_known & is_last
-        return clicks[last].sum(), size[last].sum() * clicks[turned].sum() / max(size[turned].sum(), 1)
+        return clicks[last].sum(), size[last].sum() * clicks[continued].sum() / max(size[continued].sum(), 1)
 
     is_first = sample.begins_session[first]
     found, expected = on_last_pages(~is_first)

@@ -14,7 +14,7 @@ from fadcm.estimation.baseline import recent_days
 from fadcm.estimation.fits import Fits
 from fadcm.estimation.fitting.arrangement import Arranged
 from fadcm.estimation.fitting.decay import LEAST_CLICKS, exponential
-from fadcm.estimation.fitting.observations import TURNED, UNKNOWN
+from fadcm.estimation.fitting.observations import CONTINUED, UNKNOWN
 from fadcm.estimation.fitting.selection import Arrangements
 from fadcm.estimation.fitting.user_fit import UserFit, fit_users
 from fadcm.estimation.item_learning import Exposed, LearnedItems, learn_items
@@ -37,7 +37,7 @@ class Forecast(NamedTuple):
     """Things that did or did not happen, and the chances that a model gave them."""
 
     happened: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
     user: np.ndarray
 
     def where(self, keep: np.ndarray) -> Forecast:
@@ -46,7 +46,7 @@ class Forecast(NamedTuple):
     @property
     def loss(self) -> np.ndarray:
         """Each one's log-loss, in nats."""
-        return -np.log(np.where(self.happened, self.chance, 1 - self.chance).clip(1e-9))
+        return -np.log(np.where(self.happened, self.probability, 1 - self.probability).clip(1e-9))
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Holdout:
     click_level: float  # clicks per exposure in the test part, over those in the rest's recent days
     test: Arranged
     place: np.ndarray  # of the test rows, as is depth
-    depth: np.ndarray
+    category_count: np.ndarray
     clicks: Forecast  # of all test rows, by the fitted world
     of_catalogue: dict[str, Forecast]  # by model; of the catalogue that the rest chose, or else of all rows
     turns: Forecast  # of the test pages whose outcome is known, as are the next two
@@ -90,13 +90,13 @@ def _plain_exits(by_item: Arranged, is_test: np.ndarray) -> tuple[float, float, 
     log = by_item.observations
     tested = is_test[by_item.row]
     known = log.ending != UNKNOWN
-    counts = np.bincount(((tested * 2 + log.click) * 2 + (log.ending == TURNED))[known], minlength=8)
+    counts = np.bincount(((tested * 2 + log.click) * 2 + (log.ending == CONTINUED))[known], minlength=8)
     train, test = counts.reshape(2, 2, 2)  # each by click, then by going on
     by_click = (train + 0.5) / (train.sum(1, keepdims=True) + 1)
     alike = (train.sum(0) + 0.5) / (train.sum() + 1)
     with_g_and_q, with_one = (
-        float(-(test * np.log(chance)).sum() / test.sum()) if test.any() else None
-        for chance in (by_click, alike)
+        float(-(test * np.log(probability)).sum() / test.sum()) if test.any() else None
+        for probability in (by_click, alike)
     )
     return (
         float(by_click[1, 1]),
@@ -136,7 +136,7 @@ def hold_out(
     log = whole.observations
     tested = is_test[whole.row]
     pages = is_test[whole.first_row] & (log.ending != UNKNOWN)
-    turns = Forecast(log.ending == TURNED, predicted.turn, whole.user).where(pages)
+    turns = Forecast(log.ending == CONTINUED, predicted.next_page, whole.user).where(pages)
     exposure = predicted.click / fit.relevance[log.item]
     del predicted
     return_freed()
@@ -166,11 +166,11 @@ def hold_out(
     never_sure = clicks.clip(0.5).clip(None, shown - 0.5)
     plain = np.where(shown > 0, never_sure / shown.clip(1), overall)[item]
     assumed = mean_discount(sample.before[rows], sample.alike[rows], exponential(FATIGUE_RATE))
-    chances = {
+    probabilities = {
         GLOBAL: np.full(len(item), overall),
         PER_ITEM: plain,
         PAPER: plain * assumed,
-        FITTED: forecast.chance,
+        FITTED: forecast.probability,
     }
 
     g, q, exit_losses = _plain_exits(arrangements.by_item, is_test)
@@ -183,10 +183,11 @@ def hold_out(
         click_level=float(after / before),
         test=whole.where(is_test),
         place=sample.place[rows],
-        depth=sample.depth[rows],
+        category_count=sample.category_count[rows],
         clicks=forecast,
         of_catalogue={
-            model: forecast._replace(chance=chance).where(chosen[item]) for model, chance in chances.items()
+            model: forecast._replace(probability=probability).where(chosen[item])
+            for model, probability in probabilities.items()
         },
         turns=turns,
         had_click=totals(log.click, log.rows)[pages] > 0,

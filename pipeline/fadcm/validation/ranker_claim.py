@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.personalisation import Personalisation, Theme
+from fadcm.stats.estimate import Estimate
 
 _SURE = 4.0  # standard errors: a log is put to several tests
 _LEAST_OVERLAP = 1.03

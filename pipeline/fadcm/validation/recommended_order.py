@@ -9,19 +9,19 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import combined
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.user_fit import UserFit
-from fadcm.estimation.intervals import symmetric
 from fadcm.estimation.item_learning import LearnedItems, learn_items
 from fadcm.model.behaviour import Behaviour
-from fadcm.model.history import depths_in
+from fadcm.model.history import category_counts_in
 from fadcm.model.served_pages import ServedPages, read_pages
 from fadcm.model.terms.pages import PAGES
 from fadcm.model.terms.term import extended
-from fadcm.off_policy.model_free import ModelFree, estimate_in_memory
+from fadcm.off_policy.estimates import OffPolicyEstimates, estimate_in_memory
 from fadcm.off_policy.weights import reranked, whole_and_shuffled
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 TOP = 5  # the places on which `run` checks its recommended order
 _LEAST_PAGES = 200
@@ -61,18 +61,18 @@ class Simulator(NamedTuple):
             category=sample.category[shown],
         )
         on_any_surface = self.behaviour.model_copy(update={"surfaces": ()})
-        chance = (
+        probability = (
             self.fit.page_shares @ read_pages(on_any_surface, served, self.fit.data.design.categories).clicks
         )
         slot = ranks(page_rows)
         counts = np.isin(shown, places) & (slot < top)
-        item, user, slot, chance = (
-            values[counts] for values in (sample.item[shown], sample.user[shown], slot, chance)
+        item, user, slot, probability = (
+            values[counts] for values in (sample.item[shown], sample.user[shown], slot, probability)
         )
         count = np.count_nonzero(slot == 0)
-        value = chance.sum() / count
-        of_pages = np.sum(np.bincount(user, chance - value * (slot == 0)) ** 2)
-        of_items = np.bincount(item, chance, len(self.relevance)) ** 2 @ self.items.relative_variance
+        value = probability.sum() / count
+        of_pages = np.sum(np.bincount(user, probability - value * (slot == 0)) ** 2)
+        of_items = np.bincount(item, probability, len(self.relevance)) ** 2 @ self.items.relative_variance
         variance = (of_pages + of_items) / count**2 + (value * self._doubt_about_users) ** 2
         return symmetric(float(value), float(variance), len(np.unique(user)))
 
@@ -116,14 +116,14 @@ def unshuffled_clicks(sample: Sample, days: int) -> Estimate | None:
 
 def try_recommended_order(
     simulator: Simulator, sample: Sample, pages: pl.DataFrame
-) -> tuple[ModelFree, Estimate]:
+) -> tuple[OffPolicyEstimates, Estimate]:
     """On pages of users whom it was not fitted on, each put in the order of Algorithm 1."""
     pages = pages.with_columns(relevance=pl.Series(simulator.relevance[pages["item"].to_numpy()]))
     pages = pages.with_row_index().sort("relevance", descending=True)
-    pages = pages.with_columns(on_page=pl.Series(depths_in(_category_on_page(pages)))).sort("index")
+    pages = pages.with_columns(on_page=pl.Series(category_counts_in(_category_on_page(pages)))).sort("index")
     tied = pl.col("on_page").min().over("page", "category", "relevance")
-    depth = pages.select(pl.col("before_page") + tied).to_series().to_numpy()
-    discount = extended(simulator.behaviour.discount, int(depth.max()) + 1)[depth]
+    category_count = pages.select(pl.col("before_page") + tied).to_series().to_numpy()
+    discount = extended(simulator.behaviour.discount, int(category_count.max()) + 1)[category_count]
     pages = pages.with_columns(score=pl.col("relevance") * pl.Series(discount))
     rows = reranked(pages, TOP)
     return estimate_in_memory(rows, TOP), simulator.predict(sample, pages, TOP)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.estimation.scores import explains_the_order
 from fadcm.reranking.measuring import OnShuffledPages
 from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import CLEAR, Estimate
 from fadcm.summary import Claims, Evaluation, Grounds, Obstacle, RerankerResult, ShuffledCheck
 from fadcm.validation.advice import FIXED_ORDER, MORE_DAYS, PROMISING, SHUFFLE, Advice, by_gain, of_the_log
 from fadcm.validation.agreement import errors_above, is_confirmed

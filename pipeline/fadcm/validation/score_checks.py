@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fadcm.estimation.estimate import CLEAR
 from fadcm.estimation.fitting.decay import LEAST_CLICKS
 from fadcm.estimation.scores import auc
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+from fadcm.stats.estimate import CLEAR
 
 _TOO_GOOD = 0.95  # an AUC that no prediction of clicks reaches, as is the next nearly
 _SUSPECT = 0.9

@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.arrangement import Arranged
 from fadcm.estimation.fitting.user_fit import UserFit
-from fadcm.estimation.intervals import symmetric
 from fadcm.model.arrays import WorldArrays
 from fadcm.model.history import new_history
 from fadcm.model.request import Request
@@ -18,6 +16,8 @@ from fadcm.model.terms.term import Extent
 from fadcm.model.user import lengths_and_clicks
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, totals
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 from fadcm.validation.holdout import Holdout
 
 LONGEST = 1000  # longer sessions count as this long
@@ -62,7 +62,7 @@ def _simulated(holdout: Holdout, fit: UserFit, sample: Sample, length: int) -> n
     wanted = np.tile(np.arange(length).clip(max=len(counts) - 1), _LISTS)
     drawn = by_place[(np.cumsum(counts) - counts)[wanted] + rng.integers(counts[wanted])]
     rows = train.row[drawn]
-    depth = (sample.before[rows] + rng.integers(sample.alike[rows])).clip(max=length - 1)
+    category_count = (sample.before[rows] + rng.integers(sample.alike[rows])).clip(max=length - 1)
     relevance = fit.relevance[train.observations.item[drawn]]
     user = holdout.behaviour._user_arrays(Extent(length, length))
     places = np.arange(length, dtype=np.uint32)
@@ -70,7 +70,7 @@ def _simulated(holdout: Holdout, fit: UserFit, sample: Sample, length: int) -> n
     for number in range(_LISTS):
         items = number * length + places
         shown = new_history(length)  # each item is a category of its own, so this can say how deep it stands
-        shown.counts[:] = depth[items]
+        shown.counts[:] = category_count[items]
         world = WorldArrays(user, Request(items, relevance[items], places, shown), length, is_papers=False)
         visitors = np.arange(number, _USERS, _LISTS)
         out[:, visitors] = lengths_and_clicks(world, places[None], visitors)

@@ -11,7 +11,6 @@ import polars as pl
 from fadcm.estimation.baseline import Baseline, measure_baseline, recent_days
 from fadcm.estimation.catalogue import Catalogue, still_shown, weigh_catalogue
 from fadcm.estimation.discounts import Discounts
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fits import Fits
 from fadcm.estimation.fitting.decay import exponential
 from fadcm.estimation.fitting.user_fit import UserFit
@@ -19,10 +18,11 @@ from fadcm.estimation.item_learning import learn_items
 from fadcm.estimation.recommendation import Outlook
 from fadcm.estimation.turnover import SLOW, STALE, daily_turnover, days_until_stale, ended_items
 from fadcm.model.terms.term import extended
-from fadcm.reranking.basis import Basis
+from fadcm.reranking.inputs import RerankerInputs
 from fadcm.sessions.items import Items
 from fadcm.sessions.passes import Sampled
 from fadcm.settings import Settings
+from fadcm.stats.estimate import Estimate
 from fadcm.summary import BacktestResult, Claims, Evaluation, Evidence, Grounds
 from fadcm.validation.agreement import is_confirmed
 from fadcm.validation.backtest import Backtest
@@ -126,7 +126,7 @@ def grounds_of(
 
 def basis_of(
     fits: Fits, present: Present, claims: Claims, evidence: Evidence, backtest: Backtest | None
-) -> Basis:
+) -> RerankerInputs:
     """The re-ranker gets no fatigue that the claims do not support."""
     design = fits.users.data.design
     leaving = fits.leaving
@@ -134,15 +134,15 @@ def basis_of(
     q = leaving.q_examined.value
     is_claimed = claims.fatigue in ("cause", "association")
     turnover = present.turnover or 0.0
-    return Basis(
+    return RerankerInputs(
         covariates=fits.covariates,
         category_names=tuple(design.categories),
         surface_names=design.cells.surfaces,
-        presence=leaving.presence,
-        going_on=None if g is None or q is None else (g, q),
+        examination=leaving.examination,
+        continuation=None if g is None or q is None else (g, q),
         discounts=fits.fatigue.discounts if is_claimed else Discounts(exponential(0)),
         exit_fatigue=leaving.exit_fatigue_rate if evidence.shows_exit_fatigue else Estimate(),
-        own_categories=fits.fatigue.finer.categories,
+        own_categories=fits.fatigue.extra.categories,
         recent_days=present.days,
         day_weights=present.day_weights,
         day_levels=present.day_levels,

@@ -19,7 +19,7 @@ from fadcm.estimation.personalisation import measure_personalisation
 from fadcm.estimation.recommendation import Outlook
 from fadcm.estimation.time_of_day import hourly_lift
 from fadcm.estimation.worlds import Calibration
-from fadcm.reranking.basis import Basis
+from fadcm.reranking.inputs import RerankerInputs
 from fadcm.runner import Runner, side_by_side
 from fadcm.sessions.items import item_ids
 from fadcm.sessions.passes import Sampled, Sessions, sum_catalogue, take_sample
@@ -66,7 +66,7 @@ class Estimation:
     sample: Sample
     signs: Signs
     baseline: Baseline
-    basis: Basis
+    basis: RerankerInputs
 
 
 def _check(
@@ -138,14 +138,14 @@ def _tables(
         "fatigue": fits.fatigue.curve_table(),
         "fatigue_controls": fits.fatigue.control_table(),
         "frequency": fits.frequency.curve_table(),
-        "terms": fits.selection.term_table(bool(fits.fatigue.discount[-1] < 1), fits.fatigue.finer_trials),
+        "terms": fits.selection.term_table(bool(fits.fatigue.discount[-1] < 1), fits.fatigue.extra_trials),
         "fatigue_recent": fits.fatigue.recent_table(),
         "fatigue_categories": fits.fatigue.category_table(sessions.items.category_names),
-        "click_models": fits.selection.rival_table(),
+        "click_models": fits.selection.baseline_table(),
         "check_scores": check.scores,
         "check_reliability": check.reliability,
         "check_sessions": check.sessions,
-        "outsized_users": sessions.outsized.select("id", "is_placeholder", impressions="n", clicks="k"),
+        "outsized_users": sessions.outliers.select("id", "is_placeholder", impressions="n", clicks="k"),
     }
 
 
@@ -188,7 +188,7 @@ def calibrate(log: StoredLog, sessions: Sessions, settings: Settings, runner: Ru
     grounds.obstacle = first_obstacle(claims, grounds, signs, evaluation, settings)
     grounds.list_withheld = grounds.obstacle.reason if grounds.obstacle else None
     continuation = estimate_continuation(sums.outcomes, sums.counts)
-    ordinary = without_users(continuation, sums.counts, sessions.outsized)
+    ordinary = without_users(continuation, sums.counts, sessions.outliers)
     calibration = Calibration(
         paper_catalogue=present.paper_catalogue,
         catalogue=present.catalogue,
@@ -211,7 +211,7 @@ def calibrate(log: StoredLog, sessions: Sessions, settings: Settings, runner: Ru
         *cautions.about_click_rows(signs),
         *about_events(counts, settings),
         *about_joins(log, sums, settings),
-        *cautions.about_users(sessions.outsized, sums.counts, ordinary, fatigue),
+        *cautions.about_users(sessions.outliers, sums.counts, ordinary, fatigue),
         *cautions.about_sampling(signs),
         *cautions.about_logging(sample, signs, fits.leaving.exit_fatigue_rate),
         *cautions.about_continuation(continuation, claims.continuation),

@@ -11,12 +11,11 @@ import numpy as np
 import polars as pl
 
 from fadcm.errors import InputError
-from fadcm.estimation.estimate import Estimate
 from fadcm.model.terms.pages import PAGES
 from fadcm.off_policy.click_model import ClickModel, cells_of
 from fadcm.off_policy.delta_method import UserSums
+from fadcm.off_policy.estimates import OffPolicyEstimates, doubts_about, estimates_from, sums_of
 from fadcm.off_policy.interaction_model import InteractionModel, fitted_share, observations_of
-from fadcm.off_policy.model_free import ModelFree, doubts_about, model_free, sums_of
 from fadcm.off_policy.ranking import ItemScores, LoggedScores, Ranking
 from fadcm.off_policy.weights import EVERY_PLACE, WEIGHTED_IDENTITY, ShuffledBucket, WeightedBucket
 from fadcm.report.off_policy import about_the_range
@@ -28,6 +27,7 @@ from fadcm.sessions.passes import Sessions
 from fadcm.sessions.stretches import window_of
 from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
+from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Evaluation, LogCounts
 from fadcm.validation.recommended_order import Simulator, shuffled_pages
@@ -79,10 +79,10 @@ def _weigh(
     interactions: InteractionModel | None,
     settings: Settings,
     runner: Runner,
-) -> ModelFree:
+) -> OffPolicyEstimates:
     at_once = runner.affordable(settings.memory_bytes)
     sums = runner.map("Weighing rows", partial(_sums, model, interactions), buckets, at_once)
-    return model_free(sums, model.outcome)
+    return estimates_from(sums, model.outcome)
 
 
 def _in_window(bucket: WeightedBucket) -> Counter[str]:
@@ -179,7 +179,9 @@ def _require_something_to_reorder(cells: pl.DataFrame, ranking: Ranking, setting
     raise InputError(f"{settings.ranking}: none of its items is in the log. Ids are compared as text")
 
 
-def _doubts_about_pages(estimation: Estimation, cells: pl.DataFrame, found: ModelFree) -> Iterator[str]:
+def _doubts_about_pages(
+    estimation: Estimation, cells: pl.DataFrame, found: OffPolicyEstimates
+) -> Iterator[str]:
     rows = int(cells["rows"].sum())
     unscored = int(cells["unscored"].sum())
     left_out = estimation.counts.impressions - rows

@@ -17,7 +17,7 @@ from fadcm._version import __version__
 from fadcm.estimation.gaps import closest
 from fadcm.estimation.recommendation import Recommendation
 from fadcm.model.world import World
-from fadcm.replay.contest import Comparison, about_the_search
+from fadcm.replay.comparison import Comparison, about_the_search
 from fadcm.replay.verdict import among_cold_starts
 from fadcm.report.decision import decision
 from fadcm.report.findings import findings

@@ -10,17 +10,24 @@ import numpy as np
 import polars as pl
 
 from fadcm._memory import return_freed
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.recommendation import users_for_a_test
 from fadcm.estimation.score_scale import BELOW_THE_LOG
+from fadcm.reranking.candidates import (
+    Chosen,
+    choose_sessions,
+    in_order,
+    page_candidates_of,
+    shown_of,
+    with_candidates,
+)
 from fadcm.reranking.item_effects import ItemEffects
-from fadcm.reranking.judge import Judge, fit_judge
 from fadcm.reranking.learning import learn
-from fadcm.reranking.measuring import Gain, Replayed
-from fadcm.reranking.offers import Chosen, choose_sessions, in_order, offers_of, shown_of, with_candidates
+from fadcm.reranking.measuring import Lift, Replayed
 from fadcm.reranking.replay import Texts
+from fadcm.reranking.reward_model import RewardModel, fit_reward_model
 from fadcm.sessions.candidates import NTH, candidate_rows, candidates_of, categories_of
 from fadcm.sessions.items import Items, item_ids
+from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import RerankerResult, ShuffledCheck
 from fadcm.validation import candidates as of_candidates
@@ -57,17 +64,19 @@ class _Stage:
 
     @cached_property
     def _judged(self) -> ItemEffects:
-        return fit_judge(self._basis)
+        return fit_reward_model(self._basis)
 
     def _replayed(self, chosen: Chosen, offers: pl.DataFrame, filters_seen: bool = False) -> Replayed:
         offers = in_order(offers)
         keys = offers["item"].to_numpy()
         category, names = categories_of(self._log, self._items, keys)
-        found = offers_of(self._sample, chosen, self._estimation.item_keys, offers, category, filters_seen)
+        found = page_candidates_of(
+            self._sample, chosen, self._estimation.item_keys, offers, category, filters_seen
+        )
         distinct, place = np.unique(keys, return_inverse=True)
         ids = np.array(item_ids(self._log, distinct), object)[place]
         texts = Texts(ids, np.array(names, object), self._basis.surface_names)
-        return Replayed(self._document, found, texts, Judge(self._basis, self._judged, found))
+        return Replayed(self._document, found, texts, RewardModel(self._basis, self._judged, found))
 
     def _recent_sessions(self, offers_a_row: float) -> Chosen:
         """In a partly shuffled log, today's ranker is judged by its own pages."""
@@ -117,7 +126,7 @@ class _Stage:
         ).on_shuffled_pages(TOP)
         return [judged_on_shuffled_pages(each, self._estimation.grounds.unshuffled) for each in found]
 
-    def result(self, converged: bool) -> tuple[RerankerResult, Gain | None]:
+    def result(self, converged: bool) -> tuple[RerankerResult, Lift | None]:
         estimation = self._estimation
         sample = self._sample
         among: Literal["candidates", "pages"] = "candidates"
@@ -131,7 +140,7 @@ class _Stage:
             sample, among, pages, converged, bool(self._log.of_kind("candidates")), shuffled
         )
         obstacle = reranker_obstacle(replayable, estimation.claims, estimation.grounds, estimation.signs)
-        gain = None if obstacle else self._replayed(*found).gain(self._basis.turnover)
+        gain = None if obstacle else self._replayed(*found).lift(self._basis.turnover)
         calibration = self._document["calibration"]
         result = RerankerResult(
             file=FILE,
@@ -161,8 +170,8 @@ def ship(log: StoredLog, items: Items, estimation: Estimation) -> Shipment | Non
     stage = _Stage(log, items, estimation, learned.document)
     result, gain = stage.result(learned.converged)
     return_freed()
-    tables = {"reranker_rivals": gain.rivals} if gain else {}
+    tables = {"reranker_rivals": gain.baselines} if gain else {}
     if calibration := learned.document["calibration"]:
-        chances = {"score": calibration["scores"], "chance": np.exp(calibration["log_chances"])}
-        tables["calibration"] = pl.DataFrame(chances)[len(BELOW_THE_LOG) :]
+        probabilities = {"score": calibration["scores"], "chance": np.exp(calibration["log_chances"])}
+        tables["calibration"] = pl.DataFrame(probabilities)[len(BELOW_THE_LOG) :]
     return Shipment(learned.document, result, tables, stage.warnings)

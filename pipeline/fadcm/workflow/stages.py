@@ -12,7 +12,7 @@ from fadcm.estimation.recommendation import recommend
 from fadcm.estimation.worlds import Calibration
 from fadcm.model.world import World
 from fadcm.off_policy.ranking import Ranking
-from fadcm.replay.contest import require_cold
+from fadcm.replay.comparison import require_cold
 from fadcm.replay.experiments import experiment_three, reproduce_cases
 from fadcm.replay.lineup import line_up
 from fadcm.serving.reranker import Reranker
@@ -23,7 +23,7 @@ from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
 from fadcm.workflow.blas import one_blas_thread
-from fadcm.workflow.contests import Contests
+from fadcm.workflow.comparisons import Comparisons
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.estimating import Estimation, calibrate
 from fadcm.workflow.evaluating import by_propensities, by_ranking
@@ -110,15 +110,15 @@ def on_log(
     workspace: Workspace,
     settings: Settings,
     driver: Driver,
-    before_contests: Callable[[], None],
+    before_comparisons: Callable[[], None],
 ) -> Path:
     with _building(command, workspace, settings) as builder:
         worlds, calibration = _decide(log, provenance, workspace, builder, driver)
         if command == "run":
             driver.preview(driver.stage("preview", partial(builder.write_preview, workspace.preview)))
-            before_contests()
+            before_comparisons()
             with workspace.cache("contests") as cache:
-                Contests(cache, builder, driver).on_log(worlds, calibration)
+                Comparisons(cache, builder, driver).on_log(worlds, calibration)
         provenance.save(builder.folder)
         return _publish(builder, workspace, driver)
 
@@ -152,7 +152,7 @@ def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Setti
             builder.mark_synthetic(f"These worlds come from synthetic data: {', '.join(synthetic)}.")
         with workspace.cache("replays") as cache:
             for name, world in capped.items():
-                Contests(cache, builder, driver).on_world(name, world)
+                Comparisons(cache, builder, driver).on_world(name, world)
         return _publish(builder, workspace, driver)
 
 

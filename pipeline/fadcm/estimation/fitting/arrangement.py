@@ -22,7 +22,7 @@ import scipy.sparse
 
 from fadcm._arrays import combined, sort_rows
 from fadcm.estimation.fitting.design import Design, in_order
-from fadcm.estimation.fitting.observations import LEFT, TURNED, UNKNOWN, Observations
+from fadcm.estimation.fitting.observations import CONTINUED, LEFT, UNKNOWN, Observations
 from fadcm.estimation.fitting.poisson import count_table
 from fadcm.model.behaviour import TERMS
 from fadcm.model.terms.cells import EVENTS_PER_KNOT, Cells, PageCells, choose_knots
@@ -93,7 +93,7 @@ def _user_bounds(user: np.ndarray) -> np.ndarray:
     return bounds(np.diff(user, prepend=-1) != 0)
 
 
-def _items_by_showings(sample: Sample) -> np.ndarray:
+def _items_by_popularity(sample: Sample) -> np.ndarray:
     """Each row's item, numbered from the most shown."""
     shown = np.bincount(sample.item)
     return np.argsort(np.argsort(-shown, kind="stable")).clip(max=_MOST_ITEMS).astype(np.int32)[sample.item]
@@ -126,7 +126,7 @@ def _endings(
     A few sessions of the greatest length may just have run out of list, so their ending is unknown. Where many
     have that length, stopping there is how the product works, and the model should learn it.
     """
-    ending = np.where(ends_session, LEFT, TURNED).astype(np.int8)
+    ending = np.where(ends_session, LEFT, CONTINUED).astype(np.int8)
     ending[is_censored] = UNKNOWN
     last_number = int(number.max())
     is_longest = ends_session & (number == last_number)
@@ -205,7 +205,7 @@ def arrange(
     counts, cell = _cells(sample, row, pages, is_ordered, of_fatigue)
     rows = np.bincount(cell)
     clicks = np.bincount(cell[click & is_early], minlength=len(rows))
-    item = _items_by_showings(sample)[row]
+    item = _items_by_popularity(sample)[row]
     user = sample.user[first]
     design = Design(
         cells=Cells(counts, rows, clicks, surfaces, CAP, page_cells),

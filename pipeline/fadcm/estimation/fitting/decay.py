@@ -13,22 +13,22 @@ import polars as pl
 from scipy.optimize import nnls
 
 from fadcm._arrays import combined, numbered
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.poisson import Cases, Failure, Fit, PoissonModel
-from fadcm.estimation.intervals import symmetric, t_quantile
-from fadcm.estimation.unknown_order import DEPTHS
+from fadcm.estimation.unknown_order import COUNT_RANGE
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric, t_quantile
 
 LEAST_CLICKS = 30
 LEAST_FOLDS = 10
 _CLICKS_PER_KNOT = 100
-_LINEAR = np.arange(DEPTHS, dtype=float)[:, None]
+_LINEAR = np.arange(COUNT_RANGE, dtype=float)[:, None]
 
 
 def exponential(rate: float | None) -> np.ndarray:
     return np.exp((-_LINEAR[:, 0] * (rate or 0)).clip(max=50))
 
 
-def model_of(cases: Cases, held_equal: Sequence[np.ndarray], keep: np.ndarray) -> PoissonModel | None:
+def model_of(cases: Cases, controls: Sequence[np.ndarray], keep: np.ndarray) -> PoissonModel | None:
     """None if there is too little to fit. A group with no event, or with one case, says nothing."""
     rows = np.flatnonzero(keep)
     group = cases.group[rows]
@@ -36,7 +36,7 @@ def model_of(cases: Cases, held_equal: Sequence[np.ndarray], keep: np.ndarray) -
     cases = Cases._make(None if column is None else column.take(rows) for column in cases)
     if min(cases.outcome.sum(), (~cases.outcome).sum()) < LEAST_CLICKS:
         return None
-    strata = combined(*(column.take(rows) for column in held_equal))
+    strata = combined(*(column.take(rows) for column in controls))
     return PoissonModel(cases._replace(group=numbered(cases.group)[1]), strata)
 
 
@@ -106,9 +106,9 @@ def fit_curve(model: PoissonModel, rate: float, may_rise: bool = False) -> Curve
     """
     through = np.cumsum(model.events_by_count())
     knots = [0]
-    for depth in (*range(1, 21), 30, 50, 100):
-        if through[depth] - through[knots[-1]] >= _CLICKS_PER_KNOT:
-            knots.append(depth)
+    for category_count in (*range(1, 21), 30, 50, 100):
+        if through[category_count] - through[knots[-1]] >= _CLICKS_PER_KNOT:
+            knots.append(category_count)
     while len(knots) > 1:
         basis = np.hstack([((_LINEAR - low) / (high - low)).clip(0, 1) for low, high in pairwise(knots)])
         fit = model.fit(basis, max(rate, 0) * np.diff(knots), None if may_rise else non_increasing)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from fadcm.model.terms.fatigue import FATIGUE
-from fadcm.model.terms.pages import PAGES, TURN_BY_CLICK
+from fadcm.model.terms.pages import NEXT_PAGE_BY_CLICK, PAGES
 from fadcm.model.terms.term import Term
 
 
@@ -21,8 +21,8 @@ class Form(NamedTuple):
         """Without pages every item is a page of its own, and the paper's g and q are back."""
         terms = self.terms - {term}
         if term == PAGES:
-            terms = frozenset(each for each in terms if not each.needs_pages) | {TURN_BY_CLICK}
+            terms = frozenset(each for each in terms if not each.needs_pages) | {NEXT_PAGE_BY_CLICK}
         return self._replace(terms=terms)
 
 
-PAPERS = Form(frozenset({TURN_BY_CLICK, FATIGUE}))
+PAPERS = Form(frozenset({NEXT_PAGE_BY_CLICK, FATIGUE}))

@@ -23,19 +23,19 @@ import numpy as np
 from fadcm._arrays import starts
 from fadcm._jit import entry_point, inlined
 from fadcm.estimation.fitting.observations import (
+    CONTINUED,
     SUREST_CLICK,
     SUREST_STAY,
-    TURNED,
     UNKNOWN,
     Observations,
     StepTables,
-    attended_at,
-    click_chance,
-    ending_chance,
-    going_on_at,
-    patience_of_page,
+    base_probability_at,
+    click_probability,
+    continuation_at,
+    ending_probability,
+    exit_discount_of_page,
+    next_page_probability,
     span,
-    turning_chance,
 )
 from fadcm.model.step import tilt_elasticity
 
@@ -46,67 +46,71 @@ _BATCH_ROWS = 512
 class _Buffers(NamedTuple):
     """Room for a batch of R rows, which has at most R pages."""
 
-    attended: np.ndarray  # (R,)
+    base_probability: np.ndarray  # (R,)
     discount: np.ndarray  # (R,)
-    page_patience: np.ndarray  # (pages,)
+    page_exit_discount: np.ndarray  # (pages,)
     mean_by_click: np.ndarray  # (R,) `by_click`, averaged over the kinds; and likewise the next two
-    mean_by_attended: np.ndarray  # (R,)
-    mean_by_turning: np.ndarray  # (pages,)
-    row_chance: np.ndarray  # (K, R) of what happened there
-    page_chance: np.ndarray  # (K, pages) of how it ended
+    mean_by_base_probability: np.ndarray  # (R,)
+    mean_by_loading: np.ndarray  # (pages,)
+    row_probability: np.ndarray  # (K, R) of what happened there
+    page_probability: np.ndarray  # (K, pages) of how it ended
     by_click: np.ndarray  # (K, R) by z
-    by_attended: np.ndarray  # (K, R)
-    by_going_on: np.ndarray  # (K, R) within the page
-    by_turning: np.ndarray  # (K, pages)
+    by_base_probability: np.ndarray  # (K, R)
+    by_continuation: np.ndarray  # (K, R) within the page
+    by_loading: np.ndarray  # (K, pages)
     posterior: np.ndarray  # (K,) of one user's kind
 
 
 @inlined
-def _by_event(chance: float, has_happened: bool, surest: float) -> float:
+def _by_event(probability: float, has_happened: bool, surest: float) -> float:
     """It is 0 where the chance has hit its cap."""
-    return (1.0 if has_happened else -chance / (1 - chance)) * (chance < surest)
+    return (1.0 if has_happened else -probability / (1 - probability)) * (probability < surest)
 
 
 @inlined
 def _look_up(batch: Observations, tables: StepTables, room: _Buffers) -> None:
     for row in range(len(batch.item)):
-        room.attended[row] = attended_at(batch, tables, row)
+        room.base_probability[row] = base_probability_at(batch, tables, row)
         room.discount[row] = tables.discount[batch.cell[row]]
     for page in range(len(batch.ending)):
-        room.page_patience[page] = patience_of_page(batch, tables, page)
+        room.page_exit_discount[page] = exit_discount_of_page(batch, tables, page)
 
 
 @inlined
 def _as_if_all_looked(batch: Observations, tables: StepTables, kind: int, room: _Buffers) -> None:
     """The chances of the clicks and of the pages' endings, for a user who reads every page to its end."""
-    row_chance = room.row_chance[kind]
+    row_probability = room.row_probability[kind]
     by_click = room.by_click[kind]
-    by_attended = room.by_attended[kind]
+    by_base_probability = room.by_base_probability[kind]
     click_odds = tables.click_odds[kind]
     for row in range(len(batch.click)):
-        attended = room.attended[row]
-        z = click_chance(attended, click_odds, room.discount[row])
+        base_probability = room.base_probability[row]
+        z = click_probability(base_probability, click_odds, room.discount[row])
         by_z = _by_event(z, batch.click[row], SUREST_CLICK)
-        row_chance[row] = z if batch.click[row] else 1 - z
+        row_probability[row] = z if batch.click[row] else 1 - z
         by_click[row] = by_z
-        by_attended[row] = by_z * (tilt_elasticity(attended, click_odds) * (attended < 1))
-    page_chance = room.page_chance[kind]
-    by_turning = room.by_turning[kind]
-    turn = tables.turn[kind]
+        by_base_probability[row] = by_z * (
+            tilt_elasticity(base_probability, click_odds) * (base_probability < 1)
+        )
+    page_probability = room.page_probability[kind]
+    by_loading = room.by_loading[kind]
+    next_page = tables.next_page[kind]
     for page in range(len(batch.ending)):  # a pass of its own, since lookups do not vectorise
-        page_chance[page] = turning_chance(turn[batch.page_cell[page]], room.page_patience[page])
+        page_probability[page] = next_page_probability(
+            next_page[batch.page_cell[page]], room.page_exit_discount[page]
+        )
     for page in range(len(batch.ending)):
-        turning = page_chance[page]
+        loading = page_probability[page]
         ending = batch.ending[page]
-        page_chance[page] = ending_chance(ending, turning, 1.0, 0.0)
-        by_turning[page] = _by_event(turning, ending == TURNED, SUREST_STAY) * (ending != UNKNOWN)
+        page_probability[page] = ending_probability(ending, loading, 1.0, 0.0)
+        by_loading[page] = _by_event(loading, ending == CONTINUED, SUREST_STAY) * (ending != UNKNOWN)
 
 
 @inlined
 def _first_possible_exit(batch: Observations, page: int) -> Any:
     """The row of the page's last click, or its first row. On a page that was turned, none: the end of its rows."""
     rows = span(batch.rows, page)
-    row = rows.stop if batch.ending[page] == TURNED else rows.stop - np.uint64(1)
+    row = rows.stop if batch.ending[page] == CONTINUED else rows.stop - np.uint64(1)
     while rows.start < row < rows.stop and not batch.click[row]:
         row -= np.uint64(1)
     return row
@@ -127,47 +131,49 @@ def _allow_for_leaving(batch: Observations, tables: StepTables, kind: int, page:
     the log, the user went on from row j with chance w_j = 1 - gone_j / L. Row j's click counts with the weight
     w_{j-1}. Going on from it happened with chance w_j, and failed with chance w_{j-1} - w_j.
     """
-    row_chance = room.row_chance[kind]
-    by_going_on = room.by_going_on[kind]
+    row_probability = room.row_probability[kind]
+    by_continuation = room.by_continuation[kind]
     rows = span(batch.rows, page)
     first_exit = _first_possible_exit(batch, page)
     for row in range(rows.start, first_exit):
-        going_on = going_on_at(batch, tables, kind, row)
-        row_chance[row] *= going_on
-        by_going_on[row] = _by_event(going_on, True, SUREST_STAY)
+        continuation = continuation_at(batch, tables, kind, row)
+        row_probability[row] *= continuation
+        by_continuation[row] = _by_event(continuation, True, SUREST_STAY)
 
-    gone_by = by_going_on  # it holds gone_j until the backward pass overwrites it
+    gone_by = by_continuation  # it holds gone_j until the backward pass overwrites it
     there = 1.0
     gone = 0.0
     for row in range(first_exit, rows.stop):
-        going_on = going_on_at(batch, tables, kind, row)
-        there *= row_chance[row]
-        gone += there * (1 - going_on)
-        there *= going_on
+        continuation = continuation_at(batch, tables, kind, row)
+        there *= row_probability[row]
+        gone += there * (1 - continuation)
+        there *= continuation
         gone_by[row] = gone
-        row_chance[row] = 1.0  # it is part of L now
-    whole = there * room.page_chance[kind, page] + gone + 1e-200
-    room.page_chance[kind, page] = whole
+        row_probability[row] = 1.0  # it is part of L now
+    whole = there * room.page_probability[kind, page] + gone + 1e-200
+    room.page_probability[kind, page] = whole
 
     looked = 1.0
     for row in range(first_exit, rows.stop):
         room.by_click[kind, row] *= looked
-        room.by_attended[kind, row] *= looked
-        going_on = going_on_at(batch, tables, kind, row)
+        room.by_base_probability[kind, row] *= looked
+        continuation = continuation_at(batch, tables, kind, row)
         went_on = 1 - gone_by[row] / whole
         left = looked - went_on
-        by_going_on[row] = (went_on - left * going_on / (1 - going_on)) * (going_on < SUREST_STAY)
+        by_continuation[row] = (went_on - left * continuation / (1 - continuation)) * (
+            continuation < SUREST_STAY
+        )
         looked = went_on
-    room.by_turning[kind, page] *= looked
+    room.by_loading[kind, page] *= looked
 
 
 @inlined
-def _log_product(first: float, chances: np.ndarray, among: range) -> tuple[float, float]:
+def _log_product(first: float, probabilities: np.ndarray, among: range) -> tuple[float, float]:
     """As a number that is not tiny, and the logarithm of the rest."""
     product = first
     taken_out = 0.0
     for at in among:
-        product *= chances[at]
+        product *= probabilities[at]
         if product < _TINY:
             taken_out += math.log(product)
             product = 1.0
@@ -180,8 +186,8 @@ def _weigh_kinds(tables: StepTables, pages: range, rows: range, room: _Buffers) 
     posterior = room.posterior
     most = -np.inf
     for kind in range(len(posterior)):
-        product, of_rows = _log_product(tables.kind_share[kind], room.row_chance[kind], rows)
-        product, of_pages = _log_product(product, room.page_chance[kind], pages)
+        product, of_rows = _log_product(tables.kind_share[kind], room.row_probability[kind], rows)
+        product, of_pages = _log_product(product, room.page_probability[kind], pages)
         posterior[kind] = of_rows + of_pages + math.log(product)
         most = max(most, posterior[kind])
     total = 0.0
@@ -200,37 +206,39 @@ def _add_kind(
     """One user's derivatives, weighted by the chance that they are of this kind."""
     weight = room.posterior[kind]
     by_click = room.by_click[kind]
-    by_attended = room.by_attended[kind]
-    by_turning = room.by_turning[kind]
+    by_base_probability = room.by_base_probability[kind]
+    by_loading = room.by_loading[kind]
     by_click_odds = 0.0
     for row in rows:
         room.mean_by_click[row] += weight * by_click[row]
-        room.mean_by_attended[row] += weight * by_attended[row]
-        by_click_odds += by_attended[row] * (1 - room.attended[row])  # as logit p moves by d log p / (1 - p)
+        room.mean_by_base_probability[row] += weight * by_base_probability[row]
+        by_click_odds += by_base_probability[row] * (
+            1 - room.base_probability[row]
+        )  # as logit p moves by d log p / (1 - p)
     gradient.kind_share[kind] += weight
     gradient.click_odds[kind] += weight * by_click_odds
     for page in pages:
-        gradient.turn[kind, batch.page_cell[page]] += weight * by_turning[page]
-        room.mean_by_turning[page] += weight * by_turning[page]
+        gradient.next_page[kind, batch.page_cell[page]] += weight * by_loading[page]
+        room.mean_by_loading[page] += weight * by_loading[page]
     if gradient.leaves_within:
         for row in rows:
-            gradient.within[kind, np.uint8(batch.click[row])] += weight * room.by_going_on[kind, row]
-            gradient.patience[batch.cell[row]] += weight * room.by_going_on[kind, row]
+            gradient.within[kind, np.uint8(batch.click[row])] += weight * room.by_continuation[kind, row]
+            gradient.exit_discount[batch.cell[row]] += weight * room.by_continuation[kind, row]
 
 
 @inlined
 def _add_to_tables(batch: Observations, room: _Buffers, gradient: StepTables) -> None:
     """The derivative by the logarithm of a product is that by the logarithm of each of its factors."""
     for row in range(len(batch.item)):
-        gradient.relevance[batch.item[row]] += room.mean_by_attended[row]
-        gradient.attention[batch.cell[row]] += room.mean_by_attended[row]
+        gradient.relevance[batch.item[row]] += room.mean_by_base_probability[row]
+        gradient.attention[batch.cell[row]] += room.mean_by_base_probability[row]
         gradient.discount[batch.cell[row]] += room.mean_by_click[row]
-        room.mean_by_attended[row] = room.mean_by_click[row] = 0.0
+        room.mean_by_base_probability[row] = room.mean_by_click[row] = 0.0
     for page in range(len(batch.ending)):
-        if gradient.tires_on_turning:
+        if gradient.has_exit_fatigue_between_pages:
             for row in span(batch.rows, page):
-                gradient.patience[batch.cell[row]] += room.mean_by_turning[page]
-        room.mean_by_turning[page] = 0.0
+                gradient.exit_discount[batch.cell[row]] += room.mean_by_loading[page]
+        room.mean_by_loading[page] = 0.0
 
 
 @inlined

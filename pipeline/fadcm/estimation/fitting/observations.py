@@ -10,7 +10,7 @@ from fadcm._jit import inlined
 from fadcm.model import step
 from fadcm.sessions.visits import kept_bounds, rows_of_groups
 
-TURNED, LEFT, UNKNOWN = range(3)  # how a page ends
+CONTINUED, LEFT, UNKNOWN = range(3)  # how a page ends
 SUREST_CLICK = 0.999  # with the next, it keeps every log possible
 SUREST_STAY = 1 - 1e-9
 
@@ -48,11 +48,11 @@ class StepTables(NamedTuple):
     relevance: np.ndarray  # (items,)
     attention: np.ndarray  # (cells,)
     discount: np.ndarray  # (cells,)
-    patience: np.ndarray  # (cells,)
+    exit_discount: np.ndarray  # (cells,)
     within: np.ndarray  # (K, 2)
-    turn: np.ndarray  # (K, page cells)
+    next_page: np.ndarray  # (K, page cells)
     leaves_within: bool
-    tires_on_turning: bool  # otherwise a page's patience is 1, and need not be worked out
+    has_exit_fatigue_between_pages: bool  # otherwise a page's patience is 1, and need not be worked out
 
     @property
     def factor(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class StepTables(NamedTuple):
         return self[:-2]
 
     def with_arrays(self, arrays: list[np.ndarray]) -> StepTables:
-        return StepTables._make([*arrays, self.leaves_within, self.tires_on_turning])
+        return StepTables._make([*arrays, self.leaves_within, self.has_exit_fatigue_between_pages])
 
 
 @inlined
@@ -73,37 +73,37 @@ def span(level: np.ndarray, group: int) -> range:
 
 
 @inlined
-def attended_at(log: Observations, tables: StepTables, row: int) -> float:
-    return step.attended(tables.relevance[log.item[row]], tables.attention[log.cell[row]])
+def base_probability_at(log: Observations, tables: StepTables, row: int) -> float:
+    return step.base_probability(tables.relevance[log.item[row]], tables.attention[log.cell[row]])
 
 
 @inlined
-def click_chance(attended: float, click_odds: float, discount: float) -> float:
-    return min(step.click_chance(attended, click_odds, discount), SUREST_CLICK)
+def click_probability(base_probability: float, click_odds: float, discount: float) -> float:
+    return min(step.click_probability(base_probability, click_odds, discount), SUREST_CLICK)
 
 
 @inlined
-def going_on_at(log: Observations, tables: StepTables, kind: int, row: int) -> float:
+def continuation_at(log: Observations, tables: StepTables, kind: int, row: int) -> float:
     continuation = tables.within[kind, np.uint8(log.click[row])]
-    return min(step.going_on_chance(continuation, tables.patience[log.cell[row]]), SUREST_STAY)
+    return min(step.continuation_probability(continuation, tables.exit_discount[log.cell[row]]), SUREST_STAY)
 
 
 @inlined
-def patience_of_page(log: Observations, tables: StepTables, page: int) -> float:
-    patience = 1.0
-    if tables.tires_on_turning:
+def exit_discount_of_page(log: Observations, tables: StepTables, page: int) -> float:
+    exit_discount = 1.0
+    if tables.has_exit_fatigue_between_pages:
         for row in span(log.rows, page):
-            patience = step.page_patience(patience, tables.patience[log.cell[row]], False)
-    return patience
+            exit_discount = step.page_exit_discount(exit_discount, tables.exit_discount[log.cell[row]], False)
+    return exit_discount
 
 
 @inlined
-def turning_chance(turn: float, page_patience: float) -> float:
-    return min(step.turning_chance(turn, page_patience), SUREST_STAY)
+def next_page_probability(next_page: float, page_exit_discount: float) -> float:
+    return min(step.next_page_probability(next_page, page_exit_discount), SUREST_STAY)
 
 
 @inlined
-def ending_chance(ending: int, turning: float, there: float, gone: float) -> float:
+def ending_probability(ending: int, loading: float, there: float, gone: float) -> float:
     """Of the way that a page ended, from the chances that the user is still `there` and that they are `gone`."""
-    if_there = turning if ending == TURNED else 1 - turning * (ending == LEFT)
-    return 1e-200 + there * if_there + gone * (ending != TURNED)
+    if_there = loading if ending == CONTINUED else 1 - loading * (ending == LEFT)
+    return 1e-200 + there * if_there + gone * (ending != CONTINUED)

@@ -20,7 +20,7 @@ from fadcm.estimation.fitting.form import Form
 from fadcm.estimation.fitting.observations import StepTables
 from fadcm.model.terms.fatigue import FATIGUE
 from fadcm.model.terms.kinds import KindBlocks, kinds_gradient
-from fadcm.model.terms.pages import GOING_ON
+from fadcm.model.terms.pages import CONTINUATION
 from fadcm.model.terms.term import Input
 
 Blocks = dict[str, np.ndarray]
@@ -29,7 +29,7 @@ LEVEL = "level"
 _CASCADE = logit(0.01)  # a strict cascade would give any second click no chance at all
 
 
-def _chance(log_odds: np.ndarray) -> np.ndarray:
+def _probability(log_odds: np.ndarray) -> np.ndarray:
     return expit(log_odds.clip(-25, 25))
 
 
@@ -46,14 +46,14 @@ class Parameters:
         self.form = form if discount is None else form.less(FATIGUE)
         self._given_discount = 1.0 if discount is None else design.mean_discount(discount)
         levels = design.item_columns.shape[1]
-        terms = in_order(self.form.terms | {GOING_ON})
+        terms = in_order(self.form.terms | {CONTINUATION})
         self.columns = {acts_on: design.columns_on(acts_on, terms) for acts_on in Input}
         self.of = dict(
             zip(Input, _slices((each.shape[1] for each in self.columns.values()), levels), strict=True)
         )
-        self.of_clicks = slice(levels, self.of[Input.ATTENTION].stop)
+        self.of_clicks = slice(levels, self.of[Input.POSITION_BIAS].stop)
         self.click_columns = scipy.sparse.hstack(
-            [self.columns[Input.DISCOUNT], self.columns[Input.ATTENTION]], "csr"
+            [self.columns[Input.DISCOUNT], self.columns[Input.POSITION_BIAS]], "csr"
         )
         self.mean_click_columns = design.share @ self.click_columns
         sizes = {LEVEL: levels} | {term.name: design.columns[term].shape[1] for term in terms}
@@ -84,39 +84,39 @@ class Parameters:
         """The input's logarithm, or its log-odds."""
         return self.columns[acts_on] @ theta[self.of[acts_on]]
 
-    def item_chance(self, theta: np.ndarray, items: np.ndarray) -> np.ndarray:
+    def item_probability(self, theta: np.ndarray, items: np.ndarray) -> np.ndarray:
         """Of a click, at the log's mean depth and attention."""
-        return _chance(self.design.item_columns @ theta[self.blocks[LEVEL]] + items)
+        return _probability(self.design.item_columns @ theta[self.blocks[LEVEL]] + items)
 
     def attention(self, theta: np.ndarray) -> np.ndarray:
-        return np.exp(self.linear(Input.ATTENTION, theta).clip(-25, 25))
+        return np.exp(self.linear(Input.POSITION_BIAS, theta).clip(-25, 25))
 
     def tables(self, theta: np.ndarray, items: np.ndarray) -> StepTables:
         kinds = self.kinds(theta)
         stay = kinds.stay_log_odds()[:, None]
         within = self.linear(Input.WITHIN, theta) + stay
-        turn = self.linear(Input.TURN, theta) + stay
-        self._fix_cascade(within, turn, _CASCADE)
+        next_page = self.linear(Input.NEXT_PAGE, theta) + stay
+        self._fix_cascade(within, next_page, _CASCADE)
         at_the_mean = self.mean_click_columns @ theta[self.of_clicks]
         return StepTables(
             kind_share=kinds.shares(),
             click_odds=np.exp(kinds.click_log_odds(self.design.click_rate)),
-            relevance=self.item_chance(theta, items) * np.exp(-at_the_mean.clip(-25, 25)),
+            relevance=self.item_probability(theta, items) * np.exp(-at_the_mean.clip(-25, 25)),
             attention=self.attention(theta),
             discount=self._given_discount * np.exp(self.linear(Input.DISCOUNT, theta).clip(-25, 25)),
-            patience=np.exp(self.linear(Input.PATIENCE, theta).clip(-25, 3)),
-            within=_chance(within),
-            turn=_chance(turn),
+            exit_discount=np.exp(self.linear(Input.EXIT_DISCOUNT, theta).clip(-25, 3)),
+            within=_probability(within),
+            next_page=_probability(next_page),
             leaves_within=self.leaves_within,
-            tires_on_turning=self.has(Input.PATIENCE) and not self.leaves_within,
+            has_exit_fatigue_between_pages=self.has(Input.EXIT_DISCOUNT) and not self.leaves_within,
         )
 
-    def _fix_cascade(self, within: np.ndarray, turn: np.ndarray, value: float) -> None:
+    def _fix_cascade(self, within: np.ndarray, next_page: np.ndarray, value: float) -> None:
         """In the cascade model, going on after a click is not fitted."""
         if self.form.is_cascade:
             within[:, 1] = value
             if not self.leaves_within:
-                turn[:, self.design.cells.pages.clicked > 0] = value
+                next_page[:, self.design.cells.pages.clicked > 0] = value
 
     def gradient(
         self, theta: np.ndarray, items: np.ndarray, tables: StepTables, by_logs: StepTables
@@ -125,19 +125,19 @@ class Parameters:
 
         For a chance p that is fitted as log-odds, d log p = (1 - p) d logit p.
         """
-        by_items = by_logs.relevance * (1 - self.item_chance(theta, items))
+        by_items = by_logs.relevance * (1 - self.item_probability(theta, items))
         by_within = by_logs.within * (1 - tables.within)
-        by_turn = by_logs.turn * (1 - tables.turn)
-        self._fix_cascade(by_within, by_turn, 0.0)
-        of_kinds = KindBlocks(by_logs.kind_share, by_logs.click_odds, by_turn.sum(1) + by_within.sum(1))
+        by_next_page = by_logs.next_page * (1 - tables.next_page)
+        self._fix_cascade(by_within, by_next_page, 0.0)
+        of_kinds = KindBlocks(by_logs.kind_share, by_logs.click_odds, by_next_page.sum(1) + by_within.sum(1))
         by_kinds = kinds_gradient(tables.kind_share, tables.click_odds, self.design.click_rate, of_kinds)
         gradient = self.packed({LEVEL: by_items @ self.design.item_columns} | by_kinds._asdict())
         by_linear = {
             Input.DISCOUNT: by_logs.discount,
-            Input.ATTENTION: by_logs.attention,
-            Input.TURN: by_turn.sum(0),
+            Input.POSITION_BIAS: by_logs.attention,
+            Input.NEXT_PAGE: by_next_page.sum(0),
             Input.WITHIN: by_within.sum(0),
-            Input.PATIENCE: by_logs.patience,
+            Input.EXIT_DISCOUNT: by_logs.exit_discount,
         }
         for acts_on, by_cell in by_linear.items():
             if self.has(acts_on):

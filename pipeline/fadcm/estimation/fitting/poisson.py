@@ -25,7 +25,7 @@ import numpy as np
 import scipy.sparse
 
 from fadcm._arrays import numbered, ratio, runs, sort_rows, starts
-from fadcm.estimation.unknown_order import depth_weights
+from fadcm.estimation.unknown_order import count_weights
 from fadcm.sessions.sample import FOLDS
 
 _MOST_SCALINGS = 50
@@ -95,7 +95,7 @@ class PoissonModel:
     def __init__(self, cases: Cases, strata: np.ndarray) -> None:
         self._cases = cases
         self.mean_outcome = float(cases.outcome.mean())
-        self._weights, count_range = depth_weights(cases.before, cases.alike)
+        self._weights, count_range = count_weights(cases.before, cases.alike)
         ranges, self.counts = self._weights.shape
         cells, self._cell = numbered(strata.astype(np.int64) * ranges + count_range)
         self._stratum, self._range = np.divmod(cells, ranges)

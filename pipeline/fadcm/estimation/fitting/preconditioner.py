@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg
 
 from fadcm.estimation.fitting.arrangement import Arranged
-from fadcm.estimation.fitting.observations import TURNED, UNKNOWN
+from fadcm.estimation.fitting.observations import CONTINUED, UNKNOWN
 from fadcm.estimation.fitting.parameters import Parameters
 from fadcm.model.terms.kinds import KindBlocks
 from fadcm.model.terms.term import Input
@@ -59,11 +59,11 @@ def precondition(data: Arranged, parameters: Parameters, item_precision: float, 
     exposure = data.shown * parameters.tables(*at).factor
     item_clicks = data.item_clicks + 0.5
     clicks = exposure * (item_clicks / exposure.sum(1).clip(1e-12))[:, None]  # (items, cells)
-    skip_chance = 1 - parameters.item_chance(*at).clip(max=0.9)  # which is d log u / d logit u
+    skip_probability = 1 - parameters.item_probability(*at).clip(max=0.9)  # which is d log u / d logit u
     columns = parameters.click_columns.toarray() - parameters.mean_click_columns
-    cell_weight = (1 / skip_chance) @ clicks.tocsr()
+    cell_weight = (1 / skip_probability) @ clicks.tocsr()
 
-    item_weight = item_clicks * skip_chance
+    item_weight = item_clicks * skip_probability
     levels = data.design.item_columns
     cross = np.column_stack([item_weight[:, None] * levels, clicks @ columns])  # B
     of_items = item_weight + item_precision  # D
@@ -72,20 +72,22 @@ def precondition(data: Arranged, parameters: Parameters, item_precision: float, 
     of_clicks = np.vstack([of_levels, of_columns])  # A
     schur_complement = of_clicks - cross.T @ (cross / of_items[:, None])
 
-    information = scipy.linalg.block_diag(schur_complement, _of_going_on(data, parameters))
+    information = scipy.linalg.block_diag(schur_complement, _of_continuation(data, parameters))
     values, vectors = np.linalg.eigh(information + np.eye(parameters.size))
     steps = vectors / np.sqrt(values.clip(1))
     return Preconditioner(steps, -cross / of_items[:, None] @ steps[: len(of_clicks)], of_items**-0.5)
 
 
-def _of_going_on(data: Arranged, parameters: Parameters) -> np.ndarray:
+def _of_continuation(data: Arranged, parameters: Parameters) -> np.ndarray:
     """The information on the rest of θ: a logistic regression's for turning, and orders of magnitude for the others."""
     log = data.observations
-    turn_columns = parameters.columns[Input.TURN]
-    pages = np.bincount(log.page_cell[log.ending != UNKNOWN], minlength=turn_columns.shape[0])
-    turned = (np.bincount(log.page_cell[log.ending == TURNED], minlength=len(pages)) + 0.5) / (pages + 1)
-    variance = pages * turned * (1 - turned)
-    of_turning = (turn_columns.T @ (turn_columns * variance[:, None])).toarray()
+    next_page_columns = parameters.columns[Input.NEXT_PAGE]
+    pages = np.bincount(log.page_cell[log.ending != UNKNOWN], minlength=next_page_columns.shape[0])
+    continued = (np.bincount(log.page_cell[log.ending == CONTINUED], minlength=len(pages)) + 0.5) / (
+        pages + 1
+    )
+    variance = pages * continued * (1 - continued)
+    of_loading = (next_page_columns.T @ (next_page_columns * variance[:, None])).toarray()
 
     clicks = float(data.item_clicks.sum())
     kinds = parameters.form.kinds
@@ -97,8 +99,8 @@ def _of_going_on(data: Arranged, parameters: Parameters) -> np.ndarray:
     )
     diagonal = parameters.packed(of_kinds._asdict())
     diagonal[parameters.of[Input.WITHIN]] = of_leaving
-    if parameters.has(Input.PATIENCE):
-        by_page = np.add.reduceat(parameters.columns[Input.PATIENCE].toarray()[log.cell], log.rows[:-1])
-        turning_rate = max(variance.sum() / max(pages @ (1 - turned), 1), 0.1)
-        diagonal[parameters.of[Input.PATIENCE]] = (by_page**2).sum(0) * turning_rate
-    return scipy.linalg.block_diag(of_turning, np.diag(diagonal[parameters.of[Input.TURN].stop :]))
+    if parameters.has(Input.EXIT_DISCOUNT):
+        by_page = np.add.reduceat(parameters.columns[Input.EXIT_DISCOUNT].toarray()[log.cell], log.rows[:-1])
+        next_page_rate = max(variance.sum() / max(pages @ (1 - continued), 1), 0.1)
+        diagonal[parameters.of[Input.EXIT_DISCOUNT]] = (by_page**2).sum(0) * next_page_rate
+    return scipy.linalg.block_diag(of_loading, np.diag(diagonal[parameters.of[Input.NEXT_PAGE].stop :]))

@@ -10,20 +10,20 @@ from fadcm._jit import entry_point, inlined
 from fadcm.estimation.fitting.observations import (
     Observations,
     StepTables,
-    attended_at,
-    click_chance,
-    ending_chance,
-    going_on_at,
-    patience_of_page,
+    base_probability_at,
+    click_probability,
+    continuation_at,
+    ending_probability,
+    exit_discount_of_page,
+    next_page_probability,
     span,
-    turning_chance,
 )
 
 
 class Predictions(NamedTuple):
     click: np.ndarray  # (rows,)
-    presence: np.ndarray  # (rows,) that the user is still looking
-    turn: np.ndarray  # (pages,)
+    examination: np.ndarray  # (rows,) that the user is still looking
+    next_page: np.ndarray  # (pages,)
     kind: np.ndarray  # (users, K) after their whole log
 
 
@@ -32,17 +32,17 @@ def _pass_row(
     log: Observations, tables: StepTables, row: int, there: np.ndarray, gone: np.ndarray, out: Predictions
 ) -> None:
     click = log.click[row]
-    attended = attended_at(log, tables, row)
+    base_probability = base_probability_at(log, tables, row)
     total = 1e-300
     for kind in range(len(there)):
-        z = click_chance(attended, tables.click_odds[kind], tables.discount[log.cell[row]])
-        out.presence[row] += there[kind]
+        z = click_probability(base_probability, tables.click_odds[kind], tables.discount[log.cell[row]])
+        out.examination[row] += there[kind]
         out.click[row] += there[kind] * z
-        going_on = going_on_at(log, tables, kind, row) if tables.leaves_within else 1.0
+        continuation = continuation_at(log, tables, kind, row) if tables.leaves_within else 1.0
         here = there[kind] * (z if click else 1 - z)
         already_gone = 0.0 if click else gone[kind]  # someone who is gone can only skip
-        there[kind] = here * going_on
-        gone[kind] = already_gone + here * (1 - going_on)
+        there[kind] = here * continuation
+        gone[kind] = already_gone + here * (1 - continuation)
         total += there[kind] + gone[kind]
     for kind in range(len(there)):
         there[kind] /= total
@@ -54,12 +54,12 @@ def _pass_ending(
     log: Observations, tables: StepTables, page: int, there: np.ndarray, gone: np.ndarray, out: Predictions
 ) -> None:
     """Whoever has left is there again for their next session."""
-    patience = patience_of_page(log, tables, page)
+    exit_discount = exit_discount_of_page(log, tables, page)
     total = 0.0
     for kind in range(len(there)):
-        turning = turning_chance(tables.turn[kind, log.page_cell[page]], patience)
-        out.turn[page] += there[kind] * turning
-        there[kind] = ending_chance(log.ending[page], turning, there[kind], gone[kind])
+        loading = next_page_probability(tables.next_page[kind, log.page_cell[page]], exit_discount)
+        out.next_page[page] += there[kind] * loading
+        there[kind] = ending_probability(log.ending[page], loading, there[kind], gone[kind])
         gone[kind] = 0.0
         total += there[kind]
     for kind in range(len(there)):
@@ -83,8 +83,8 @@ def predict(log: Observations, tables: StepTables) -> Predictions:
     kinds = len(tables.kind_share)
     out = Predictions(
         click=np.zeros(len(log.item)),
-        presence=np.zeros(len(log.item)),
-        turn=np.zeros(len(log.ending)),
+        examination=np.zeros(len(log.item)),
+        next_page=np.zeros(len(log.ending)),
         kind=np.zeros((len(log.pages) - 1, kinds)),
     )
     _predict(log, tables, out, np.zeros(kinds))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from fadcm._arrays import ratio
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.decay import LEAST_FOLDS
-from fadcm.estimation.intervals import symmetric
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 _LEAST_CONTRAST = 10  # Σ x̃²: for a yes or no, about as many cases of the rarer
 

@@ -20,10 +20,10 @@ import scipy.linalg
 import scipy.sparse
 
 from fadcm._jit import entry_point
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.blocks import Blocks
-from fadcm.estimation.intervals import symmetric
 from fadcm.sessions.sample import FOLDS
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 _MOST_STEPS = 40
 _SHORT_STEP = 0.05  # its squared length in standard errors, as is the next

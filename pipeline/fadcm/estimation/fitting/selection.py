@@ -13,25 +13,25 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting.arrangement import Arranged, arrange
 from fadcm.estimation.fitting.decay import LEAST_CLICKS
 from fadcm.estimation.fitting.form import PAPERS, Form
 from fadcm.estimation.fitting.trial import SUPPORT, Trial
 from fadcm.estimation.fitting.user_fit import UserFit, fit_users
-from fadcm.estimation.intervals import symmetric
 from fadcm.estimation.relevance import fit_prior
 from fadcm.model.behaviour import OPTIONAL_TERMS
-from fadcm.model.terms.attention import ATTENTION_BY_SLOT, ATTENTION_BY_START
 from fadcm.model.terms.fatigue import FATIGUE
 from fadcm.model.terms.kinds import KINDS, MOST_KINDS
 from fadcm.model.terms.leaving import LEAVING
-from fadcm.model.terms.pages import PAGES, TURN_BY_CLICK, TURN_BY_NUMBER, TURN_BY_SIZE
-from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, TURN_BY_SURFACE
+from fadcm.model.terms.pages import NEXT_PAGE_BY_CLICK, NEXT_PAGE_BY_NUMBER, NEXT_PAGE_BY_SIZE, PAGES
+from fadcm.model.terms.position_bias import POSITION_BIAS_BY_SLOT, POSITION_BIAS_BY_START
+from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, NEXT_PAGE_BY_SURFACE
 from fadcm.model.terms.term import Input, Term
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
-_JUDGING_FOLDS = 15  # of the 40 that the check leaves; the other 25 are fitted
+_VALIDATION_FOLDS = 15  # of the 40 that the check leaves; the other 25 are fitted
 _SUPPORT_OF_SEVERAL = (
     2.0  # standard errors for three or more parameters, since so many idle ones lose on unseen users
 )
@@ -93,26 +93,28 @@ class Selection:
     form: Form
     fit: UserFit | None  # on the fitted folds; None where the log is too thin to choose
     trials: list[Trial]
-    rivals: list[tuple[str, float, Estimate]]  # a model, its loss for a held-out session, and that less ours
+    baselines: list[
+        tuple[str, float, Estimate]
+    ]  # a model, its loss for a held-out session, and that less ours
     converged: bool = True  # all of its fits
 
     def supports(self, term: Term) -> bool:
         return any(trial.term == term and trial.gain.sign(SUPPORT) > 0 for trial in self.trials)
 
-    def term_table(self, has_fatigue: bool, finer: Sequence[Trial]) -> pl.DataFrame:
-        """Whether the world has fatigue in clicks, and its `finer` terms, is for the fatigue fits to say."""
-        trials = (*self.trials, *finer)
+    def term_table(self, has_fatigue: bool, extra: Sequence[Trial]) -> pl.DataFrame:
+        """Whether the world has fatigue in clicks, and its `extra` terms, is for the fatigue fits to say."""
+        trials = (*self.trials, *extra)
         rows = [(term.name, has_fatigue if term == FATIGUE else taken, *gain) for term, taken, gain in trials]
         numbers = dict.fromkeys(["gain", "low", "high"], pl.Float64)
         return pl.DataFrame(rows, {"term": pl.String, "taken": pl.Boolean, **numbers}, orient="row")
 
-    def rival_table(self) -> pl.DataFrame:
-        rows = [(name, loss, *behind) for name, loss, behind in self.rivals]
+    def baseline_table(self) -> pl.DataFrame:
+        rows = [(name, loss, *behind) for name, loss, behind in self.baselines]
         numbers = dict.fromkeys(["log_loss", "behind", "low", "high"], pl.Float64)
         return pl.DataFrame(rows, {"model": pl.String, **numbers}, orient="row")
 
 
-class _Judge:
+class _HeldOutFits:
     def __init__(self, arrangements: Arrangements) -> None:
         self.arrangements = arrangements
         sample = arrangements.sample
@@ -120,16 +122,16 @@ class _Judge:
             sample.user % 97 < 97 * _MOST_IMPRESSIONS / arrangements.is_early.sum()
         )
         is_in &= arrangements.is_early
-        self._is_judged = is_in & (sample.fold < HELD_OUT_FOLDS + _JUDGING_FOLDS)
-        self._is_fitted = is_in & ~self._is_judged
-        self.sessions = np.count_nonzero(sample.begins_session & self._is_judged)
+        self._is_validation = is_in & (sample.fold < HELD_OUT_FOLDS + _VALIDATION_FOLDS)
+        self._is_fitted = is_in & ~self._is_validation
+        self.sessions = np.count_nonzero(sample.begins_session & self._is_validation)
         self._parts: dict[bool, tuple[Arranged, Arranged]] = {}
         self._fits: dict[Form, tuple[UserFit, np.ndarray]] = {}
 
     @property
     def has_enough(self) -> bool:
         sample = self.arrangements.sample
-        parts = (part & ~sample.is_censored for part in (self._is_fitted, self._is_judged))
+        parts = (part & ~sample.is_censored for part in (self._is_fitted, self._is_validation))
         return all(
             min(sample.click[part].sum(), (~sample.click[part]).sum()) >= LEAST_CLICKS for part in parts
         )
@@ -138,7 +140,7 @@ class _Judge:
         if form not in self._fits:
             if (in_pages := PAGES in form.terms) not in self._parts:
                 whole = self.arrangements.of(form)
-                self._parts[in_pages] = whole.where(self._is_fitted), whole.where(self._is_judged)
+                self._parts[in_pages] = whole.where(self._is_fitted), whole.where(self._is_validation)
             train, test = self._parts[in_pages]
             fit = fit_users(train, form, self.arrangements.item_precision, near and self.fit(near))
             self._fits[form] = fit, fit.losses(test)
@@ -159,10 +161,10 @@ class _Judge:
 
     def trial(self, term: Term, richer: Form, poorer: Form, near: Form) -> Trial:
         fit = self.fit(richer, near)
-        rival = self.fit(poorer, near)
+        baseline = self.fit(poorer, near)
         gain = self.gain(richer, poorer)
         is_sound = term.name not in fit.blocks or term.is_plausible(fit.blocks[term.name])
-        support = _SUPPORT_OF_SEVERAL if len(fit.theta) - len(rival.theta) >= 3 else SUPPORT
+        support = _SUPPORT_OF_SEVERAL if len(fit.theta) - len(baseline.theta) >= 3 else SUPPORT
         return Trial(term, bool(is_sound and gain.sign(support) > 0), gain)
 
 
@@ -171,19 +173,27 @@ def _can_try(term: Term, form: Form, arrangements: Arrangements) -> bool:
         return arrangements.has_pages
     if term.needs_pages and PAGES not in form.terms:
         return False
-    if term.acts_on == Input.PATIENCE and not arrangements.sample.shows_exits and LEAVING not in form.terms:
+    if (
+        term.acts_on == Input.EXIT_DISCOUNT
+        and not arrangements.sample.shows_exits
+        and LEAVING not in form.terms
+    ):
         return False
     return arrangements.of(form).design.can_show(term)
 
 
-def _rivals(form: Form, arrangements: Arrangements) -> dict[str, Form]:
+def _baselines(form: Form, arrangements: Arrangements) -> dict[str, Form]:
     """The usual click models, each with the same pages and surfaces as ours."""
-    pages = Form(form.terms & {PAGES, TURN_BY_NUMBER, TURN_BY_SIZE, CLICKS_BY_SURFACE, TURN_BY_SURFACE})
+    pages = Form(
+        form.terms & {PAGES, NEXT_PAGE_BY_NUMBER, NEXT_PAGE_BY_SIZE, CLICKS_BY_SURFACE, NEXT_PAGE_BY_SURFACE}
+    )
     design = arrangements.of(form).design
-    dependent = pages.plus(TURN_BY_CLICK, *filter(design.can_show, [LEAVING]))
+    dependent = pages.plus(NEXT_PAGE_BY_CLICK, *filter(design.can_show, [LEAVING]))
     return {
         "the paper's model": PAPERS,
-        "position-based": pages.plus(*filter(design.can_show, [ATTENTION_BY_START, ATTENTION_BY_SLOT])),
+        "position-based": pages.plus(
+            *filter(design.can_show, [POSITION_BIAS_BY_START, POSITION_BIAS_BY_SLOT])
+        ),
         "cascade": dependent._replace(is_cascade=True),
         "DCM": dependent,
         "with the terms taken": form,
@@ -192,30 +202,30 @@ def _rivals(form: Form, arrangements: Arrangements) -> dict[str, Form]:
 
 def _without(term: Term, form: Form, arrangements: Arrangements) -> Form:
     """Leaving unseen must beat the plainer reason why clicks thin out down a page."""
-    has_rival = term == LEAVING and arrangements.in_pages.design.can_show(ATTENTION_BY_SLOT)
-    return form.less(term).plus(ATTENTION_BY_SLOT) if has_rival else form.less(term)
+    has_alternative = term == LEAVING and arrangements.in_pages.design.can_show(POSITION_BIAS_BY_SLOT)
+    return form.less(term).plus(POSITION_BIAS_BY_SLOT) if has_alternative else form.less(term)
 
 
-def _grown(judge: _Judge, form: Form, terms: list[Term], trials: dict[Term, Trial]) -> Form:
+def _grown(fits: _HeldOutFits, form: Form, terms: list[Term], trials: dict[Term, Trial]) -> Form:
     for term in terms:
-        if term not in form.terms and _can_try(term, form, judge.arrangements):
-            trials[term] = judge.trial(term, form.plus(term), form, near=form)
+        if term not in form.terms and _can_try(term, form, fits.arrangements):
+            trials[term] = fits.trial(term, form.plus(term), form, near=form)
             form = form.plus(term) if trials[term].taken else form
     while form.kinds < MOST_KINDS:
         more = form._replace(kinds=form.kinds + 1)
-        trials[KINDS] = judge.trial(KINDS, more, form, near=form)
+        trials[KINDS] = fits.trial(KINDS, more, form, near=form)
         if not trials[KINDS].taken:
             break
         form = more
     return form
 
 
-def _pruned(judge: _Judge, form: Form, trials: dict[Term, Trial]) -> Form:
+def _pruned(fits: _HeldOutFits, form: Form, trials: dict[Term, Trial]) -> Form:
     """Terms that make a finding come first, and pages last, since others need them."""
     for term in sorted(OPTIONAL_TERMS, key=lambda term: (not term.makes_a_finding, term == PAGES)):
         if term in form.terms:
-            poorer = _without(term, form, judge.arrangements)
-            trials[term] = judge.trial(term, form, poorer, near=form)
+            poorer = _without(term, form, fits.arrangements)
+            trials[term] = fits.trial(term, form, poorer, near=form)
             stays = not term.makes_a_finding and trials[term].gain.sign(_SUPPORT_TO_STAY) > 0
             form = form if stays or trials[term].taken else poorer
     return form
@@ -226,38 +236,40 @@ def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: boo
 
     Unless it `has_fatigue`, depth stays out: it would stand in for attention, and then be missing from the world.
     """
-    judge = _Judge(arrangements)
+    fits = _HeldOutFits(arrangements)
     form = PAPERS if has_fatigue else PAPERS.less(FATIGUE)
     if arrangements.sample.surface.any():
         form = form.plus(CLICKS_BY_SURFACE)
     trials: dict[Term, Trial] = {}
-    if not judge.has_enough:
+    if not fits.has_enough:
         return Selection(form, None, [], [])
-    judge.fit(form)
+    fits.fit(form)
     terms = [term for term in OPTIONAL_TERMS if term != LEAVING or not is_filtered]
     for _ in range(_ROUNDS):
-        grown = _grown(judge, form, terms, trials)
-        form = _pruned(judge, grown, trials)
+        grown = _grown(fits, form, terms, trials)
+        form = _pruned(fits, grown, trials)
         if form == grown:
             break
         terms = [term for term in terms if term not in grown.terms]
     if form.kinds > 1:
-        trials[KINDS] = judge.trial(KINDS, form, form._replace(kinds=1), near=form)._replace(taken=True)
-    trials[TURN_BY_CLICK] = judge.trial(TURN_BY_CLICK, form, form.less(TURN_BY_CLICK), near=form)
-    if PAGES in form.terms and not trials[TURN_BY_CLICK].taken:
-        form = form.less(TURN_BY_CLICK)
+        trials[KINDS] = fits.trial(KINDS, form, form._replace(kinds=1), near=form)._replace(taken=True)
+    trials[NEXT_PAGE_BY_CLICK] = fits.trial(
+        NEXT_PAGE_BY_CLICK, form, form.less(NEXT_PAGE_BY_CLICK), near=form
+    )
+    if PAGES in form.terms and not trials[NEXT_PAGE_BY_CLICK].taken:
+        form = form.less(NEXT_PAGE_BY_CLICK)
     if arrangements.of(form).design.can_show(FATIGUE):
-        trials[FATIGUE] = judge.trial(FATIGUE, form.plus(FATIGUE), form.less(FATIGUE), near=form)
+        trials[FATIGUE] = fits.trial(FATIGUE, form.plus(FATIGUE), form.less(FATIGUE), near=form)
     if CLICKS_BY_SURFACE in form.terms:
-        trials[CLICKS_BY_SURFACE] = judge.trial(
+        trials[CLICKS_BY_SURFACE] = fits.trial(
             CLICKS_BY_SURFACE, form, form.less(CLICKS_BY_SURFACE), near=form
         )
-    rivals = []
-    for name, rival in _rivals(form, arrangements).items():
-        judge.fit(rival, near=form)
-        rivals.append((name, judge.loss(rival), judge.gain(form, rival)))
+    baselines = []
+    for name, baseline in _baselines(form, arrangements).items():
+        fits.fit(baseline, near=form)
+        baselines.append((name, fits.loss(baseline), fits.gain(form, baseline)))
     settled = [
         trial._replace(taken=trial.term in form.terms or (trial.term == KINDS and trial.taken))
         for trial in trials.values()
     ]
-    return Selection(form, judge.fit(form), settled, rivals, judge.converged)
+    return Selection(form, fits.fit(form), settled, baselines, fits.converged)

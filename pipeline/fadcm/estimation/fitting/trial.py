@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.model.terms.term import Term
+from fadcm.stats.estimate import Estimate
 
 SUPPORT = 2.5
 """The standard errors by which a term must gain."""

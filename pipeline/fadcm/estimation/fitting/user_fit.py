@@ -9,22 +9,22 @@ import numpy as np
 from scipy.special import logit
 
 from fadcm.estimation.discounts import Discounts
-from fadcm.estimation.estimate import CLEAR
 from fadcm.estimation.fitting.arrangement import Arranged, cutting_loss
 from fadcm.estimation.fitting.form import Form
 from fadcm.estimation.fitting.objective import Objective, likelihood_by_user
-from fadcm.estimation.fitting.observations import TURNED, UNKNOWN, StepTables
+from fadcm.estimation.fitting.observations import CONTINUED, UNKNOWN, StepTables
 from fadcm.estimation.fitting.parameters import LEVEL, Blocks, Parameters
 from fadcm.estimation.fitting.preconditioner import Point
 from fadcm.estimation.fitting.prediction import Predictions, predict
 from fadcm.estimation.item_learning import Exposed
 from fadcm.model.behaviour import TERMS, Behaviour
 from fadcm.model.terms.kinds import KINDS, KindBlocks
-from fadcm.model.terms.pages import GOING_ON, LARGEST_PAGE, PAGES
+from fadcm.model.terms.pages import CONTINUATION, LARGEST_PAGE, PAGES
 from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, click_levels
 from fadcm.model.terms.term import Fitted, Input
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, spread, totals
+from fadcm.stats.estimate import CLEAR
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class UserFit:
     items: np.ndarray
     converged: bool
     is_typical: np.ndarray | None = None  # the pages that a world should resemble, if not all
-    turn_shift: float = 0.0  # in log-odds, for those
+    next_page_shift: float = 0.0  # in log-odds, for those
 
     @property
     def parameters(self) -> Parameters:
@@ -114,12 +114,12 @@ class UserFit:
         g: float,
         q: float,
         discount: Discounts,
-        depths: int | None = None,
+        category_counts: int | None = None,
         theta: np.ndarray | None = None,
     ) -> Behaviour:
         """`g` and `q` are by the paper's recipe. They stand unless the fit has a better word on going on."""
         fitted = self._fitted(self.theta if theta is None else theta)
-        world = {"g": g, "q": q} | discount.keys(depths, self.data.design.categories)
+        world = {"g": g, "q": q} | discount.keys(category_counts, self.data.design.categories)
         for term in TERMS:
             if term in fitted.terms:
                 term.write(fitted, world)
@@ -131,11 +131,11 @@ class UserFit:
         stay = kinds.stay_log_odds()
         mean_stay = self.session_shares @ stay
         return Fitted(
-            terms=self.form.terms | ({GOING_ON, KINDS} if self.form.kinds > 1 else {GOING_ON}),
+            terms=self.form.terms | ({CONTINUATION, KINDS} if self.form.kinds > 1 else {CONTINUATION}),
             blocks=self.parameters.unpacked(theta),
             cells=design.cells,
-            turn=self.parameters.linear(Input.TURN, theta) + mean_stay + self.turn_shift,
-            has_changed=bool(self.turn_shift),
+            next_page=self.parameters.linear(Input.NEXT_PAGE, theta) + mean_stay + self.next_page_shift,
+            has_changed=bool(self.next_page_shift),
             mean_stay=mean_stay,
             kinds=np.column_stack([self.session_shares, kinds.click_log_odds(design.click_rate), stay]),
             surface_shares=self._surface_shares,
@@ -174,22 +174,22 @@ class UserFit:
             return self
         ending = self.data.observations.ending
         known = is_typical & (ending != UNKNOWN)
-        predicted = self.predictions(self.data).turn[known]
-        excess = (ending[known] == TURNED) - predicted
+        predicted = self.predictions(self.data).next_page[known]
+        excess = (ending[known] == CONTINUED) - predicted
         by_user = np.bincount(self.data.user[known], excess)
         differs = abs(excess.sum()) > CLEAR * np.sqrt(by_user @ by_user)
         shift = (
             excess.sum() / (predicted @ (1 - predicted)) if differs else 0.0
         )  # one step of Newton's method
-        return replace(self, is_typical=is_typical, turn_shift=float(shift))
+        return replace(self, is_typical=is_typical, next_page_shift=float(shift))
 
 
 def _first_guess(data: Arranged, form: Form, near: UserFit | None) -> Blocks:
     ending = data.observations.ending
-    turned = (np.count_nonzero(ending == TURNED) + 0.5) / (np.count_nonzero(ending != UNKNOWN) + 1)
+    continued = (np.count_nonzero(ending == CONTINUED) + 0.5) / (np.count_nonzero(ending != UNKNOWN) + 1)
     level = np.zeros(data.design.item_columns.shape[1])
     level[0] = logit(data.design.click_rate)
-    guess: Blocks = {LEVEL: level, GOING_ON.name: logit([turned])}
+    guess: Blocks = {LEVEL: level, CONTINUATION.name: logit([continued])}
     mean_size = float(data.size.mean())
     for term in form.terms:
         if (theta := term.first_guess(mean_size)) is not None:

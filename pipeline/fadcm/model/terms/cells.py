@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fadcm.model.history import mean_depth
+from fadcm.model.history import mean_count
 
 EVENTS_PER_KNOT = 100
 _KNOTS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 72, 96, 150)
@@ -85,8 +85,8 @@ class Cells:
     pages: PageCells
 
     @property
-    def depth(self) -> np.ndarray:
-        return mean_depth(self.counts["before"], self.counts["alike"])
+    def category_count(self) -> np.ndarray:
+        return mean_count(self.counts["before"], self.counts["alike"])
 
     def knots(self, count: np.ndarray) -> np.ndarray:
         """For an effect on clicks of this count, which has a value for each cell."""

@@ -16,16 +16,16 @@ Rate = Annotated[float, Field(ge=0, strict=True, allow_inf_nan=False)]
 
 class ExitFatigue(Term):
     name = "fatigue that makes people leave"
-    acts_on = Input.PATIENCE
+    acts_on = Input.EXIT_DISCOUNT
     reads = ("before", "alike")
     makes_a_finding = True
     replaces_g_and_q = True
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
-        return {"patience": np.exp(-float(keys.exit_fatigue_rate) * np.arange(extent.depths))}
+        return {"exit_discount": np.exp(-float(keys.exit_fatigue_rate) * np.arange(extent.category_counts))}
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
-        return scipy.sparse.csr_array(-cells.depth[:, None])
+        return scipy.sparse.csr_array(-cells.category_count[:, None])
 
     def is_plausible(self, theta: np.ndarray) -> bool:
         return bool(theta[0] > 0)

@@ -16,18 +16,18 @@ from fadcm.model.terms.term import Extent, Input, Keys, Probability, Term, exten
 def _falls_from_one(discount: tuple[float, ...]) -> tuple[float, ...]:
     if discount[0] != 1:
         raise ValueError(f"must start at 1, not {discount[0]}")
-    for depth, (before, after) in enumerate(pairwise(discount), 1):
+    for category_count, (before, after) in enumerate(pairwise(discount), 1):
         if after > before:
-            raise ValueError(f"must never rise, but discount[{depth}] = {after} follows {before}")
+            raise ValueError(f"must never rise, but discount[{category_count}] = {after} follows {before}")
     return discount
 
 
 Discount = Annotated[tuple[Probability, ...], Field(min_length=1), AfterValidator(_falls_from_one)]
 
 
-def exponential_discount(rate: float, depths: int) -> tuple[float, ...]:
+def exponential_discount(rate: float, category_counts: int) -> tuple[float, ...]:
     """f(h) = exp(-rate h) for h < depths."""
-    return tuple(math.exp(-rate * depth) for depth in range(depths))
+    return tuple(math.exp(-rate * category_count) for category_count in range(category_counts))
 
 
 class Fatigue(Term):
@@ -38,10 +38,10 @@ class Fatigue(Term):
     reads = ("before", "alike")
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
-        return {"discount": extended(keys.discount, extent.depths)}
+        return {"discount": extended(keys.discount, extent.category_counts)}
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
-        return cells.spline(cells.depth)
+        return cells.spline(cells.category_count)
 
 
 FATIGUE = Fatigue()

@@ -85,18 +85,20 @@ class GoingOn(Term):
     """The level of turning, which every model has. It also speaks for the effects on that level."""
 
     name = "going on"
-    acts_on = Input.TURN
+    acts_on = Input.NEXT_PAGE
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
         pages = pages_of(keys)
         numbers = max(len(pages.turn_after_click), len(pages.turn_after_none))
-        after = [extended(turn, numbers) for turn in (pages.turn_after_none, pages.turn_after_click)]
+        after = [
+            extended(next_page, numbers) for next_page in (pages.turn_after_none, pages.turn_after_click)
+        ]
         odds = np.outer(stay_odds(keys), [each.stay for each in pages.sizes])
         shares = np.array([each.share for each in pages.sizes], float)
         return {
             "sizes": np.array([each.size for each in pages.sizes], np.int64),
             "size_share": np.tile(shares / shares.sum(), (len(odds), 1)),
-            "turn": tilted(np.stack(after, 1), odds[:, :, None, None]),
+            "next_page": tilted(np.stack(after, 1), odds[:, :, None, None]),
         }
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
@@ -104,17 +106,17 @@ class GoingOn(Term):
 
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:
         """The plain g and q stand, unless the fit has a better word on going on."""
-        turn = expit(fitted.turn.reshape(fitted.cells.pages.shape)[0, 0])
-        if TURN_BY_NUMBER not in fitted.terms:
-            turn = turn[:1]
-        if fitted.terms & {PAGES, TURN_BY_NUMBER}:
+        next_page = expit(fitted.next_page.reshape(fitted.cells.pages.shape)[0, 0])
+        if NEXT_PAGE_BY_NUMBER not in fitted.terms:
+            next_page = next_page[:1]
+        if fitted.terms & {PAGES, NEXT_PAGE_BY_NUMBER}:
             world["pages"] = {
                 "sizes": _sizes(fitted),
-                "turn_after_click": all_rounded(turn[:, 1]),
-                "turn_after_none": all_rounded(turn[:, 0]),
+                "turn_after_click": all_rounded(next_page[:, 1]),
+                "turn_after_none": all_rounded(next_page[:, 0]),
             }
         elif fitted.has_changed or any(term.replaces_g_and_q for term in fitted.terms):
-            world["q"], world["g"] = all_rounded(turn[0])
+            world["q"], world["g"] = all_rounded(next_page[0])
 
 
 def _sizes(fitted: Fitted) -> tuple[PageSize, ...]:
@@ -124,32 +126,32 @@ def _sizes(fitted: Fitted) -> tuple[PageSize, ...]:
     kept = {size: count for size, count in sorted(page_sizes.items()) if count >= least}
     pages = sum(kept.values())
     own_sizes = fitted.cells.pages.own_sizes.tolist()
-    stay = dict(zip(own_sizes, fitted.blocks.get(TURN_BY_SIZE.name, ()), strict=False))
+    stay = dict(zip(own_sizes, fitted.blocks.get(NEXT_PAGE_BY_SIZE.name, ()), strict=False))
     return tuple(
         PageSize(size=size, share=count / pages, stay=rounded(np.exp(stay.get(size, 0.0))))
         for size, count in kept.items()
     )
 
 
-class TurnByClick(Term):
+class NextPageByClick(Term):
     name = "going on by click"
-    acts_on = Input.TURN
+    acts_on = Input.NEXT_PAGE
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
         return spline_basis(cells.pages.clicked, np.arange(2))
 
 
-class TurnByNumber(Term):
+class NextPageByNumber(Term):
     name = "turning by page number"
-    acts_on = Input.TURN
+    acts_on = Input.NEXT_PAGE
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
         return spline_basis(cells.pages.number, cells.pages.number_knots)
 
 
-class TurnBySize(Term):
+class NextPageBySize(Term):
     name = "turning by page size"
-    acts_on = Input.TURN
+    acts_on = Input.NEXT_PAGE
     needs_pages = True
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
@@ -157,7 +159,7 @@ class TurnBySize(Term):
 
 
 PAGES = Paging()
-GOING_ON = GoingOn()
-TURN_BY_CLICK = TurnByClick()
-TURN_BY_NUMBER = TurnByNumber()
-TURN_BY_SIZE = TurnBySize()
+CONTINUATION = GoingOn()
+NEXT_PAGE_BY_CLICK = NextPageByClick()
+NEXT_PAGE_BY_NUMBER = NextPageByNumber()
+NEXT_PAGE_BY_SIZE = NextPageBySize()

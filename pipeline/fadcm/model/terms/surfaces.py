@@ -68,9 +68,9 @@ def across_surfaces(user: UserArrays, surfaces: tuple[Surface, ...]) -> UserArra
     return user._replace(
         kind_share=np.outer(shares / shares.sum(), user.kind_share).ravel(),
         click_odds=np.tile(user.click_odds, len(surfaces)),
-        attention_by_kind=np.outer([surface.clicks for surface in surfaces], user.attention_by_kind).ravel(),
+        surface_bias=np.outer([surface.clicks for surface in surfaces], user.surface_bias).ravel(),
         size_share=np.repeat(sizes / sizes.sum(1, keepdims=True), len(user.kind_share), axis=0),
-        turn=np.concatenate([tilted(user.turn, surface.stay) for surface in surfaces]),
+        next_page=np.concatenate([tilted(user.next_page, surface.stay) for surface in surfaces]),
         within=np.tile(user.within, (len(surfaces), 1)),
     )
 
@@ -90,11 +90,11 @@ class ClicksBySurface(Term):
     """A fit has it wherever the log names several surfaces."""
 
     name = "clicks by surface"
-    acts_on = Input.ATTENTION
+    acts_on = Input.POSITION_BIAS
     reads = ("surface",)
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
-        return {"attention_by_kind": np.ones(len(keys.kinds) or 1)}
+        return {"surface_bias": np.ones(len(keys.kinds) or 1)}
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(_contrasts(cells)[cells.counts["surface"]])
@@ -102,7 +102,7 @@ class ClicksBySurface(Term):
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:
         names = fitted.cells.surfaces
         clicks = click_levels(fitted.cells, fitted.blocks[self.name])
-        stay = np.exp(np.append(0, fitted.blocks.get(TURN_BY_SURFACE.name, np.zeros(len(names) - 1))))
+        stay = np.exp(np.append(0, fitted.blocks.get(NEXT_PAGE_BY_SURFACE.name, np.zeros(len(names) - 1))))
         sizes = [each.size for each in world["pages"]["sizes"]] if "pages" in world else []
         world["surfaces"] = tuple(
             Surface(
@@ -123,11 +123,11 @@ def _size_shares(pages: dict[int, int], sizes: list[int]) -> tuple[float, ...]:
     return tuple(count / sum(counts) for count in counts)
 
 
-class TurnBySurface(Term):
+class NextPageBySurface(Term):
     """Against the most common surface."""
 
     name = "turning by surface"
-    acts_on = Input.TURN
+    acts_on = Input.NEXT_PAGE
     replaces_g_and_q = True
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
@@ -135,4 +135,4 @@ class TurnBySurface(Term):
 
 
 CLICKS_BY_SURFACE = ClicksBySurface()
-TURN_BY_SURFACE = TurnBySurface()
+NEXT_PAGE_BY_SURFACE = NextPageBySurface()

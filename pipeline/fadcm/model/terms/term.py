@@ -36,16 +36,16 @@ class Input(IntEnum):
     """Of the step, in the order of their parameters in θ."""
 
     DISCOUNT = 0  # its logarithm, by cell
-    ATTENTION = 1  # likewise
-    TURN = 2  # its log-odds, by page cell
+    POSITION_BIAS = 1  # likewise
+    NEXT_PAGE = 2  # its log-odds, by page cell
     WITHIN = 3  # the log-odds of q and of g
-    PATIENCE = 4  # its logarithm, by cell
+    EXIT_DISCOUNT = 4  # its logarithm, by cell
 
 
 class Extent(NamedTuple):
     """What the step's arrays must cover."""
 
-    depths: int
+    category_counts: int
     length: int  # of a session
     categories: Sequence[str] = ()  # their names, by number
 
@@ -56,8 +56,8 @@ class Fitted(NamedTuple):
     terms: frozenset[Term]
     blocks: Mapping[str, np.ndarray]  # θ, by the term's name
     cells: Cells
-    turn: np.ndarray  # log-odds by page cell, for the average session
-    has_changed: bool  # then `turn` is that of the recent days, and not of the whole log
+    next_page: np.ndarray  # log-odds by page cell, for the average session
+    has_changed: bool  # then `next_page` is that of the recent days, and not of the whole log
     mean_stay: float  # what the kinds add to the log-odds of going on, for the average session
     kinds: np.ndarray  # (K, 3) the share of sessions, and the log-odds of a click and of going on
     surface_shares: np.ndarray  # of the sessions

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm.model.history import RECENT
-from fadcm.reranking.offers import Offers
+from fadcm.reranking.candidates import Candidates
 from fadcm.reranking.replay import Policy, Requests
 
 _WEIGHTS = (0.15, 0.3, 0.5, 0.8, 1.3, 2.2)  # in standard deviations of the relevance
@@ -18,22 +18,22 @@ _Alike = Callable[[np.ndarray, list[np.ndarray]], np.ndarray]
 """From the offers' categories and those shown, the last few before the page first, to the offers that lose."""
 
 
-class Rival(NamedTuple):
+class Baseline(NamedTuple):
     family: str
     setting: str
     policy: Policy
 
 
-def _greedy(offers: Offers, relevance: np.ndarray, penalty: float, is_alike: _Alike) -> Policy:
+def _greedy(candidates: Candidates, relevance: np.ndarray, penalty: float, is_alike: _Alike) -> Policy:
     def policy(requests: Requests) -> np.ndarray:
-        category = offers.category[requests.offer]
-        worth = np.where(requests.is_available, relevance[requests.offer], -np.inf)
-        pages = np.arange(len(worth))
+        category = candidates.category[requests.candidate]
+        value = np.where(requests.is_available, relevance[requests.candidate], -np.inf)
+        pages = np.arange(len(value))
         shown = requests.last_categories
         order = []
         for _ in range(requests.size.max()):
-            best = (worth - penalty * (is_alike(category, shown) & (category > 0))).argmax(1)
-            worth[pages, best] = -np.inf
+            best = (value - penalty * (is_alike(category, shown) & (category > 0))).argmax(1)
+            value[pages, best] = -np.inf
             shown.append(category[pages, best])
             order.append(best)
         return np.column_stack(order)
@@ -55,12 +55,14 @@ def _all_of_the_last(count: int) -> _Alike:
     return lambda category, shown: np.all([category == earlier[:, None] for earlier in shown[-count:]], 0)
 
 
-def rivals(offers: Offers, scales: Mapping[str, np.ndarray]) -> Iterator[Rival]:
+def baselines(candidates: Candidates, scales: Mapping[str, np.ndarray]) -> Iterator[Baseline]:
     """`scales` have each offer's relevance, by the name of the scale. Items are alike if they share their category."""
     for (scale, relevance), window, weight in product(scales.items(), _WINDOWS, _WEIGHTS):
-        penalty = weight * float(np.subtract(*np.quantile(relevance[offers.logged], [0.84, 0.16]))) / 2
+        penalty = weight * float(np.subtract(*np.quantile(relevance[candidates.logged], [0.84, 0.16]))) / 2
         setting = f"{scale}, less {penalty:.2g} where the category is {_WINDOWS[window]}"
-        yield Rival("MMR", setting, _greedy(offers, relevance, penalty, _any_of_the_last(window)))
+        yield Baseline("MMR", setting, _greedy(candidates, relevance, penalty, _any_of_the_last(window)))
     rank = np.unique(next(iter(scales.values())), return_inverse=True)[1].astype(float)
     for most in range(1, RECENT + 1):
-        yield Rival(f"At most {most} in a row", "", _greedy(offers, rank, len(rank), _all_of_the_last(most)))
+        yield Baseline(
+            f"At most {most} in a row", "", _greedy(candidates, rank, len(rank), _all_of_the_last(most))
+        )

@@ -17,7 +17,6 @@ from typing import Any
 
 import polars as pl
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.off_policy.bounded import Range, estimate_within, tidy
 from fadcm.off_policy.cascade import CascadeDoublyRobust
 from fadcm.off_policy.click_model import ClickModel, cells_of
@@ -36,6 +35,7 @@ from fadcm.off_policy.ips import InversePropensityScoring
 from fadcm.off_policy.outcome import CLICKS, Outcome
 from fadcm.off_policy.self_normalised_ips import SelfNormalisedIPS
 from fadcm.off_policy.shrinkage import Shrinkage, modelled_share
+from fadcm.stats.estimate import Estimate
 
 ESTIMATORS: list[Estimator] = [
     InversePropensityScoring(),
@@ -48,7 +48,7 @@ _PIECE_ROWS = 200_000  # the terms of a row take far more memory than the row
 
 
 @dataclass(frozen=True)
-class ModelFree:
+class OffPolicyEstimates:
     """Clicks, or rewards, are by the unit: a page, or a row of a log with propensities."""
 
     logged: Estimate
@@ -103,7 +103,7 @@ def _setting(values: dict[str, Value], name: str) -> int | None:
     return values[name].setting if name in values else None
 
 
-def model_free(buckets: Iterable[UserSums], outcome: Outcome = CLICKS) -> ModelFree:
+def estimates_from(buckets: Iterable[UserSums], outcome: Outcome = CLICKS) -> OffPolicyEstimates:
     """An estimate that rests on no click has no interval: its variance would be 0, however small the log."""
     sums = reduce(operator.add, buckets)
     places = per_unit(sums, "counted_rows").value
@@ -121,7 +121,7 @@ def model_free(buckets: Iterable[UserSums], outcome: Outcome = CLICKS) -> ModelF
     trusted = _most_trusted(values)
     cap = _setting(values, Shrinkage.name)
     mean_weight = sums.total("weights") / sums.total("counted_rows")
-    return ModelFree(
+    return OffPolicyEstimates(
         logged=estimate_within(Value(logged), sums, possible, bool(sums.total("logged_sizes").value)),
         estimates=estimates,
         difference=less_logged(DoublyRobust.name),
@@ -145,17 +145,17 @@ def model_free(buckets: Iterable[UserSums], outcome: Outcome = CLICKS) -> ModelF
     )
 
 
-def estimate_in_memory(rows: pl.DataFrame, top: int) -> ModelFree:
+def estimate_in_memory(rows: pl.DataFrame, top: int) -> OffPolicyEstimates:
     """All passes, over rows that are all at hand."""
     model = ClickModel.of([cells_of(rows)], top)
     interactions = None
     if "page" in rows:
         share = fitted_share(len(rows))
         interactions = InteractionModel.of(observations_of(rows, model, share), share)
-    return model_free([sums_of(rows, model, interactions)], model.outcome)
+    return estimates_from([sums_of(rows, model, interactions)], model.outcome)
 
 
-def doubts_about(found: ModelFree) -> Iterable[str]:
+def doubts_about(found: OffPolicyEstimates) -> Iterable[str]:
     size = found.effective_sample_size
     clicks = found.effective_clicks
     weight = found.mean_weight

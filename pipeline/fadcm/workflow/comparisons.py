@@ -15,7 +15,7 @@ import polars as pl
 from fadcm.estimation.worlds import Calibration
 from fadcm.model.world import World
 from fadcm.policies.spec import Spec
-from fadcm.replay.contest import Comparison, contest, win_shares
+from fadcm.replay.comparison import Comparison, run_comparison, win_shares
 from fadcm.replay.engine import ExperienceFactory
 from fadcm.replay.lineup import line_up
 from fadcm.replay.warm_start import LogEstimates
@@ -37,7 +37,7 @@ def _digest(inputs: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Contests:
+class Comparisons:
     cache: Cache
     builder: RunBuilder
     driver: Driver
@@ -75,7 +75,7 @@ class Contests:
         make_experience = make_experience if any(spec.warm_start for spec in specs) else None
 
         def work() -> _Fields:
-            comparison = contest(world, settings.policies, settings, runner, make_experience, with_log)
+            comparison = run_comparison(world, settings.policies, settings, runner, make_experience, with_log)
             return vars(comparison) | {"_specs": [spec.parameters for spec in comparison._specs]}
 
         fields = self._outcome(f"replay {name}", (world.model_dump_json(), make_experience, with_log), work)

@@ -40,7 +40,7 @@ def choose_sessions(sample: Sample, is_wanted: np.ndarray, most_pages: float) ->
 
 
 @dataclass(frozen=True)
-class Offers:
+class Candidates:
     """A place is a row of the chosen sessions. An offer is a candidate of a page, whether or not it was shown."""
 
     sample: Sample
@@ -62,7 +62,7 @@ class Offers:
         return bounds(self.sample.begins_session[self.chosen.rows][self.page_places[:-1]])
 
     @cached_property
-    def page_offers(self) -> np.ndarray:
+    def page_candidates(self) -> np.ndarray:
         return bounds(starts(self.page))
 
     @cached_property
@@ -93,10 +93,12 @@ def shown_of(sample: Sample, chosen: Chosen, item_keys: np.ndarray) -> pl.DataFr
     return shown.drop("step").with_row_index("place")
 
 
-def _comes_again(offers: pl.DataFrame) -> tuple[float, float]:
+def _comes_again(candidates: pl.DataFrame) -> tuple[float, float]:
     """How often an item is a candidate of the session's next page: one that was shown, and one that was not."""
-    following = offers.select("session", "item", page=pl.col("page") - 1, again=True)
-    has_next = offers.join(following.select("session", "page").unique(), on=["session", "page"], how="semi")
+    following = candidates.select("session", "item", page=pl.col("page") - 1, again=True)
+    has_next = candidates.join(
+        following.select("session", "page").unique(), on=["session", "page"], how="semi"
+    )
     found = has_next.join(following, on=["session", "page", "item"], how="left")
     again = found["again"].is_not_null().to_numpy()
     was_shown = found["place"].is_not_null().to_numpy()
@@ -104,54 +106,55 @@ def _comes_again(offers: pl.DataFrame) -> tuple[float, float]:
     return shown, unshown
 
 
-def with_candidates(
-    shown: pl.DataFrame, candidates: pl.DataFrame, has_scores: bool
-) -> tuple[pl.DataFrame, bool]:
-    """All offers, and whether the ranker leaves out what the session has shown.
+def with_candidates(shown: pl.DataFrame, logged: pl.DataFrame, has_scores: bool) -> tuple[pl.DataFrame, bool]:
+    """The shown items and the `logged` candidates together, and whether the ranker filters out seen items.
 
-    If it does, and its candidates otherwise stay, then what it showed would have stayed too had it not been shown.
+    If it does, and its other candidates mostly come again, then a shown item is taken to remain a candidate
+    for the session's later pages. It would have been one, had it not been shown.
     """
     sessions = shown.select("page", "session").unique()
-    candidates = candidates.with_columns(score=pl.Series(as_scores(candidates["score"].to_numpy())))
+    logged = logged.with_columns(score=pl.Series(as_scores(logged["score"].to_numpy())))
     if has_scores:
-        candidates = candidates.filter(pl.col("score").is_finite())
-        candidates = candidates.filter(
+        logged = logged.filter(pl.col("score").is_finite())
+        logged = logged.filter(
             pl.col("score").rank("ordinal", descending=True).over("page") <= _MOST_CANDIDATES
         )
     else:
-        candidates = candidates.with_columns(score=pl.lit(-np.inf, pl.Float32))
-    others = candidates.join(shown, on=["page", "item"], how="anti").join(sessions, on="page")
-    offers = pl.concat([shown, others], how="diagonal")
-    offered = sessions.join(candidates, on="page", how="semi")
-    of_shown, of_unshown = _comes_again(offers.join(offered, on="page", how="semi"))
+        logged = logged.with_columns(score=pl.lit(-np.inf, pl.Float32))
+    others = logged.join(shown, on=["page", "item"], how="anti").join(sessions, on="page")
+    candidates = pl.concat([shown, others], how="diagonal")
+    covered = sessions.join(logged, on="page", how="semi")
+    of_shown, of_unshown = _comes_again(candidates.join(covered, on="page", how="semi"))
     filters_seen = of_shown < _FILTERED * of_unshown
     if filters_seen and of_unshown > 0.5:
-        earlier = shown.select("session", "item", "score", shown_on="page").join(offered, on="session")
+        earlier = shown.select("session", "item", "score", shown_on="page").join(covered, on="session")
         earlier = earlier.filter(pl.col("shown_on") < pl.col("page")).sort("shown_on").drop("shown_on")
-        earlier = earlier.unique(["page", "item"], keep="last").join(offers, on=["page", "item"], how="anti")
-        offers = pl.concat([offers, earlier], how="diagonal")
-    return offers, filters_seen
+        earlier = earlier.unique(["page", "item"], keep="last").join(
+            candidates, on=["page", "item"], how="anti"
+        )
+        candidates = pl.concat([candidates, earlier], how="diagonal")
+    return candidates, filters_seen
 
 
-def in_order(offers: pl.DataFrame) -> pl.DataFrame:
+def in_order(candidates: pl.DataFrame) -> pl.DataFrame:
     """Equal scores keep their logged order, unless that was a shuffle: no order may depend on one."""
     logged = pl.when(~pl.col("is_shuffled")).then("place")
-    return offers.sort("page", -pl.col("score"), logged, "item", nulls_last=True)
+    return candidates.sort("page", -pl.col("score"), logged, "item", nulls_last=True)
 
 
-def offers_of(
+def page_candidates_of(
     sample: Sample,
     chosen: Chosen,
     item_keys: np.ndarray,
     table: pl.DataFrame,
     category: np.ndarray,
     filters_seen: bool,
-) -> Offers:
+) -> Candidates:
     """From a `table` that is `in_order`."""
     key = table["item"].to_numpy()
     item = np.searchsorted(item_keys, key).clip(max=len(item_keys) - 1)
     logged = table.with_row_index("offer").drop_nulls("place").sort("place")["offer"]
-    return Offers(
+    return Candidates(
         sample=sample,
         chosen=chosen,
         filters_seen=filters_seen,

@@ -47,7 +47,7 @@ class RecentFatigue(Term):
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
         return {
             "discount_by_matches": discount_by_matches(keys.recent),
-            "has_finer_fatigue": bool(keys.recent or keys.category_fatigue),
+            "has_extra_fatigue": bool(keys.recent or keys.category_fatigue),
         }
 
 
@@ -59,7 +59,7 @@ class CategoryFatigue(Term):
         named = [power_of.get(name, 1.0) for name in extent.categories] if power_of else []
         powers, row = np.unique([*named, 1.0], return_inverse=True)
         return {
-            "discount_by_power": extended(keys.discount, extent.depths) ** powers[:, None],
+            "discount_by_power": extended(keys.discount, extent.category_counts) ** powers[:, None],
             "power_of": row.astype(np.uint32),
         }
 

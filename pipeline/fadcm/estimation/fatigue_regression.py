@@ -10,17 +10,17 @@ import numpy as np
 from scipy.special import xlogy
 
 from fadcm.estimation.covariates import Covariates
-from fadcm.estimation.estimate import CLEAR, Estimate
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Blocks
 from fadcm.estimation.fitting.decay import LEAST_CLICKS
 from fadcm.estimation.fitting.row_regression import Clicks, ItemPrior, RowFit, fit_rows
 from fadcm.estimation.fitting.trial import SUPPORT, Trial
-from fadcm.estimation.intervals import symmetric
 from fadcm.model.history import RECENT
-from fadcm.model.terms.finer_fatigue import CATEGORY_FATIGUE, RECENT_FATIGUE
+from fadcm.model.terms.extra_fatigue import CATEGORY_FATIGUE, RECENT_FATIGUE
 from fadcm.model.terms.term import Term
 from fadcm.sessions.sample import HELD_OUT_FOLDS
+from fadcm.stats.estimate import CLEAR, Estimate
+from fadcm.stats.intervals import symmetric
 
 _MOST_ROWS = {False: 500_000, True: 1_000_000}  # without scores, and with
 # Without a score, an item's own clicks must say nearly all about it: the ranker puts poor items deep.
@@ -32,7 +32,7 @@ _USUAL_SPREAD = 0.05  # of the categories' rates
 _LEAST_SPREAD = 0.005
 
 
-class FinerTerms(NamedTuple):
+class ExtraTerms(NamedTuple):
     """Those that held-out users support."""
 
     has_recent: bool = False
@@ -55,7 +55,7 @@ class Normal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Finer:
+class ExtraFatigue:
     """The finer terms' estimates."""
 
     log_recent: Normal | None = None
@@ -72,7 +72,7 @@ class Finer:
             return {}
         return dict(zip(self.categories, (1 + self.excess_rate.mean / rate).clip(0).tolist(), strict=True))
 
-    def draw(self, rng: np.random.Generator) -> Finer:
+    def draw(self, rng: np.random.Generator) -> ExtraFatigue:
         return replace(
             self,
             log_recent=self.log_recent.draw(rng) if self.log_recent else None,
@@ -108,23 +108,23 @@ def _shows_recent(fit: RowFit) -> bool:
 class FatigueRegression:
     """On the usable rows."""
 
-    def __init__(self, covariates: Covariates, presence: np.ndarray | None, usable: np.ndarray) -> None:
+    def __init__(self, covariates: Covariates, examination: np.ndarray | None, usable: np.ndarray) -> None:
         sample = covariates.sample
         has_scores = covariates.has_scores
         self._covariates = covariates
         self._rows = rows = covariates.some_users(usable, _MOST_ROWS[has_scores])
         item = covariates.effect_of_item[sample.item[rows]]
-        exposure = np.ones(len(rows)) if presence is None else presence[rows]
+        exposure = np.ones(len(rows)) if examination is None else examination[rows]
         self._clicks = Clicks(sample.click[rows], exposure, np.ones(len(rows)), item, sample.fold[rows])
         self._prior = ItemPrior(_ITEM_STRENGTH[has_scores], np.ones(item.max(initial=0) + 1))
-        self._depth = sample.depth[rows]
+        self._category_count = sample.category_count[rows]
         self._latest: dict[int | None, RowFit] = {}
         self.converged = True
 
     @property
     def has_enough(self) -> bool:
         clicks = int(self._clicks.click.sum())
-        return min(clicks, len(self._rows) - clicks) >= 10 * LEAST_CLICKS and bool(self._depth.any())
+        return min(clicks, len(self._rows) - clicks) >= 10 * LEAST_CLICKS and bool(self._category_count.any())
 
     @cached_property
     def _usual(self) -> Blocks:
@@ -134,7 +134,7 @@ class FatigueRegression:
         of_slot = covariates.of_slot(sample.slot[rows], sample.surface[rows])
         return covariates.of_page(rows) | of_slot | covariates.of_user(rows)
 
-    def _adjusted(self, terms: FinerTerms, rows: np.ndarray) -> Blocks:
+    def _adjusted(self, terms: ExtraTerms, rows: np.ndarray) -> Blocks:
         """The scores and the finer terms, for these rows of the sample."""
         covariates = self._covariates
         sample = covariates.sample
@@ -145,19 +145,21 @@ class FatigueRegression:
             found["recent"] = covariates.of_matches(sample.matches[rows])
         if terms.categories:
             found["categories"] = covariates.of_category_rates(
-                sample.category[rows], sample.depth[rows], terms.categories, terms.spread
+                sample.category[rows], sample.category_count[rows], terms.categories, terms.spread
             )
         return found
 
-    def _with_curve(self, terms: FinerTerms) -> Blocks:
+    def _with_curve(self, terms: ExtraTerms) -> Blocks:
         return (
             self._usual
             | self._adjusted(terms, self._rows)
-            | {"depth": self._covariates.of_depth(self._depth)}
+            | {"count": self._covariates.of_count(self._category_count)}
         )
 
-    def _with_rate(self, terms: FinerTerms) -> Blocks:
-        return self._usual | self._adjusted(terms, self._rows) | {"rate": blocks.numbers(-self._depth)}
+    def _with_rate(self, terms: ExtraTerms) -> Blocks:
+        return (
+            self._usual | self._adjusted(terms, self._rows) | {"rate": blocks.numbers(-self._category_count)}
+        )
 
     def _fit(self, columns: Blocks, half: int | None = None) -> RowFit:
         """On all rows, or on one half of the users. It starts from the last fit on the same rows, or else from any."""
@@ -171,7 +173,7 @@ class FatigueRegression:
         return fit
 
     def rate_without_taste(self) -> Estimate:
-        columns = self._with_rate(FinerTerms())
+        columns = self._with_rate(ExtraTerms())
         del columns["taste"]
         return _rate_of(self._fit(columns))
 
@@ -187,9 +189,9 @@ class FatigueRegression:
         for half, rows in enumerate(self._halves):
             fit = self._fit(columns, 1 - half)
             judged = self._clicks.at(rows)
-            chance = judged.exposure * fit.effect(blocks.at_rows(columns, rows)) * fit.items[judged.item]
-            chance = chance.clip(1e-9)
-            losses[rows] = chance - xlogy(judged.click, chance)
+            probability = judged.exposure * fit.effect(blocks.at_rows(columns, rows)) * fit.items[judged.item]
+            probability = probability.clip(1e-9)
+            losses[rows] = probability - xlogy(judged.click, probability)
         return losses
 
     def _trial(self, term: Term, richer: np.ndarray, poorer: np.ndarray) -> Trial:
@@ -203,14 +205,14 @@ class FatigueRegression:
         return Trial(term, gain.sign(SUPPORT) > 0, gain)
 
     def _common_categories(self) -> tuple[int, ...]:
-        is_counted = self._clicks.click & (self._depth > 0)
+        is_counted = self._clicks.click & (self._category_count > 0)
         clicks = np.bincount(self._covariates.sample.category[self._rows][is_counted], minlength=1)
         most = np.argsort(-clicks, kind="stable")[:_MOST_CATEGORIES]
         return tuple(sorted(most[clicks[most] >= _CLICKS_OF_A_CATEGORY].tolist()))
 
-    def choose_terms(self) -> FinerTerms:
+    def choose_terms(self) -> ExtraTerms:
         """Each is tried on top of a free f."""
-        terms = FinerTerms()
+        terms = ExtraTerms()
         sample = self._covariates.sample
         own = self._common_categories()
         tries_recent = sample.knows_order and sample.matches[self._rows].any()
@@ -231,7 +233,7 @@ class FatigueRegression:
             terms = richer if trials[-1].taken else terms
         return terms._replace(trials=tuple(trials))
 
-    def estimate(self, terms: FinerTerms) -> tuple[Finer, Adjustment]:
+    def estimate(self, terms: ExtraTerms) -> tuple[ExtraFatigue, Adjustment]:
         """The last few items count only if they clearly lower clicks on these rows."""
         if terms.categories:
             terms = terms._replace(spread=_spread_of(self._fit(self._with_curve(terms._replace(spread=1.0)))))
@@ -254,4 +256,4 @@ class FatigueRegression:
             added_variance=float(linear.covariance[-1, -1] - given_those),
             rate=_rate_of(linear),
         )
-        return Finer(found("recent"), terms.categories, found("categories")), adjustment
+        return ExtraFatigue(found("recent"), terms.categories, found("categories")), adjustment

@@ -31,9 +31,9 @@ def test_a_hand_worked_log_with_only_three_columns(tmp_path):
     assert summary.findings[0].startswith("Too few clicks")
 
 
-@pytest.mark.parametrize("chance", ["0", "-0.1", "1.01", "", "nan"])
-def test_a_propensity_outside_the_unit_interval_is_refused(tmp_path, chance):
-    log = pl.DataFrame({"click": [1, 0], "propensity": ["0.5", chance], "target": 0.5})
+@pytest.mark.parametrize("probability", ["0", "-0.1", "1.01", "", "nan"])
+def test_a_propensity_outside_the_unit_interval_is_refused(tmp_path, probability):
+    log = pl.DataFrame({"click": [1, 0], "propensity": ["0.5", probability], "target": 0.5})
     with pytest.raises(fadcm.InputError, match=r"line 3: the propensity .* above 0 and at most 1"):
         evaluated(tmp_path, log, max_rejects=1)
 

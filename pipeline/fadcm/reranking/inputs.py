@@ -9,23 +9,23 @@ import numpy as np
 
 from fadcm.estimation.covariates import Covariates
 from fadcm.estimation.discounts import Discounts
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Blocks
 from fadcm.estimation.fitting.row_regression import Clicks
 from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import Estimate
 
 _MOST_ROWS = 900_000
-_SHOWINGS_STEP = 0.5  # in log relevance, from knot to knot
+_POPULARITY_STEP = 0.5  # in log relevance, from knot to knot
 
 
 @dataclass(frozen=True)
-class Basis:
+class RerankerInputs:
     covariates: Covariates
     category_names: tuple[str, ...]  # by code
     surface_names: tuple[str, ...]
-    presence: np.ndarray | None  # that the user was still looking, for each row
-    going_on: tuple[float, float] | None  # g and q within a page, where users leave there
+    examination: np.ndarray | None  # that the user was still looking, for each row
+    continuation: tuple[float, float] | None  # g and q within a page, where users leave there
     discounts: Discounts  # those that the claims support, as is the next
     exit_fatigue: Estimate
     own_categories: tuple[int, ...]  # whose rates differ
@@ -48,7 +48,9 @@ class Basis:
     def clicks(self, rows: np.ndarray, discount: np.ndarray | float = 1.0) -> Clicks:
         sample = self.sample
         day = sample.day[rows]
-        exposure = discount * self.day_levels[day] * (1.0 if self.presence is None else self.presence[rows])
+        exposure = (
+            discount * self.day_levels[day] * (1.0 if self.examination is None else self.examination[rows])
+        )
         effect = self.covariates.effect_of_item[sample.item[rows]]
         return Clicks(sample.click[rows], exposure, self.day_weights[day], effect, sample.fold[rows])
 
@@ -60,13 +62,13 @@ class Basis:
         return category
 
     @cached_property
-    def _log_showings(self) -> np.ndarray:
+    def _log_impressions(self) -> np.ndarray:
         """Of each item, and last of an unseen one."""
         return np.log1p(np.append(np.bincount(self.sample.item, self.day_weights[self.sample.day]), 0))
 
     @cached_property
-    def _showings_knots(self) -> np.ndarray:
-        shown = np.sort(self._log_showings[:-1])
+    def _impression_knots(self) -> np.ndarray:
+        shown = np.sort(self._log_impressions[:-1])
         through = np.cumsum(np.exp(shown / 2))  # between counting items and counting impressions
         knots = shown[np.searchsorted(through, through[-1] * np.array([0.01, 0.2, 0.5, 0.8, 0.99]))]
         return np.unique(knots.round(1))
@@ -83,7 +85,9 @@ class Basis:
 
         The items' prior follows these. Otherwise an item that the ranker hides for a reason would be flattered.
         """
-        found = {"showings": blocks.spline(self._log_showings[item], self._showings_knots, _SHOWINGS_STEP)}
+        found = {
+            "popularity": blocks.spline(self._log_impressions[item], self._impression_knots, _POPULARITY_STEP)
+        }
         if with_scores:
             found["mean score"] = blocks.numbers(self._mean_scores[item])
         return found

@@ -32,7 +32,7 @@ def _basis(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(x)), *slopes])
 
 
-def showings_trend(clicks: np.ndarray, exposure: np.ndarray, showings: np.ndarray) -> np.ndarray:
+def popularity_trend(clicks: np.ndarray, exposure: np.ndarray, impressions: np.ndarray) -> np.ndarray:
     """A factor on each item's prior, which is 1 for the average click. All are 1 unless the trend is clear."""
     trend = np.ones(len(clicks))
     is_shown = exposure > 0
@@ -42,7 +42,7 @@ def showings_trend(clicks: np.ndarray, exposure: np.ndarray, showings: np.ndarra
     exposure = exposure[is_shown]
     rate = clicks.sum() / exposure.sum()
     spread = _spread(clicks, exposure)
-    basis = _basis(np.log1p(showings[is_shown]), 1 / (1 / (rate * exposure) + spread))
+    basis = _basis(np.log1p(impressions[is_shown]), 1 / (1 / (rate * exposure) + spread))
     ridge = np.diag([0.0, *[1e-2] * (basis.shape[1] - 1)])
     beta = np.zeros(basis.shape[1])
     for iteration in range(8):

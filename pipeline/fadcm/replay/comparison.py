@@ -18,7 +18,7 @@ from fadcm.replay import tuning
 from fadcm.replay.engine import ExperienceFactory, Purpose, checkpoints, make_runs, play_all
 from fadcm.replay.lineup import line_up
 from fadcm.replay.statistics import curve_table, mean_interval, paired_differences
-from fadcm.replay.verdict import judge
+from fadcm.replay.verdict import verdict_of
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 
@@ -58,10 +58,12 @@ def compare(
 ) -> Comparison:
     """Replay policies, given by name or as classes, and write nothing. None means the standard contest."""
     settings = Settings.load(horizon=horizon, runs=runs, seed=seed, tune=tune, threads=threads)
-    return contest(world, [policies] if isinstance(policies, str) else policies, settings, Runner(threads))
+    return run_comparison(
+        world, [policies] if isinstance(policies, str) else policies, settings, Runner(threads)
+    )
 
 
-def contest(
+def run_comparison(
     world: World,
     policies: Sequence[str | type[Policy]],
     settings: Settings,
@@ -92,7 +94,7 @@ def contest(
         .sort("mean", maintain_order=True)
     )
     differences = paired_differences(names, finals)
-    verdict = judge(regret, differences)
+    verdict = verdict_of(regret, differences)
     by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
     return Comparison(
         optimal_reward=best,

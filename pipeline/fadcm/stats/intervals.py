@@ -6,7 +6,7 @@ import math
 
 from scipy.special import stdtrit
 
-from fadcm.estimation.estimate import Estimate
+from fadcm.stats.estimate import Estimate
 
 
 def t_quantile(samples: int) -> float:

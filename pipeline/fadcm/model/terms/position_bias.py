@@ -12,8 +12,8 @@ from fadcm.model.terms.pages import pages_of
 from fadcm.model.terms.term import Extent, Fitted, Input, Keys, Term, all_rounded, extended
 
 
-class _Attention(Term):
-    acts_on = Input.ATTENTION
+class _PositionBias(Term):
+    acts_on = Input.POSITION_BIAS
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
         return cells.spline(cells.counts[self.reads[0]])
@@ -24,18 +24,18 @@ class _Attention(Term):
         return all_rounded(np.exp(spline_basis(np.arange(knots[-1] + 1), knots) @ fitted.blocks[self.name]))
 
 
-class AttentionByStart(_Attention):
+class PositionBiasByStart(_PositionBias):
     name = "attention by place in the session"
     reads = ("start",)
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
-        return {"attention_by_start": extended(keys.attention or (1,), extent.length)}
+        return {"bias_by_start": extended(keys.attention or (1,), extent.length)}
 
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:
         world["attention"] = self._factors(fitted)
 
 
-class AttentionBySlot(_Attention):
+class PositionBiasBySlot(_PositionBias):
     name = "attention by slot on the page"
     reads = ("slot",)
     needs_pages = True
@@ -43,11 +43,11 @@ class AttentionBySlot(_Attention):
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
         pages = pages_of(keys)
-        return {"attention_by_slot": extended(pages.attention, pages.sizes[-1].size)}
+        return {"bias_by_slot": extended(pages.attention, pages.sizes[-1].size)}
 
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:
         world["pages"]["attention"] = self._factors(fitted)
 
 
-ATTENTION_BY_START = AttentionByStart()
-ATTENTION_BY_SLOT = AttentionBySlot()
+POSITION_BIAS_BY_START = PositionBiasByStart()
+POSITION_BIAS_BY_SLOT = PositionBiasBySlot()

@@ -26,7 +26,7 @@ def _percentile(activity: pl.DataFrame, count: str, share: float) -> int:
     return int(activity.sort(count).filter(users.cum_sum() >= share * (users.sum() - 1))[count][0])
 
 
-def outsized_users(notable: pl.DataFrame, activity: pl.DataFrame, log: StoredLog) -> pl.DataFrame:
+def outlier_users(notable: pl.DataFrame, activity: pl.DataFrame, log: StoredLog) -> pl.DataFrame:
     """Rows of users.sql, with an `id` and `is_placeholder`, the heaviest first. Some user is always left."""
     user = pl.col("user")
     is_heavy = pl.any_horizontal(

@@ -8,7 +8,7 @@ import pytest
 
 import fadcm
 from fadcm.settings import Settings
-from fadcm.workflow import contests
+from fadcm.workflow import comparisons
 from fadcm.workflow.commands import from_worlds
 from fadcm.workflow.driver import Driver
 from tests.support.running import outcome
@@ -22,13 +22,13 @@ SHORT = {"policies": ["fa-dcm:radius=tuned", "static"], "horizon": 200, "runs": 
 def played(monkeypatch):
     """The names of the functions that have replayed anything."""
     calls = []
-    for name in ("contest", "win_shares"):
+    for name in ("run_comparison", "win_shares"):
 
-        def counted(*arguments, name=name, real=getattr(contests, name)):  # noqa: B008
+        def counted(*arguments, name=name, real=getattr(comparisons, name)):  # noqa: B008
             calls.append(name)
             return real(*arguments)
 
-        monkeypatch.setattr(contests, name, counted)
+        monkeypatch.setattr(comparisons, name, counted)
     return calls
 
 
@@ -38,17 +38,17 @@ def test_a_run_replays_only_the_contests_whose_inputs_changed(tmp_path, small_lo
         return fadcm.run(logs, out=tmp_path / "out", **SHORT | settings)
 
     first = run(small_log)
-    assert played == ["contest", "contest", "win_shares"]
+    assert played == ["run_comparison", "run_comparison", "win_shares"]
     again = run(small_log, window="3650d")
     assert again.folder != first.folder
     assert played == []
     assert outcome(again.summary)[3] == outcome(first.summary)[3]
     assert all(again.table(name).equals(first.table(name)) for name in ("regret", "regret_curves", "tuning"))
     run(small_log, draws=3)  # the fitted world's warm starts come from the draws
-    assert played == ["contest", "win_shares"]
+    assert played == ["run_comparison", "win_shares"]
     pl.read_csv(small_log).slice(50).write_csv(tmp_path / "fewer.csv")
     run(tmp_path / "fewer.csv", draws=3)
-    assert played == ["contest", "contest", "win_shares"]
+    assert played == ["run_comparison", "run_comparison", "win_shares"]
 
 
 def test_a_replay_is_reused_until_its_world_or_a_setting_changes(tmp_path, played):

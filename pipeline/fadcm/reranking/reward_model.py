@@ -10,46 +10,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm.estimation.estimate import Estimate
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Blocks
-from fadcm.estimation.intervals import symmetric
 from fadcm.estimation.taste import Asked
 from fadcm.model.behaviour import Behaviour
-from fadcm.model.history import depths_and_matches
+from fadcm.model.history import counts_and_matches
 from fadcm.model.served_pages import ServedPages, read_pages
 from fadcm.model.step import mean_continuation
 from fadcm.model.terms.pages import Pages, PageSize
-from fadcm.reranking.basis import Basis
+from fadcm.reranking.candidates import Candidates
+from fadcm.reranking.inputs import RerankerInputs
 from fadcm.reranking.item_effects import ItemEffects, fit_item_effects
-from fadcm.reranking.offers import Offers
 from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.stats.estimate import Estimate
+from fadcm.stats.intervals import symmetric
 
 _SPREAD_OF_RATES = 0.1
 
 
-def _of_fatigue(basis: Basis, category: np.ndarray, depth: np.ndarray, matches: np.ndarray) -> Blocks:
-    covariates = basis.covariates
-    found = {"depth": covariates.of_depth(depth)}
-    if basis.discounts.recent or basis.sample.knows_order:
+def _of_fatigue(
+    inputs: RerankerInputs, category: np.ndarray, category_count: np.ndarray, matches: np.ndarray
+) -> Blocks:
+    covariates = inputs.covariates
+    found = {"count": covariates.of_count(category_count)}
+    if inputs.discounts.recent or inputs.sample.knows_order:
         found["recent"] = covariates.of_matches(matches)
-    if basis.own_categories:
+    if inputs.own_categories:
         found["categories"] = covariates.of_category_rates(
-            category, depth, basis.own_categories, _SPREAD_OF_RATES
+            category, category_count, inputs.own_categories, _SPREAD_OF_RATES
         )
     return found
 
 
-def fit_judge(basis: Basis) -> ItemEffects:
-    sample = basis.sample
-    covariates = basis.covariates
-    rows = basis.rows(np.ones(len(sample.item), np.bool_), covariates.has_scores)
+def fit_reward_model(inputs: RerankerInputs) -> ItemEffects:
+    sample = inputs.sample
+    covariates = inputs.covariates
+    rows = inputs.rows(np.ones(len(sample.item), np.bool_), covariates.has_scores)
     columns = covariates.of_page(rows) | covariates.of_slot(sample.slot[rows], sample.surface[rows])
-    columns |= _of_fatigue(basis, sample.category[rows], sample.depth[rows], sample.matches[rows])
+    columns |= _of_fatigue(inputs, sample.category[rows], sample.category_count[rows], sample.matches[rows])
     if covariates.has_scores:
         columns |= {"score": covariates.of_score(sample.score[rows]), "taste": covariates.of_taste(rows)}
-    columns |= basis.of_items(sample.item[rows], covariates.has_scores)
-    return fit_item_effects(columns, basis.clicks(rows), basis.category_of_effect)
+    columns |= inputs.of_items(sample.item[rows], covariates.has_scores)
+    return fit_item_effects(columns, inputs.clicks(rows), inputs.category_of_effect)
 
 
 class _Outcome(NamedTuple):
@@ -57,57 +59,59 @@ class _Outcome(NamedTuple):
     staying: np.ndarray  # (pages,) see `Reading`
 
 
-class Judge:
+class RewardModel:
     """`served` is the offer at each place."""
 
-    def __init__(self, basis: Basis, effects: ItemEffects, offers: Offers) -> None:
-        sample = basis.sample
-        covariates = basis.covariates
-        rows = offers.chosen.rows
-        self._basis = basis
+    def __init__(self, inputs: RerankerInputs, effects: ItemEffects, candidates: Candidates) -> None:
+        sample = inputs.sample
+        covariates = inputs.covariates
+        rows = candidates.chosen.rows
+        self._inputs = inputs
         self._effects = effects
-        self._offers = offers
-        self.slot = ranks(offers.page_places)
+        self._candidates = candidates
+        self.slot = ranks(candidates.page_places)
         self.user = sample.user[rows]
         self._of_places = covariates.of_page(rows)
         self._of_places |= covariates.of_slot(self.slot * (sample.size[rows] == 1), sample.surface[rows])
-        self._effect = np.where(offers.item >= 0, covariates.effect_of_item[offers.item], -1)
+        self._effect = np.where(candidates.item >= 0, covariates.effect_of_item[candidates.item], -1)
         self._taste = None
         if covariates.has_scores:
-            was_shown = np.isin(np.arange(len(offers.page)), offers.logged)
-            score = covariates.score_scale.of(offers.score)
+            was_shown = np.isin(np.arange(len(candidates.page)), candidates.logged)
+            score = covariates.score_scale.of(candidates.score)
             self._taste = covariates.taste.of(
-                Asked(offers.chosen.pages[offers.page], offers.category, score, was_shown)
+                Asked(candidates.chosen.pages[candidates.page], candidates.category, score, was_shown)
             )
-        every_offer = np.arange(len(offers.page))
-        self._relevance = effects.fit.effect(self._of_offers(every_offer)) * effects.of(
-            self._effect, offers.category
+        every_candidate = np.arange(len(candidates.page))
+        self._relevance = effects.fit.effect(self._of_candidates(every_candidate)) * effects.of(
+            self._effect, candidates.category
         )
-        self._attention = effects.fit.effect(self._of_places)
-        self._as_logged = self._outcome(offers.logged, basis.exit_fatigue.value)
+        self._position_bias = effects.fit.effect(self._of_places)
+        self._as_logged = self._outcome(candidates.logged, inputs.exit_fatigue.value)
 
-    def _of_offers(self, served: np.ndarray) -> Blocks:
-        of_items = self._basis.of_items(self._offers.item[served], self._taste is not None)
+    def _of_candidates(self, served: np.ndarray) -> Blocks:
+        of_items = self._inputs.of_items(self._candidates.item[served], self._taste is not None)
         if self._taste is None:
             return of_items
         return of_items | {
-            "score": self._basis.covariates.of_score(self._offers.score[served]),
+            "score": self._inputs.covariates.of_score(self._candidates.score[served]),
             "taste": blocks.numbers(*self._taste[:, served]),
         }
 
     def _of_order(self, served: np.ndarray) -> Blocks:
-        offers = self._offers
-        category = offers.category[served]
+        candidates = self._candidates
+        category = candidates.category[served]
         return _of_fatigue(
-            self._basis, category, *depths_and_matches(offers.page_places[offers.session_pages], category)
+            self._inputs,
+            category,
+            *counts_and_matches(candidates.page_places[candidates.session_pages], category),
         )
 
     def _outcome(self, served: np.ndarray, exit_rate: float | None) -> _Outcome:
-        offers = self._offers
+        candidates = self._candidates
         if_looked_at = (
-            self._relevance[served] * self._attention * self._effects.fit.effect(self._of_order(served))
+            self._relevance[served] * self._position_bias * self._effects.fit.effect(self._of_order(served))
         )
-        g, q = self._basis.going_on or (None, None)
+        g, q = self._inputs.continuation or (None, None)
         pages = Pages(
             sizes=(PageSize(size=1, share=1),),
             turn_after_click=(1,),
@@ -118,55 +122,57 @@ class Judge:
         leaving = Behaviour(g=1, q=1, discount=(1,), pages=pages, exit_fatigue_rate=exit_rate or 0.0)
         read = read_pages(
             leaving,
-            ServedPages(offers.session_pages, offers.page_places, if_looked_at, offers.category[served]),
+            ServedPages(
+                candidates.session_pages, candidates.page_places, if_looked_at, candidates.category[served]
+            ),
         )
         return _Outcome(read.clicks[0], read.staying[0].clip(1e-12))
 
-    def _turning(self, outcome: _Outcome) -> np.ndarray:
+    def _next_page_effect(self, outcome: _Outcome) -> np.ndarray:
         """Each page's chance of being turned, if a click counts for as much as it seems to in the log."""
-        sample = self._basis.sample
+        sample = self._inputs.sample
         pages = bounds(sample.begins_page)
         is_known = ~sample.is_censored[pages[:-1]]
         has_click = (totals(sample.click, pages) > 0)[is_known]
-        is_turned = ~np.roll(sample.begins_session[pages[:-1]], -1)[is_known]
-        after_none, after_click = (np.bincount(has_click, is_turned, 2) + 0.5) / (
+        has_continued = ~np.roll(sample.begins_session[pages[:-1]], -1)[is_known]
+        after_none, after_click = (np.bincount(has_click, has_continued, 2) + 0.5) / (
             np.bincount(has_click, minlength=2) + 1
         )
-        no_click = np.multiply.reduceat(1 - outcome.clicks, self._offers.page_places[:-1])
+        no_click = np.multiply.reduceat(1 - outcome.clicks, self._candidates.page_places[:-1])
         return mean_continuation(1 - no_click, after_click, after_none)
 
     def _reach(self, of_pages: np.ndarray) -> np.ndarray:
         """For each place, the product of these ratios over the session's earlier pages."""
-        sessions = self._offers.session_pages
+        sessions = self._candidates.session_pages
         before = np.cumsum(np.log(of_pages)) - np.log(of_pages)
-        return spread(np.exp(before - spread(before[sessions[:-1]], sessions)), self._offers.page_places)
+        return spread(np.exp(before - spread(before[sessions[:-1]], sessions)), self._candidates.page_places)
 
     def _clicks(
         self, served: np.ndarray, top: int | None, exit_change: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """At each place that counts, as served and as logged. Leaving changes how many get to a later page."""
-        exit_rate = (self._basis.exit_fatigue.value or 0) + exit_change
+        exit_rate = (self._inputs.exit_fatigue.value or 0) + exit_change
         ours = self._outcome(served, exit_rate)
-        logged = self._outcome(self._offers.logged, exit_rate) if exit_change else self._as_logged
-        counts = self._offers.is_counted & (self.slot < (top or np.inf))
+        logged = self._outcome(self._candidates.logged, exit_rate) if exit_change else self._as_logged
+        counts = self._candidates.is_counted & (self.slot < (top or np.inf))
         return ours.clicks * self._reach(ours.staying / logged.staying) * counts, logged.clicks * counts
 
-    def gain(self, served: np.ndarray, top: int | None = None, exit_change: float = 0.0) -> float:
+    def lift(self, served: np.ndarray, top: int | None = None, exit_change: float = 0.0) -> float:
         """Its clicks over those of the logged pages, less 1; in the first `top` places, or in all."""
         ours, logged = self._clicks(served, top, exit_change)
         return float(ours.sum() / logged.sum() - 1)
 
-    def gain_from_turning(self, served: np.ndarray) -> float:
+    def lift_from_further_pages(self, served: np.ndarray) -> float:
         """What the gain would grow by, if more clicks led to more pages as the log suggests."""
         ours, logged = self._clicks(served, None)
-        outcome = self._outcome(served, self._basis.exit_fatigue.value)
-        if self._basis.going_on:  # a click's part in leaving has been counted
+        outcome = self._outcome(served, self._inputs.exit_fatigue.value)
+        if self._inputs.continuation:  # a click's part in leaving has been counted
             return 0.0
-        reach = self._reach(self._turning(outcome) / self._turning(self._as_logged))
+        reach = self._reach(self._next_page_effect(outcome) / self._next_page_effect(self._as_logged))
         return float(ours @ (reach - 1) / logged.sum())
 
     def estimate(self, served: np.ndarray, top: int | None = None) -> Estimate:
-        """`gain`, with the variance of the model by the delta method, and that of the choice of users."""
+        """`lift`, with the variance of the model by the delta method, and that of the choice of users."""
         effects = self._effects
         ours, logged = self._clicks(served, top)
         ratio = float(ours.sum() / logged.sum())
@@ -175,20 +181,20 @@ class Judge:
         by_categories = np.zeros(len(effects.of_categories))
         for order, weight in (
             (served, ours / logged.sum()),
-            (self._offers.logged, -ratio * logged / logged.sum()),
+            (self._candidates.logged, -ratio * logged / logged.sum()),
         ):
-            for name, block in (self._of_places | self._of_offers(order) | self._of_order(order)).items():
+            for name, block in (self._of_places | self._of_candidates(order) | self._of_order(order)).items():
                 by_blocks[name] = by_blocks.get(name, 0) + block.totals(weight)
             effect = self._effect[order]
             by_items += np.bincount(effect + 1, weight, len(by_items) + 1)[1:]
             from_prior = np.where(effect >= 0, effects.strength / effects.fit.item_information[effect], 1)
-            category = self._offers.category[order]
+            category = self._candidates.category[order]
             by_categories += np.bincount(category, weight * from_prior, len(by_categories))[
                 : len(by_categories)
             ]
         by_user = np.bincount(self.user, ours - ratio * logged) / logged.sum()
         variance = effects.fit.variance(by_blocks, by_items) + by_categories**2 @ effects.category_variance
         variance += (by_items @ effects.by_spread) ** 2
-        if self._basis.exit_fatigue.value:
-            variance += (self.gain(served, top, self._basis.exit_fatigue.standard_error) + 1 - ratio) ** 2
+        if self._inputs.exit_fatigue.value:
+            variance += (self.lift(served, top, self._inputs.exit_fatigue.standard_error) + 1 - ratio) ** 2
         return symmetric(ratio - 1, float(variance + by_user @ by_user), len(np.unique(self.user)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from fadcm._arrays import sort_rows, starts
 from fadcm._jit import entry_point, inlined
-from fadcm.model.history import History, depth_of, forget, new_history, record
+from fadcm.model.history import History, category_count_of, forget, new_history, record
 from fadcm.sessions.sample import CAP
 from fadcm.sessions.visits import Visits, bounds, ranks, spread, totals
 
@@ -33,13 +33,13 @@ def _take_step(first: int, end: int, category: np.ndarray, history: History, out
     """Count in the rows of one step, whose order is unknown. Returns how many repeat a category."""
     repeats = 0
     for row in range(first, end):
-        out.before[row] = depth_of(history, category[row])
+        out.before[row] = category_count_of(history, category[row])
     for row in range(first, end):
         if category[row] > 0:
-            repeats += depth_of(history, category[row]) > 0
+            repeats += category_count_of(history, category[row]) > 0
             record(history, category[row])
     for row in range(first, end):
-        out.alike[row] = max(1, depth_of(history, category[row]) - out.before[row])
+        out.alike[row] = max(1, category_count_of(history, category[row]) - out.before[row])
     return repeats
 
 
@@ -60,7 +60,7 @@ def _walk(
             page_start = rows[steps[page]]
             page_end = rows[steps[page + 1]]
             for row in range(page_start, page_end):
-                out.before_page[row] = depth_of(history, category[row])
+                out.before_page[row] = category_count_of(history, category[row])
             for step in range(steps[page], steps[page + 1]):
                 first = rows[step]
                 end = rows[step + 1]
@@ -71,7 +71,7 @@ def _walk(
                     out.size[row] = end - first
                     out.repeats[row] = repeats
             for row in range(page_start, page_end):
-                out.on_page[row] = depth_of(history, category[row]) - out.before_page[row]
+                out.on_page[row] = category_count_of(history, category[row]) - out.before_page[row]
         forget(history, category[session_start : rows[steps[pages[session + 1]]]])
 
 
@@ -86,8 +86,8 @@ def standing_of(visits: Visits, category: np.ndarray) -> Standing:
     return Standing(*map(capped, out))
 
 
-def showings_of(visits: Visits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns `showings`, `is_fresh` and `to_first_showing` of `Sample`."""
+def prior_exposures_of(visits: Visits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns `prior_exposures`, `is_fresh` and `to_first_exposure` of `Sample`."""
     in_time = np.argsort(np.argsort(visits.time, kind="stable"))  # a log's own sessions come in any order
     user, item, _, row = sort_rows(
         [
@@ -98,12 +98,12 @@ def showings_of(visits: Visits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ]
     )
     pairs = bounds(starts(user, item))
-    showings, to_first = np.empty((2, len(row)), np.int32)
-    showings[row] = ranks(pairs)
+    prior_exposures, to_first = np.empty((2, len(row)), np.int32)
+    prior_exposures[row] = ranks(pairs)
     to_first[row] = row - spread(row[pairs[:-1]], pairs)
     is_fresh = np.empty(len(row), np.bool_)
     is_fresh[row] = starts(item, spread(np.arange(len(visits.pages) - 1), visits.session_rows)[row])
-    return capped(showings), is_fresh, to_first
+    return capped(prior_exposures), is_fresh, to_first
 
 
 def stay_classes(visits: Visits) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Estimates with 95% confidence intervals, and the variance formulas behind them."""
