@@ -1,4 +1,4 @@
-"""Columns of integers: sorting their rows, finding runs in them, and numbering them."""
+"""Helpers for integer columns: lexicographic sorting, run detection and dense encoding."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def sort_rows(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         key |= np.subtract(column, low, dtype=np.int64).view(np.uint64)
         used += bits
         undo.append((bits, low, values, prefixes))
-    key = pl.Series(key).sort(multithreaded=False).to_numpy(writable=True)  # thrice as fast as NumPy
+    key = pl.Series(key).sort(multithreaded=False).to_numpy(writable=True)  # 3x faster than NumPy
     ordered = []
     for bits, low, values, prefixes in reversed(undo):
         column = (key & np.uint64(2**bits - 1)).view(np.int64)
@@ -56,30 +56,30 @@ def starts(*columns: np.ndarray) -> np.ndarray:
 
 
 def runs(first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each run begins and how long it is, given the flags of `starts`."""
+    """Return the start index and length of each run of equal rows, given the flags from `starts`."""
     begin = np.flatnonzero(first)
     return begin, np.diff(begin, append=len(first))
 
 
 def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys, and each key's place among them."""
+    """Return the sorted distinct keys, and each key's index among them."""
     if keys.max(initial=0) > min(2**24, 16 * len(keys)) or keys.min(initial=0) < 0:
-        distinct, places = np.unique(keys, return_inverse=True)
-        return distinct, places.astype(np.int32)
+        distinct, codes = np.unique(keys, return_inverse=True)
+        return distinct, codes.astype(np.int32)
     present = np.zeros(keys.max(initial=0) + 1, np.bool_)
     present[keys] = True
     return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
 
 
 def combined(*columns: np.ndarray) -> np.ndarray:
-    """A number from 0 for each distinct row of these columns of counts."""
+    """Encode each distinct row of these non-negative integer columns as a dense code from 0."""
     key = np.zeros(len(columns[0]), np.int64)
     span = 1
     for column in columns:
         width = int(column.max(initial=0)) + 1
         if span * width > 2**24 >= span > 2**10:  # renumbering now is cheap, and may spare a sort
-            distinct, places = numbered(key)
-            key = places.astype(np.int64)
+            distinct, codes = numbered(key)
+            key = codes.astype(np.int64)
             span = len(distinct)
         key = key * width + column
         span = span * width
@@ -87,6 +87,6 @@ def combined(*columns: np.ndarray) -> np.ndarray:
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """0 where the denominator is 0."""
+    """Divide elementwise, giving 0 where the denominator is 0."""
     shape = np.broadcast_shapes(numerator.shape, denominator.shape)
     return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator > 0)

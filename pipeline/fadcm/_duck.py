@@ -45,13 +45,13 @@ def _shared(process: int) -> duckdb.DuckDBPyConnection:
 
 
 @cache
-def _sealed(process: int, timezone: str) -> duckdb.DuckDBPyConnection:
+def _sandboxed(process: int, timezone: str) -> duckdb.DuckDBPyConnection:
     database = open_database(threads=1)
     try:
         database.execute("set global TimeZone = ?", [timezone])
     except duckdb.Error:
         raise InputError(
-            f"--timezone: expressions know no {timezone!r}; use a name like Asia/Shanghai"
+            f"--timezone: SQL expressions do not support {timezone!r}; use a name like Asia/Shanghai"
         ) from None
     for setting in ("enable_external_access = false", "lock_configuration = true"):
         database.execute(f"set {setting}")
@@ -59,9 +59,9 @@ def _sealed(process: int, timezone: str) -> duckdb.DuckDBPyConnection:
 
 
 def connect_sealed(timezone: str = "UTC") -> duckdb.DuckDBPyConnection:
-    """For users' expressions: it reaches no file and no network, and its settings are locked."""
+    """Return a sandboxed connection for users' SQL: no file or network access, and locked settings."""
     with _OPENING:
-        return _sealed(os.getpid(), timezone).cursor()
+        return _sandboxed(os.getpid(), timezone).cursor()
 
 
 def connect() -> duckdb.DuckDBPyConnection:

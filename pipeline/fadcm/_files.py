@@ -1,4 +1,4 @@
-"""Naming things by content, and writing files so that a kill or a full disk never leaves half of one."""
+"""Content hashes, and atomic writes: a crash or a full disk never leaves a partial file."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ _ANY_IMPORT = re.compile(r"^ *(?:from (\w+)[\w.]* import |import (\w+))", re.MUL
 
 
 def digest(value: Any) -> str:
-    """A short name for any JSON value."""
+    """Return a short hash of any JSON value."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
 @cache
 def code_digest() -> str:
-    """Changes with the version, and with any edit to the library's code, templates or SQL."""
+    """Hash all of the library's code (including its version), templates and SQL."""
     files = [
         *sorted(PACKAGE.rglob("*.py")),
         *sorted(PACKAGE.rglob("templates/*")),
@@ -41,7 +41,7 @@ def code_digest() -> str:
 
 @cache
 def _imports(file: Path) -> list[Path]:
-    """The package's files that this one takes names from."""
+    """Return the package's files that this file imports directly."""
     found = []
     for module, names in _OWN_IMPORT.findall(file.read_text(encoding="utf-8")):
         path = PACKAGE.joinpath(*module.split("."))
@@ -53,9 +53,12 @@ def _imports(file: Path) -> list[Path]:
 
 
 def sources_of(own_file: Path, plugged_in: Mapping[Path, Path] | None = None) -> list[Path]:
-    """This file, and all that it imports from the package, directly or not. `plugged_in` adds to a file's imports."""
+    """Return this file and its transitive imports in the package.
+
+    `plugged_in` maps a file to an extra import.
+    """
     files = [own_file]
-    for file in files:  # it grows on the way
+    for file in files:  # the list grows during iteration
         more = [plugged_in[file]] if plugged_in and file in plugged_in else []
         files += [path for path in dict.fromkeys([*more, *_imports(file)]) if path not in files]
     return files
@@ -70,7 +73,7 @@ def _library_version(name: str) -> str | None:
 
 @cache
 def dependency_digest(module: str) -> str:
-    """Changes with a module such as "store.source", the code and SQL that it uses, their libraries, and Python."""
+    """Hash a module such as "store.source", the code and SQL it uses, and the library and Python versions."""
     files = sources_of(PACKAGE.joinpath(*module.split(".")).with_suffix(".py"))
     code = "".join(path.read_text(encoding="utf-8") for path in files)
     words = set(_QUOTED_WORD.findall(code))
@@ -83,18 +86,18 @@ def dependency_digest(module: str) -> str:
 
 
 def is_full_disk(error: BaseException | str) -> bool:
-    """Polars and DuckDB pass the system's message on, but not its number."""
+    """Whether an error means a full disk. Matches the text, since Polars and DuckDB drop the errno."""
     return any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
 
 
 def scratch_name(path: Path) -> Path:
-    """A name beside `path` that no other writer uses. Leftovers match `.tmp-*`."""
+    """Return a unique temporary path beside `path`. Leftovers match `.tmp-*`."""
     return path.with_name(f".tmp-{uuid.uuid4().hex}")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` in one step, once it is complete."""
+    """Yield a temporary file that atomically replaces `path` once it is complete."""
     scratch = scratch_name(path)
     try:
         with scratch.open("wb") as file:

@@ -1,4 +1,4 @@
-"""Numba decorators, and the random numbers of compiled code."""
+"""Numba decorators, and a random number generator for compiled code."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Without Numba's runtime, compiled code can neither allocate nor count references.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PLUGGED_IN = {PACKAGE / "policies" / "_compiled.py": PACKAGE / "policies" / "spec.py"}
-"""A file whose code is compiled with that of files which import it, and a file that imports all of those."""
+"""Extra dependencies for the cache key.
+
+The first file is compiled together with files that import it, and the second imports all of those.
+"""
 
 
 def _sources(own_file: Path) -> list[Path]:
@@ -35,10 +38,10 @@ def _fingerprint(own_file: Path) -> str:
 
 
 class _CodeFiles:
-    """Takes the place of Numba's index of numbered files, in which two processes can claim the same number.
+    """Replaces Numba's cache index, in which two processes can claim the same file number.
 
-    A file is named after its signature and appears in one step, so writers need no lock. It also holds that
-    signature and a checksum: the wrong machine code would not raise, but crash.
+    Each file is named after its signature and written atomically, so writers need no lock. It also holds the
+    signature and a checksum, since loading the wrong machine code would crash rather than raise.
     """
 
     def __init__(self, folder: str, name: str) -> None:
@@ -57,7 +60,7 @@ class _CodeFiles:
             file.write(self._checksum(content) + content)
 
     def load(self, key: Any) -> Any:
-        """None has it compiled again."""
+        """Return the cached code, or None to make Numba recompile."""
         try:
             with self._path(key).open("rb") as file:
                 checksum = file.read(hashlib.sha256().digest_size)
@@ -71,28 +74,28 @@ class _CodeFiles:
 
 
 def formula(function: Function) -> Function:
-    """Compile into its callers, and leave it a plain function for NumPy's arrays."""
+    """Inline a function into compiled callers, and keep it callable from Python on NumPy arrays."""
     return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """Compile into its callers."""
+    """Compile a function inline into its compiled callers."""
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function))
 
 
 def shared(function: Function) -> Function:
-    """Compile once for all its callers: for what is too long to gain by inlining.
+    """Compile a function once for all its callers, where it is too long to benefit from inlining.
 
-    Unless it is told, a function takes `forceinline` from its first caller.
+    `forceinline` must be explicit, or Numba inherits it from the first caller.
     """
     return cast(Function, numba.njit(forceinline=False, no_cpython_wrapper=True, **OPTIONS)(function))
 
 
 def entry_point(function: Function) -> Function:
-    """Compile for calls from Python: cached on disk, and free of the GIL.
+    """Compile a function for calls from Python, with a disk cache and without the GIL.
 
-    Numba misses a change in another file, and trips over a renamed class in this one. So the name under
-    which the code is cached carries a hash of all that may go into it.
+    Numba's cache misses changes in other files, and fails on a renamed class in the same file. So the cached
+    name includes a hash of all the sources that the function may depend on.
     """
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename))[:12]
     try:
@@ -105,14 +108,14 @@ def entry_point(function: Function) -> Function:
 
 
 def versions_on_disk(function: Any) -> int | None:
-    """For how many signatures an entry point is cached; None where it cannot be."""
+    """Count an entry point's cached signatures. None if it has no disk cache."""
     folder = function.stats.cache_path
     return None if folder is None else len([*Path(folder).glob(f"*{function.__qualname__}*.nbc")])
 
 
 @inlined
 def clear(array: np.ndarray) -> None:
-    """Compiles faster than assigning to a slice."""
+    """Zero an array. A loop compiles faster than a slice assignment."""
     for at in range(len(array)):
         array[at] = 0
 
@@ -128,5 +131,5 @@ def random_bits(key: np.uint64, counter: int) -> np.uint64:
 
 @inlined
 def uniform(key: np.uint64, counter: int) -> float:
-    """The same on [0, 1)."""
+    """Return `random_bits(key, counter)` as a uniform number in [0, 1)."""
     return float(np.int64(random_bits(key, counter) >> np.uint64(11))) * 2.0**-53

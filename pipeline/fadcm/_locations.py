@@ -1,4 +1,4 @@
-"""Where an input lies: at a path of this machine, or at an address in an object store."""
+"""Input locations: local paths and object store addresses."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ _SIGNED = re.compile(r"[?&][\w-]*(sig|signature|credential|token|key|keyid|secre
 
 
 class Address(PurePosixPath):
-    """Such as s3://bucket/key. Its parts are the scheme, the bucket, and those of the key."""
+    """An object store URL such as s3://bucket/key.
+
+    `parts` is the scheme, the bucket and the key's segments.
+    """
 
     def __str__(self) -> str:
         return f"{self.parts[0]}//{'/'.join(self.parts[1:])}" if self.parts else "."
@@ -39,7 +42,7 @@ Location = Path | Address
 
 
 def located(text: str | PurePath) -> Location:
-    """No message repeats an address that is refused, since it may hold a key."""
+    """Parse a path or URL. Errors never quote a rejected URL, since it may contain credentials."""
     match = _URL.fullmatch(str(text))
     if match is None:
         return Path(text)
@@ -53,17 +56,18 @@ def located(text: str | PurePath) -> Location:
         )
     if not _BUCKET.fullmatch(rest.partition("/")[0]) or _SIGNED.search(rest):
         raise InputError(
-            f"write an address as {scheme}://bucket/prefix, with no key or signature. Keys come from the environment"
+            f"write an address as {scheme}://bucket/prefix, with no key or signature. "
+            "Credentials come from the environment"
         )
     return Address(f"{_SCHEMES[scheme]}:", rest)
 
 
 def anchored(text: str | PurePath) -> Location:
-    """In a form that means the same to other processes, and in later runs."""
+    """Return the absolute location, which is also valid in other processes and later runs."""
     return located(text).expanduser().absolute()
 
 
 def folders_above(path: Location) -> list[Location]:
-    """The nearest first. Nothing lies above a bucket."""
+    """Return the parent folders, nearest first, stopping at the bucket for an address."""
     least = 2 if isinstance(path, Address) else 0
     return [folder for folder in path.parents if len(folder.parts) >= least]

@@ -1,4 +1,4 @@
-"""What glibc does with freed memory. Under another C library these do nothing."""
+"""Tunes how glibc's malloc treats freed memory. With another C library these functions do nothing."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 def reuse_freed() -> None:
-    """Keep it in one heap for all threads. By default each large array goes back, and the next pays page faults.
+    """Keep freed memory in one heap that all threads share.
 
-    This holds for the whole process, so it is for the command line to call.
+    By default each large array is returned to the OS, and the next one pays for page faults. This affects the
+    whole process, so only the command line calls it.
     """
     if glibc := _glibc():
         for option, value in ((_MMAP_THRESHOLD, 32 * 2**20), (_TRIM_THRESHOLD, 128 * 2**20), (_ARENA_MAX, 1)):
@@ -27,6 +28,6 @@ def reuse_freed() -> None:
 
 
 def return_freed() -> None:
-    """Between steps whose arrays differ in size, since the gaps that one leaves would not serve the next."""
+    """Return freed memory to the OS. Call between steps whose arrays differ too much in size to reuse it."""
     if glibc := _glibc():
         glibc.malloc_trim(0)

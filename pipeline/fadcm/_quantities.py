@@ -1,4 +1,4 @@
-"""Durations and sizes, as people write them."""
+"""Parses human-readable durations and memory sizes."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _MOST_MEMORY = 10**15
 
 
 def duration(text: str) -> int:
-    """Microseconds in `90s`, `30m`, `1h30m` or `7d`. A bare number is seconds."""
+    """Parse `90s`, `30m`, `1h30m` or `7d` into microseconds. A bare number is seconds."""
     compact = text.lower().replace(" ", "").replace("min", "m")
     if re.fullmatch(r"[\d.]+", compact):
         compact += "s"
@@ -25,7 +25,7 @@ def duration(text: str) -> int:
 
 
 def size(text: str) -> int:
-    """Bytes of memory in `500MB` or `2GiB`."""
+    """Parse a memory size such as `500MB` or `2GiB` into bytes."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([mgt]i?b)", text.strip().lower())
     if not match:
         raise InputError(f"{text!r} is not a size; write it like 500MB or 2GB")

@@ -29,12 +29,12 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _relative_to(folder: Path, text: str) -> Location:
-    place = located(text)
-    return place if isinstance(place, Address) else folder / place.expanduser()
+    location = located(text)
+    return location if isinstance(location, Address) else folder / location.expanduser()
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """A TOML file's settings, or a run's settings.json. Relative paths start from its own folder."""
+    """Read a TOML file or a run's settings.json. Relative paths are resolved against the file's folder."""
     stored = _parse(path)
     if (found := stored.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"{path}: settings of format {found!r}; this fadcm reads {FORMAT}. Upgrade fadcm")

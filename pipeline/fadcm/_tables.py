@@ -11,7 +11,10 @@ _NOT_SAFE = r"^(?:\s*[=+\-@＝＋－＠]|[\t\r\n']|0\d+$|\d{16,}$|\d+[eE]\d+$)"
 
 
 def write_csv(table: pl.LazyFrame, path: Path) -> None:
-    """Text that is not safe gets an apostrophe in front. The byte-order mark tells Excel the encoding."""
+    """Write CSV, escaping unsafe text with a leading apostrophe.
+
+    The byte-order mark tells Excel the encoding.
+    """
     text = [name for name, kind in table.collect_schema().items() if kind == pl.String]
     guarded = (
         pl.when(pl.col(name).str.contains(_NOT_SAFE)).then("'" + pl.col(name)).otherwise(name).alias(name)
@@ -21,6 +24,6 @@ def write_csv(table: pl.LazyFrame, path: Path) -> None:
 
 
 def save(table: pl.DataFrame | pl.LazyFrame, folder: Path, name: str) -> None:
-    """As Parquet, which is exact, and as CSV."""
+    """Save a table both as Parquet, which is exact, and as CSV."""
     table.lazy().sink_parquet(folder / f"{name}.parquet")
     write_csv(table.lazy(), folder / f"{name}.csv")

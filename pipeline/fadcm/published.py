@@ -14,5 +14,8 @@ TAOBAO_COUNTS = {"impressions": 26_557_961, "clicks": 1_366_056, "users": 1_141_
 
 
 def is_full_taobao(counts: Mapping[str, Any]) -> bool:
-    """Copies of the data set differ in checksum, so it is known by its counts."""
+    """Whether these counts are the full Taobao data set's.
+
+    Checksums would not do: they differ between copies.
+    """
     return all(counts[name] == count for name, count in TAOBAO_COUNTS.items())

@@ -1,8 +1,8 @@
-"""The roles that a column can play, each declared once. All that reads, checks or merges a column asks here.
+"""Column roles (user, item, click, ...), declared once for all code that reads, checks or merges columns.
 
-An optional role with a value for each impression needs only its entry in `_DECLARED` to be matched, checked,
-stored and merged. It then arrives as `Impressions.column(name)` and `Visits.column(name)`. If it is an id, it is
-a label: it has few distinct values, and `StoredLog.names_of(name)` gives their text.
+A new optional per-impression role needs only an entry in `_DECLARED` to be matched, validated, stored and
+deduplicated. It is then available as `Impressions.column(name)` and `Visits.column(name)`. If it is an id, it
+is a label (a low-cardinality id), and `StoredLog.names_of(name)` gives the text of its values.
 """
 
 from __future__ import annotations
@@ -14,11 +14,16 @@ from typing import Literal
 Purpose = Literal["estimate", "shuffled", "weighted"]
 """What a log is read for: `run` or `estimate`; `evaluate` with a ranking; `evaluate` with propensities."""
 
-Kind = Literal["id", "time", "click", "category", "number", "amount", "flag", "chance", "positive chance"]
-"""How values are read. An id is any text, and becomes a 64-bit key. A bad chance or amount stops the run."""
+Kind = Literal[
+    "id", "time", "click", "category", "number", "amount", "flag", "probability", "positive probability"
+]
+"""How values are parsed.
+
+An id is any text, and becomes a 64-bit key. A bad probability or amount is fatal.
+"""
 
 MOST_LABELS = 1_000
-"""The distinct values that a label may have in one log."""
+"""The maximum number of distinct values of a label in one log."""
 
 _EVERY_PURPOSE: tuple[Purpose, ...] = ("estimate", "shuffled", "weighted")
 _WITH_PAGES: tuple[Purpose, ...] = ("estimate", "shuffled")
@@ -29,31 +34,37 @@ class Role:
     name: str
     kind: Kind
     usual_names: tuple[str, ...] = ()
-    """A column with one of these plain names is taken unasked, the first for choice."""
+    """Normalized column names that are matched automatically, in order of preference."""
     likely_names: tuple[str, ...] = ()
-    """Patterns, searched in plain names in this order, to suggest a column. Without any, the role's name serves."""
+    """Regexes on normalized names, in order of preference, to suggest a column.
+
+    Defaults to the role's name.
+    """
     read_for: tuple[Purpose, ...] = _EVERY_PURPOSE
     needed_for: tuple[Purpose, ...] = ()
     needed_in: tuple[Literal["clicks", "items"], ...] = ()
-    """The tables beside the log that must have it."""
+    """The side tables that must have this column."""
     is_optional: bool = False
-    """A log may have it for each impression, as an id, a number, an amount or a flag. Click events need none."""
+    """An optional per-impression id, number, amount or flag. Click events do not need it."""
     shapes_pages: bool = False
-    """Of an optional role: it goes into the order of impressions, and no further."""
+    """For an optional role: it is used only to group and order impressions, and is not kept with them."""
     reject_reason: str = ""
-    """For a row whose value cannot be read. That of an optional role has the role's name in it."""
+    """Why a row with an unreadable value is rejected.
+
+    For an optional role it must contain the role's name.
+    """
     files_must_agree: bool = False
-    """Either all of a log's files have it, or none."""
+    """Whether the column must be in all of a log's files or in none."""
     absent: bool | float | None = None
-    """Its value where a log has no such column."""
+    """The default value when the log has no such column."""
     absent_name: str = ""
-    """Of a label: a row without a value is no reject, but has the `absent` key and this name."""
+    """For a label: a row without a value is kept, with the `absent` key and this name."""
     may_be_empty: bool = False
-    """Of an optional number: a row without a value is no reject, but has the `absent` one."""
+    """For an optional number: a row without a value is kept, with the `absent` value."""
     merge: Literal["min", "max", "bool_or", "farthest"] | None = None
-    """The SQL aggregate that makes one value of those of an impression's copies, or the one farthest from 0."""
+    """How values of duplicate rows are merged: a SQL aggregate, or the value farthest from 0."""
     is_public: bool = True
-    """--column can name it, and the summary lists it."""
+    """Whether --column accepts the role and the summary lists it."""
 
     def __post_init__(self) -> None:
         handles_missing = self.absent_name or self.name in self.reject_reason or self.kind == "amount"
@@ -65,7 +76,7 @@ class Role:
 
     @property
     def is_label(self) -> bool:
-        """An id that stays with each impression, and has few distinct values."""
+        """Whether this is a low-cardinality id that is kept with each impression."""
         return self.kind == "id" and self.is_optional and not self.shapes_pages
 
     @property
@@ -74,7 +85,7 @@ class Role:
         return {"id": "int64", "number": "float64", "amount": "float64", "flag": "bool"}[self.kind]
 
 
-# In the order in which they take their columns, and in which messages list them.
+# Columns are matched to roles in this order, and messages list them in it.
 _DECLARED = (
     Role(
         "user",
@@ -171,7 +182,7 @@ _DECLARED = (
         ),
         read_for=_WITH_PAGES,
         is_optional=True,
-        absent=-(2**63),  # 0 is the key of a surface called 0. As the least key, it yields to any copy's
+        absent=-(2**63),  # not 0, which is a valid key. As the minimum, it loses to any duplicate's value
         absent_name="(none)",
         merge="max",
     ),
@@ -182,7 +193,7 @@ _DECLARED = (
         read_for=_WITH_PAGES,
         is_optional=True,
         reject_reason="an unreadable score",
-        absent=-math.inf,  # as the least, it yields to any copy's
+        absent=-math.inf,  # as the minimum, it loses to any duplicate's value
         may_be_empty=True,
         merge="max",
     ),
@@ -204,8 +215,8 @@ _DECLARED = (
     ),
     Role(
         "propensity",
-        "positive chance",
-        # In the Open Bandit Pipeline's slates, pscore is the chance of the whole slate.
+        "positive probability",
+        # In the Open Bandit Pipeline's slate data, pscore is the probability of the whole slate.
         usual_names=("propensity", "propensityscore", "pscoreitemposition", "pscore"),
         read_for=("weighted",),
         needed_for=("weighted",),
@@ -213,7 +224,7 @@ _DECLARED = (
     ),
     Role(
         "target",
-        "chance",
+        "probability",
         usual_names=("target",),
         read_for=("weighted",),
         needed_for=("weighted",),
@@ -225,9 +236,9 @@ _DECLARED = (
         read_for=("shuffled", "weighted"),
         is_optional=True,
         absent=0.0,
-        merge="farthest",  # as with a click, the copy that has one wins, be it a gain or a loss
+        merge="farthest",  # as with clicks, a duplicate's nonzero value wins, whether positive or negative
     ),
-    # Taobao's check on clk.
+    # Taobao's complement of clk, used as a consistency check.
     Role(
         "skip",
         "flag",
@@ -235,7 +246,7 @@ _DECLARED = (
         reject_reason="clk contradicts nonclk",
         is_public=False,
     ),
-    # Where `fadcm synth` signs its rows.
+    # The column in which `fadcm synth` marks its rows as synthetic.
     Role("placement", "id", usual_names=("pid",), is_public=False),
 )
 
@@ -243,10 +254,10 @@ ROLES = {role.name: role for role in _DECLARED}
 PUBLIC_ROLES = tuple(role.name for role in _DECLARED if role.is_public)
 OPTIONAL_ROLES = tuple(role.name for role in _DECLARED if role.is_optional)
 CARRIED_ROLES = tuple(role.name for role in _DECLARED if role.is_optional and not role.shapes_pages)
-"""The optional roles whose values stay with each impression."""
+"""The optional roles whose values are kept with each impression."""
 CLICK_ROLES = tuple(role.name for role in _DECLARED if "clicks" in role.needed_in)
 JOINING_ROLES = ("request", "position")
-"""A click event joins on these too, where both it and the log have them."""
+"""Extra join keys for click events, used when both the event and the log have them."""
 CANDIDATE_ROLES = ("user", "time", "request", "item", "score", "category")
 ITEM_ROLES = tuple(role.name for role in _DECLARED if "items" in role.needed_in)
 
@@ -264,7 +275,7 @@ def label_roles() -> tuple[str, ...]:
 
 
 def suggested_roles() -> tuple[str, ...]:
-    """The optional ones that are never taken by their name alone, but whose flag is suggested."""
+    """Return the optional roles that are not matched by name alone, but for which a column is suggested."""
     return tuple(role.name for role in _DECLARED if role.is_optional and role.likely_names)
 
 

@@ -1,4 +1,4 @@
-"""Where a stage's independent jobs run: files, user buckets and batches of replay runs."""
+"""Runs a stage's independent jobs in parallel: files, user buckets and batches of simulation runs."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-_LEAST_JOB_MEMORY = 400 * 10**6
+_MIN_JOB_MEMORY = 400 * 10**6
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 Progress = Callable[[str, float, float], None]
-"""Called with a stage's label, the work done and the work in all (0 if that is unknown)."""
+"""Progress callback: takes a stage's label, the work done and the total work (0 if unknown)."""
 
 
 def _quota(groups: Path) -> float:
-    """A container's limit in cores, under either version of Linux's control groups."""
+    """Return the container's CPU quota in cores, from cgroups v1 or v2."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):
             quota, period = map(int, " ".join((groups / name).read_text() for name in names).split())
@@ -31,7 +31,7 @@ def _quota(groups: Path) -> float:
 
 
 def usable_cores(groups: Path = Path("/sys/fs/cgroup")) -> int:
-    """The cores that this process may run on, and has the time of."""
+    """Count the cores available to this process, given its CPU affinity and quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(cores, _quota(groups)))
 
@@ -72,11 +72,14 @@ class Runner:
 
     def affordable(self, memory: int) -> int:
         """How many jobs that hold rows may run at once in this much memory."""
-        return 1 if self.remote else max(1, min(self.threads, memory // _LEAST_JOB_MEMORY))
+        return 1 if self.remote else max(1, min(self.threads, memory // _MIN_JOB_MEMORY))
 
 
 def side_by_side(threads: int, first: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
-    """What each returns. The first runs on this thread, where Ctrl-C reaches it, so it should be the longest."""
+    """Run functions concurrently and return their results.
+
+    The first runs on this thread, where Ctrl-C reaches it, so it should be the longest.
+    """
     if threads <= 1:
         return [job() for job in (first, *others)]
     with ThreadPoolExecutor(threads - 1) as pool:
@@ -87,7 +90,7 @@ def side_by_side(threads: int, first: Callable[[], Any], *others: Callable[[], A
 def in_threads(
     function: Callable[[Job], Result], jobs: Iterable[Job], threads: int, ahead: int = 2
 ) -> Iterator[Result]:
-    """An ordered map that takes only `ahead` more jobs a thread than it can start, so none pile up."""
+    """Map over jobs in order on a thread pool, queuing at most `ahead` extra jobs per thread."""
     if threads <= 1:
         yield from map(function, jobs)
         return

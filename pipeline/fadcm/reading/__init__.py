@@ -1,1 +1,1 @@
-"""From bytes to checked rows, one format a file. It knows nothing of the store."""
+"""Parses input files into validated rows, with one module per format. Independent of the store."""

@@ -1,4 +1,4 @@
-"""Files and archive members that are known by their names to be no tables of ours."""
+"""Recognizes by name the files and archive members that are not input tables, such as a README."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def is_iceberg_metadata(name: str) -> bool:
 
 
 def is_bystander(name: str, named: bool = False) -> bool:
-    """Whether a file or archive member is known by its name to be neither a log nor an item table."""
+    """Whether the name rules out a log or an item table. `named` means that the user gave this path."""
     path = PurePath(name)
     return (
         (path.name.startswith((".", "_", "~$")) and not (named and path.suffix))

@@ -1,4 +1,4 @@
-"""Clicks that are not written 0 and 1. What such a value means depends on the rest of its table."""
+"""Click values other than 0 and 1 (counts, -1, empty), whose meaning depends on the rest of the table."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _MOST_COUNT = 10_000  # a larger number is an id or a time in the wrong column
 
 
 def read_clicks(column: pl.Series, spellings: Sequence[str]) -> tuple[pl.Series, Counter[str]]:
-    """The flags, with null for what is none, and how often each spelling occurs."""
+    """Return the click flags (null where invalid), and how often each encoding occurs."""
     click = values.flags(column)
     met = Counter(one=int(click.sum()), zero=int((~click).sum()))
     if not click.has_nulls():
@@ -41,9 +41,10 @@ def read_clicks(column: pl.Series, spellings: Sequence[str]) -> tuple[pl.Series,
 
 
 def sound_spellings(met: Counter[str], are_events: bool) -> tuple[str, ...]:
-    """Those that a whole table bears out. Beside 0, a -1 or an empty cell means something else.
+    """Return the click encodings that are consistent with the whole table.
 
-    A stray 2 is an error, and numbers with no skip among them are ratings.
+    If 0 occurs, then -1 or an empty cell does not mean "no click". A rare 2 is an error, and numbers in a
+    table without non-clicks are ratings.
     """
     skips = met["zero"] + met["minus"] + met["empty"]
     is_sound = {

@@ -24,7 +24,7 @@ _UUID = r"^(.{8})(.{4})([1-8].{3})([89ab].{3})(.{12})$"
 
 
 def _seekable(member: Member, scratch: Path) -> IO[bytes] | Path:
-    """Such a file is read from its end, which a packed stream cannot give."""
+    """Return a seekable source, spooling a compressed stream to disk: these formats are read from the end."""
     if member.is_seekable:
         return member.stream
     spooled = scratch_name(scratch / "member")
@@ -34,7 +34,7 @@ def _seekable(member: Member, scratch: Path) -> IO[bytes] | Path:
 
 
 def _uuids(column: pa.Array, is_declared: bool) -> pl.Series:
-    """Sixteen bytes that are not declared as UUIDs are taken for such if all have a version and a variant."""
+    """Format 16-byte values as UUIDs, if they are declared so or all have valid version and variant bits."""
     raw = pl.Series(column.cast(pa.binary()))
     digits = raw.bin.encode("hex")
     if not (is_declared or digits.str.contains(_UUID).all()):
@@ -66,7 +66,7 @@ def _for_polars(kind: pa.DataType) -> pa.DataType:
 
 
 def _without_views(kind: pa.DataType) -> pa.DataType:
-    """Arrow cannot decode a dictionary of string views, which is how Polars writes a Categorical or an Enum."""
+    """Replace dictionaries of string views (a Polars Categorical or Enum), which Arrow cannot decode."""
     if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
         return pa.dictionary(kind.index_type, pa.large_string())
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
@@ -106,7 +106,7 @@ class _Columnar:
     def __init__(
         self, schema: pa.Schema, first: pa.RecordBatch | None, rows: int | None, in_utc: Iterable[str] = ()
     ) -> None:
-        """The number of `rows` is None where only reading them all would tell."""
+        """`rows` is the row count, or None if it is unknown without reading the whole file."""
         self._schema = schema
         self._in_utc = set(in_utc)
         self._index = {name: span for name, span in range_index(schema).items() if rows in (None, len(span))}
@@ -149,7 +149,7 @@ class _Columnar:
 
 
 def range_index(schema: pa.Schema) -> dict[str, range]:
-    """Of a named index that is a range, pandas saves only the ends and the step."""
+    """Recover named pandas range indexes, which are saved only as start, stop and step."""
     try:
         return {
             index["name"]: range(index["start"], index["stop"], index["step"])
@@ -182,7 +182,7 @@ class Parquet(_Columnar):
         metadata = self._file.metadata
         groups = (metadata.row_group(group) for group in range(metadata.num_row_groups))
         nested = tuple(f"{name}." for name in names.values())
-        values = sum(  # rows that hold a page each are worth many
+        values = sum(  # a row with lists counts as many values
             max(
                 group.column(leaf).num_values
                 for leaf in range(group.num_columns)
@@ -195,7 +195,7 @@ class Parquet(_Columnar):
         return self._numbered(self._file.iter_batches(rows, columns=wanted, use_threads=False), names)
 
     def _stored(self, names: Iterable[str]) -> list[str]:
-        """The file's columns that these need."""
+        """Return the columns to read from the file for these names."""
         return sorted(set(names) - set(self._index))
 
 
@@ -222,7 +222,7 @@ class Arrow(_Columnar):
         return self._numbered(self._regrouped(wanted or [0], size), names)
 
     def _regrouped(self, wanted: list[int], size: int) -> Iterator[pa.RecordBatch]:
-        """Writers choose any size of batch, from one row to all."""
+        """Rebatch to about `size` bytes, since writers use anything from one row per batch to all rows."""
         held: list[pa.RecordBatch] = []
         batch = self._first
         weight = 0
@@ -244,7 +244,7 @@ class Arrow(_Columnar):
 def open_columnar(member: Member, scratch: Path) -> Parquet | Arrow:
     try:
         return Parquet(member, scratch) if member.head.startswith(b"PAR1") else Arrow(member, scratch)
-    except (pa.ArrowNotImplementedError, TypeError) as error:  # the second from pandas' own types
+    except (pa.ArrowNotImplementedError, TypeError) as error:  # TypeError comes from pandas extension types
         raise InputError(
             f"has a column of a type that Arrow cannot open ({error}). Save it without that column, or with it as "
             "text; or pass the frame itself in Python"

@@ -1,4 +1,4 @@
-"""Which column plays which role."""
+"""Matches column names to roles (user, item, click, ...)."""
 
 from __future__ import annotations
 
@@ -23,17 +23,17 @@ _DATUM = re.compile(r"-?\d+(\.\d+)?|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*")
 
 
 def plain(name: str) -> str:
-    """A column name without its case, spacing and punctuation."""
+    """Normalize a column name by removing case, spacing and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", _RECBOLE_TYPE.sub("", name)).casefold()))
 
 
 def without_types(names: list[str]) -> list[str]:
-    """RecBole writes user_id:token."""
+    """Strip RecBole's type suffixes, as in user_id:token."""
     return [_RECBOLE_TYPE.sub("", name) for name in names]
 
 
 def are_values(names: Sequence[str]) -> bool:
-    """Whether what stands where the header should is a row: it has a date, a long number or several numbers."""
+    """Whether the supposed header is a data row: it has a date, a long number or several numbers."""
     data = [name for name in names if _DATUM.fullmatch(name)]
     return len(data) > 1 or any(len(name) > 5 for name in data)
 
@@ -41,13 +41,13 @@ def are_values(names: Sequence[str]) -> bool:
 def match(
     names: Sequence[str], chosen: Mapping[str, str], strict: bool = True, purpose: Purpose = "estimate"
 ) -> dict[str, int]:
-    """The index of each role's column. `chosen` is --column; an empty name there switches a role off."""
+    """Return each role's column index. `chosen` holds --column, where an empty name disables a role."""
     if len(names) > MAX_COLUMNS:
         raise InputError(f"has {len(names):,} columns; the limit is {MAX_COLUMNS:,}")
     simple = [plain(name) for name in names]
-    places = defaultdict(list)
+    indexes = defaultdict(list)
     for index, name in enumerate(simple):
-        places[name].append(index)
+        indexes[name].append(index)
     found: dict[str, int] = {}
     for role in sorted(roles_read_for(purpose), key=lambda role: role not in chosen):
         if role in chosen:
@@ -56,11 +56,11 @@ def match(
             candidates = exact or loose
         else:
             taken = [at for other, at in found.items() if (role, other) != ("placement", "surface")]
-            options = ([at for at in places[usual] if at not in taken] for usual in ROLES[role].usual_names)
+            options = ([at for at in indexes[usual] if at not in taken] for usual in ROLES[role].usual_names)
             candidates = next(filter(None, options), [])
         if len(candidates) > 1 and strict:
-            twins = " and ".join(repr(names[index]) for index in candidates)
-            raise InputError(f"has more than one {role} column: {twins}. Rename or remove one")
+            duplicates = " and ".join(repr(names[index]) for index in candidates)
+            raise InputError(f"has more than one {role} column: {duplicates}. Rename or remove one")
         if candidates:
             found[role] = candidates[0]
     if "click" not in found or simple[found["click"]] not in ROLES["click"].usual_names:
@@ -71,17 +71,17 @@ def match(
     return found
 
 
-def rivals(names: Sequence[str], found: Mapping[str, int], role: str) -> list[str]:
+def alternative_columns(names: Sequence[str], found: Mapping[str, int], role: str) -> list[str]:
     """The unused columns that also have one of the role's usual names."""
     unused = [name for at, name in enumerate(names) if at not in found.values()]
     alike = [name for name in unused if plain(name) in ROLES[role].usual_names]
-    if role == "propensity":  # a slate's, an item's at its place, and so on
+    if role == "propensity":  # per slate, per item and position, and so on
         alike += [name for name in unused if re.search("propensity|pscore", plain(name))]
     return alike
 
 
 def suggested(names: Sequence[str], role: str) -> list[str]:
-    """The names that suggest the role, the likeliest first."""
+    """Return the column names that could fit the role, the likeliest first."""
     patterns = ROLES[role].likely_names or (role,)
     return [*dict.fromkeys(name for pattern in patterns for name in names if re.search(pattern, plain(name)))]
 
@@ -91,12 +91,12 @@ def event_column(names: Sequence[str]) -> str | None:
 
 
 def anonymous_id(names: Sequence[str]) -> str | None:
-    """A column that may name a visitor who has not logged in."""
+    """Find a column that may identify visitors who are not logged in."""
     return next((name for pattern in _ANONYMOUS for name in names if re.search(pattern, plain(name))), None)
 
 
 def in_sql(column: str) -> str:
-    """For an expression within a shell's double quotes."""
+    """Quote a column name for SQL inside a double-quoted shell argument."""
     return column if column.isidentifier() else f'\\"{column}\\"'
 
 
@@ -106,13 +106,14 @@ def about_events(column: str, names: Sequence[str] = ()) -> str:
     )  # GA4
     name = in_sql(column)
     return (
-        f"If {column} tells clicks from impressions, use --derive \"click={name} = '{click}'\" --attribution 30m, "
+        f"If {column} separates clicks from impressions, "
+        f"use --derive \"click={name} = '{click}'\" --attribution 30m, "
         f"and leave other events out with --where \"{name} in ('{shown}', '{click}')\""
     )
 
 
 def match_item_table(names: Sequence[str], chosen: Mapping[str, str], strict: bool = True) -> dict[str, int]:
-    """An item table may use the log's names or the usual ones."""
+    """Match an item table's columns, by the log's --column names or by the usual names."""
     found = match(names, {}, strict) | match(names, chosen, strict)
     return {role: found[role] for role in ITEM_ROLES if role in found}
 

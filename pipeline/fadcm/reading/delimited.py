@@ -1,4 +1,7 @@
-"""CSV and its relatives. Every value is read as text, so nothing is rounded and no zero is lost."""
+"""CSV, TSV and other delimited text.
+
+Values are read as text, so nothing is rounded and leading zeros stay.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ from fadcm.reading.text import MAX_LINE, Block, Text, require_utf8
 
 _SEPARATORS = ",\t;|\x01"
 _MAX_TITLE_LINES = 100
-_WORTH_COMPILING = 4 * 2**20  # a smaller block is read before Numba is even imported
+_WORTH_COMPILING = 4 * 2**20  # bytes; a smaller block is parsed faster than Numba is imported
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
 
@@ -32,9 +35,10 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 class Delimited:
-    """Finds the header: the first line that names the most roles, whatever stands above it.
+    """A delimited text table. Its header is the first line that names the most roles; lines above are
+    skipped.
 
-    Where no line names two, a given `header` serves.
+    If no line names two roles, the given `header` is used.
     """
 
     def __init__(
@@ -77,7 +81,7 @@ class Delimited:
             yield partial(self._parse, block, columns)
 
     def _parse(self, block: Block, columns: Mapping[str, int]) -> Batch:
-        """An expression sees trimmed text, and null for an empty cell."""
+        """Parse a block. Columns for SQL expressions are trimmed, with null for an empty cell."""
         batch = self._cells(block, columns)
         typed = [
             pl.col(key).cast(pl.String).str.strip_chars().replace("", None)
@@ -98,25 +102,25 @@ class Delimited:
         if self._spaced:
             quoted = re.compile(rb'("(?:[^"]|"")*")|(?<=%b) +(?=")' % re.escape(self._separator.encode()))
             data = quoted.sub(rb"\1", data)
-        rows, misfits = self._read(data, columns)
+        rows, malformed = self._read(data, columns)
         rejects = []
         if b'"' in data and (
-            len(rows) + len(misfits) != len(data.splitlines())
+            len(rows) + len(malformed) != len(data.splitlines())
             or _unclosed(data)
             or b'\\"' in data
             or self._separator in quoting.NEVER_IN_VALUES
         ):
             data, unclosed, joined = quoting.mend(data, self._separator, len(self.names))
-            rows, misfits = self._read(data, columns)
+            rows, malformed = self._read(data, columns)
             rows = rows.with_columns(pl.all().str.replace_all(quoting.LINE_BREAK, "\n", literal=True))
             rejects = [(block.first_line + at, "a quote is never closed", line) for at, line in unclosed]
             placeholders = len(unclosed) + joined
         else:
             placeholders = 0
-        lines = np.delete(np.arange(len(rows) + len(misfits)), [at for at, _, _ in misfits])
+        lines = np.delete(np.arange(len(rows) + len(malformed)), [at for at, _, _ in malformed])
         rows = rows.with_columns(line=lines + block.first_line)
         skipped = -placeholders
-        for at, fields, line in misfits:
+        for at, fields, line in malformed:
             if line.strip(f' \t\x1a"{self._separator}'):
                 cause = "short" if fields < len(self.names) else "long"
                 reason = f"a {cause} line: {fields} fields where the header has {len(self.names)}"
@@ -129,11 +133,11 @@ class Delimited:
     def _read(
         self, data: bytes, columns: Mapping[str, int]
     ) -> tuple[pl.DataFrame, list[tuple[int, int, str]]]:
-        """The rows of the right width, and (index, fields, text) of the others."""
-        misfits = []
+        """Return the rows with the right number of fields, and (index, field count, text) of the others."""
+        malformed = []
 
         def set_aside(row: Any) -> str:
-            misfits.append((row.number - 1, row.actual_columns, row.text))
+            malformed.append((row.number - 1, row.actual_columns, row.text))
             return "skip"
 
         wanted = sorted({str(index) for index in columns.values()})
@@ -151,12 +155,12 @@ class Delimited:
                 include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string()), check_utf8=False
             ),
         )
-        return pl.DataFrame(table).select(**{role: str(index) for role, index in columns.items()}), misfits
+        return pl.DataFrame(table).select(**{role: str(index) for role, index in columns.items()}), malformed
 
     def _without_fillers(
         self, rows: pl.DataFrame, columns: Mapping[str, int], data: bytes, first_line: int
     ) -> tuple[pl.DataFrame, int]:
-        """Drop empty rows, and the headers inside concatenated files."""
+        """Drop empty rows, and the repeated headers of concatenated files."""
         key = next(role for role in ("time", "item", *columns) if role in columns)
         if key == "time":  # a time has a digit; a header or an empty row has none there
             suspect = pl.col(key).str.len_bytes().lt(1) | (pl.col(key) >= ":") | (pl.col(key) < "0")

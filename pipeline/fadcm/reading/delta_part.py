@@ -1,4 +1,4 @@
-"""A Parquet file of a Delta table, whose columns and rows are what the table's log says that they are."""
+"""Reads a Delta table's Parquet file with the schema, partition values and deletions in the Delta log."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def packed_flags(flags: np.ndarray) -> str:
 
 @dataclass(frozen=True)
 class Declared:
-    """Packed as text, since it goes into the name under which the file is stored."""
+    """A file's metadata from the Delta log, encoded as text since it is part of the file's cache key."""
 
     schema: str
     partition: str  # one row
@@ -52,7 +52,7 @@ class Declared:
 
 
 class DeltaPart(Parquet):
-    """A column that was added to the table after this file was written is null."""
+    """One file of a Delta table. Columns that were added after it was written are null."""
 
     def __init__(self, member: Member, scratch: Path, declared: Declared) -> None:
         super().__init__(member, scratch)

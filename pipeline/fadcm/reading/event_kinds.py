@@ -1,4 +1,4 @@
-"""The column that says what kind of event a row is. It fills no role, but shows when kinds were mixed up."""
+"""The event type column. It has no role, and is read only to warn when event types were mixed."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from fadcm.reading.expressions import Shaping
 from fadcm.reading.opening import ClassifiedTable, Reading
 
 KEY = "event"
-"""Under which it is read, beside the roles."""
+"""The key under which the column is read, alongside the roles."""
 _TALLIED = "kind "
 _MOST_KINDS = 20
 
 
 def column_of(classified: ClassifiedTable, reading: Reading) -> int | None:
-    """None also where a condition names it: then the user has chosen among the kinds."""
+    """Return the event type column's index. None if there is none, or the user already filters on it."""
     if not reading.clicks_are_events or classified.kind not in ("log", "clicks"):
         return None
     names = classified.table.names

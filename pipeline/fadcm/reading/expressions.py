@@ -1,4 +1,4 @@
-"""Users' SQL expressions. Each must give one value from one row, and the same value every time."""
+"""Validates users' SQL expressions, which must be deterministic and map one row to one value."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import duckdb
 from fadcm._duck import connect_sealed
 from fadcm.errors import InputError
 
-_BEYOND_A_ROW = {
+_FORBIDDEN_NODES = {
     "SUBQUERY": "a subquery",
     "WINDOW": "a window function",
     "STAR": "*",
@@ -28,24 +28,27 @@ _SYNTAX = {"if", "ifnull", "coalesce", "try", "date"}  # parsed like functions, 
 
 @dataclass(frozen=True)
 class Shaping:
-    """--derive and --where."""
+    """The user's row transformations: derived columns (--derive) and a filter (--where)."""
 
     derive: Mapping[str, str] = field(default_factory=dict)
     where: str | None = None
-    timezone: str = "UTC"  # of times without an offset, and of the dates and hours of those with one
+    timezone: str = "UTC"  # for naive times, and for the dates and hours of times with an offset
     where_flag: str = "--where"
 
     def flags(self) -> dict[str, str]:
-        """Each expression, by the flag as it was typed."""
+        """Map each flag, as it was typed, to its expression."""
         named = {f"--derive {name}={sql}": sql for name, sql in self.derive.items()}
         return named | ({} if self.where is None else {f"{self.where_flag} {self.where}": self.where})
 
     def columns(self) -> set[str]:
-        """The names that they use, in lower case. Raises InputError for an expression that no row could make right."""
+        """Return the referenced names in lower case.
+
+        Raises InputError for an expression that is never valid.
+        """
         return {name for flag, sql in self.flags().items() for name in _names_in(flag, sql)}
 
     def compared_with_dates(self) -> set[str]:
-        """The columns, in lower case, that are compared as they are with text such as '2024-03-02'."""
+        """Return the columns, in lower case, that are compared uncast with date text such as '2024-03-02'."""
         names = set()
         for node in (node for flag, sql in self.flags().items() for node in _nodes(_tree(flag, sql))):
             if node.get("class") in ("COMPARISON", "BETWEEN"):
@@ -60,7 +63,7 @@ def quoted(name: str) -> str:
 
 
 def enclosed(sql: str) -> str:
-    """The line break ends any comment."""
+    """Parenthesize SQL. The line break ends any trailing comment."""
     return f"({sql}\n)"
 
 
@@ -85,12 +88,12 @@ def _catalogue() -> list[tuple[Any, ...]]:
 
 @cache
 def _functions() -> dict[str, str | None]:
-    """By name: why it cannot be used, if so."""
+    """Map each DuckDB function to the reason why it is not allowed, or to None."""
     listed = [row[:3] for row in _catalogue()]
     many_rows = {name: "works on many rows" for name, kind, _ in listed if kind not in ("scalar", "macro")}
     of_one_row = {name: None for name, kind, _ in listed if kind in ("scalar", "macro")}
-    steady = {name for name, _, stability in listed if stability == "CONSISTENT"} | {"error"}
-    changing = {name for name, _, stability in listed if stability} - steady
+    consistent = {name for name, _, stability in listed if stability == "CONSISTENT"} | {"error"}
+    changing = {name for name, _, stability in listed if stability} - consistent
     unnesting = dict.fromkeys(["unnest", "unlist", "generate_subscripts"], "makes rows; give the list itself")
     return many_rows | of_one_row | dict.fromkeys(changing, _CHANGING) | unnesting
 
@@ -115,12 +118,16 @@ def _tree(flag: str, sql: str) -> Any:
 
 @cache
 def _bodies(macro: str) -> list[str]:
-    """Of its overloads; none for any other function."""
+    """Return the SQL bodies of a macro's overloads; none if the function is not a macro."""
     return [body for name, kind, _, body in _catalogue() if name == macro and kind == "macro"]
 
 
-def _is_changing(call: dict[str, Any], within: frozenset[str] = frozenset()) -> bool:
-    """DuckDB gives a macro no stability, so its body decides. And it calls age(x) steady, which is since today."""
+def _is_nondeterministic(call: dict[str, Any], within: frozenset[str] = frozenset()) -> bool:
+    """Whether a function call is nondeterministic.
+
+    DuckDB records no stability for a macro, so its body decides. It marks age(x) as stable, although that
+    depends on today's date.
+    """
     name = call["function_name"].lower()
     if name == "age":
         is_method = str(call["schema"]).lower() not in ("", "main", "pg_catalog", "system")  # as in x.age(y)
@@ -131,7 +138,7 @@ def _is_changing(call: dict[str, Any], within: frozenset[str] = frozenset()) -> 
     for node in (node for body in bodies for node in _nodes(_parsed(body))):
         if node.get("class") == "COLUMN_REF" and node["column_names"][0].lower() in _CLOCKS:
             return True
-        if node.get("class") == "FUNCTION" and _is_changing(node, within | {name}):
+        if node.get("class") == "FUNCTION" and _is_nondeterministic(node, within | {name}):
             return True
     return False
 
@@ -140,12 +147,12 @@ def _is_changing(call: dict[str, Any], within: frozenset[str] = frozenset()) -> 
 def _names_in(flag: str, sql: str) -> frozenset[str]:
     names = set()
     for node in _nodes(_tree(flag, sql)):
-        if what := _BEYOND_A_ROW.get(str(node.get("class"))):
+        if what := _FORBIDDEN_NODES.get(str(node.get("class"))):
             raise InputError(f"{flag}: an expression sees one row at a time, so it cannot hold {what}")
         if node.get("class") == "FUNCTION" and (function := node["function_name"].lower()) not in _SYNTAX:
             if fault := _functions().get(function, "is not known to DuckDB"):
                 raise InputError(f"{flag}: the function {function} {fault}")
-            if _is_changing(node):
+            if _is_nondeterministic(node):
                 raise InputError(
                     f"{flag}: the function {function} {_CHANGING}. Use --window, or a fixed time"
                 )

@@ -1,4 +1,4 @@
-"""Identifiers, from however they were written. One id has one spelling, and what is no id becomes null."""
+"""Normalizes identifiers to one canonical spelling each. Invalid ones become null."""
 
 from __future__ import annotations
 
@@ -17,45 +17,48 @@ _E_NOTATION = r"^[1-9](?:\.\d+[eE]\+?|[eE]\+)\d\d?$"
 _BARE_LIST = r"^[\w-]*\d[\w-]*(?:(?:[,;| ]|, )[\w-]*\d[\w-]*)+$"
 
 
-def _written_out(text: str) -> str | None:
-    """Java and R write exact numbers in E notation. Spreadsheets and %g round to six digits."""
+def _expand_e_notation(text: str) -> str | None:
+    """Expand an id in E notation, or return None if it has lost digits.
+
+    Java and R write exact numbers this way, but spreadsheets and %g round to six digits.
+    """
     number = Decimal(text)
     _, digits, zeros = number.normalize().as_tuple()
     is_rounded = "+" in text and int(zeros) > 0 and (number >= 10**11 or 2 < len(digits) <= 6)
     return None if is_rounded or int(zeros) < 0 or number > 2**53 else str(int(number))
 
 
-def _one_spelling(text: pl.Series) -> pl.Series:
+def _canonical(text: pl.Series) -> pl.Series:
     if text.str.contains(r"[.+]").any():
         text = text.str.replace(r"^(0|-?[1-9]\d*)\.0+$", "$1")
         if len(powers := text.filter(text.str.contains(_E_NOTATION)).unique()):
-            text = text.replace({spelling: _written_out(spelling) for spelling in powers})
+            text = text.replace({spelling: _expand_e_notation(spelling) for spelling in powers})
     return text
 
 
 def as_id(column: pl.Series) -> pl.Series:
-    """1001.0 is 1001, but 007 is not 7."""
-    text = _one_spelling(as_text(column))
+    """Normalize ids as text: 1001.0 becomes 1001, but 007 stays distinct from 7."""
+    text = _canonical(as_text(column))
     if (text.str.starts_with("[") | text.str.starts_with("{")).any():
         text = text.set(text.str.contains(f"{_OBJECT}|{_LIST}").fill_null(False), None)
     return text
 
 
 def as_category(column: pl.Series) -> pl.Series:
-    """A list of tags is one category, like the text 20,43."""
+    """Normalize categories as text. A list of tags becomes one category, such as 20,43."""
     if isinstance(column.dtype, pl.List) and not column.dtype.inner.is_nested():
         column = column.cast(pl.List(pl.String)).list.join(",")
-    return _one_spelling(as_text(column))
+    return _canonical(as_text(column))
 
 
 def as_label(column: pl.Series) -> pl.Series:
-    """Like an id, but any text is one. Only a missing value is null."""
+    """Normalize labels like ids, but accept any text. Only a missing value is null."""
     text = as_text(column)
-    return _one_spelling(text).fill_null(text)
+    return _canonical(text).fill_null(text)
 
 
 def faults(column: pl.Series, found: pl.Series) -> dict[str, pl.Series]:
-    """By reason, the rows for which `keys` has found none."""
+    """Map each reject reason to a mask of rows, for the ids to which `keys` gave no key (`found` is null)."""
     role = column.name
     if not found.has_nulls():
         return {}
@@ -64,19 +67,19 @@ def faults(column: pl.Series, found: pl.Series) -> dict[str, pl.Series]:
     fields = re.findall(r"""(\w+)["']?\s*[:=]""", objects[0]) if len(objects) else []
     return {
         f"an object as the {role}. {about_fields(role, fields or ['id'])}": text.str.contains(_OBJECT),
-        f"a list as the {role}. Make it a real one with --derive": text.str.contains(_LIST),
+        f"a list as the {role}. Convert the text to a list with --derive": text.str.contains(_LIST),
         f"a rounded {role} id in E notation. Export ids as text": text.is_not_null(),
         f"a missing {role}": found.is_null(),
     }
 
 
 def are_bare_lists(names: pl.Series) -> bool:
-    """Such as 127,106,107. They could be ids made of parts, so they are kept."""
+    """Whether most ids look like lists, such as 127,106,107. They may be composite ids, so they are kept."""
     return 2 * int(names.head(1000).str.contains(_BARE_LIST).sum()) > len(names.head(1000))
 
 
 def _plain_integers(text: pl.Series) -> pl.Series:
-    """The number where the text is exactly how that number is written: not 007, +7 or -7."""
+    """Parse canonical non-negative integers, giving null for other text such as 007, +7 or -7."""
     number = text.cast(pl.Int64, strict=False)
     odd = (text < "1") & (text != "0")  # a sign, a space or a zero comes first
     return number.set(odd.fill_null(False), None) if odd.any() else number
@@ -99,7 +102,7 @@ def keys(column: pl.Series) -> tuple[pl.Series, pl.DataFrame]:
 
 
 def keys_of_text(text: pl.Series) -> tuple[pl.Series, pl.DataFrame]:
-    """As `keys`, for text that has its one spelling."""
+    """Like `keys`, for text that is already normalized."""
     numbers = _plain_integers(text)
     with connect() as database:
         database.register(

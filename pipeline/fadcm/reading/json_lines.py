@@ -1,4 +1,4 @@
-"""JSON objects, one for each row. Outside expressions, numbers are read as the text that they were written in."""
+"""JSON with one object per row. Numbers are read as their original text, except in SQL expressions."""
 
 from __future__ import annotations
 
@@ -36,19 +36,19 @@ def is_json(head: bytes) -> bool:
 
 
 def _lines(block: Block) -> tuple[pl.DataFrame, int]:
-    """Those that hold something, and the number of the others. Objects that share a line get a row each."""
+    """Return the non-empty lines and the count of empty ones. Objects that share a line get a row each."""
     require_utf8(block.data, block.first_line)
     text = pl.Series("text", [block.data.decode()]).str.split("\n").explode().head(-1)
     lines = text.str.strip_chars(" \t\r\ufeff").to_frame().with_row_index("line", block.first_line)
     filled = lines.filter(pl.col("text") != "").cast({"line": pl.Int64})
     empty = len(lines) - len(filled)
     if b"}{" in block.data or b"} {" in block.data:
-        texts = pl.Series([_apart(line) for line in filled["text"]], dtype=pl.List(pl.String))
+        texts = pl.Series([_split_objects(line) for line in filled["text"]], dtype=pl.List(pl.String))
         filled = filled.with_columns(text=texts).explode("text")
     return filled, empty
 
 
-def _apart(line: str) -> list[str]:
+def _split_objects(line: str) -> list[str]:
     if not (line.startswith("{") and ("}{" in line or "} {" in line)):
         return [line]
     found, rest = objects_in(line)
@@ -58,7 +58,10 @@ def _apart(line: str) -> list[str]:
 
 
 class JsonLines:
-    """The keys and their types are taken from the head of the file, unless a `structure` from `survey` is given."""
+    """A JSON table.
+
+    Its schema is inferred from the start of the file, unless `structure` (see `survey`) is given.
+    """
 
     lines_above = 0
 
@@ -107,7 +110,7 @@ class JsonLines:
         )
 
     def survey(self, size: int) -> str:
-        """The structure of all objects."""
+        """Infer the schema from all objects in the file."""
 
         def of_block(block: Block) -> Any:
             with connect() as database:

@@ -1,4 +1,4 @@
-"""JSON that does not have one object a line: an array, indented objects, or objects with nothing between them."""
+"""JSON that is not one object per line: an array, indented objects, or concatenated objects."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _DECODER = json.JSONDecoder(parse_int=str, parse_float=str)
 
 
 def objects_in(text: str) -> tuple[list[str], str]:
-    """The whole objects that the text starts with, each on one line, and the rest."""
+    """Split off the complete objects at the start of the text, each as one line. Also returns the rest."""
     found = []
     at = 0
     while text.startswith("{", start := _BETWEEN.match(text, at).end()):  # type: ignore[union-attr]
@@ -32,7 +32,7 @@ def is_filler(text: str) -> bool:
 
 
 def as_lines(pieces: Iterable[Bytes], is_array: bool) -> Iterator[Block]:
-    """The objects are numbered as if each had a line."""
+    """Convert the stream to blocks of JSON Lines. Line numbers count objects."""
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
     rest = ""
     line = 1

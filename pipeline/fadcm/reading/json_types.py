@@ -1,4 +1,4 @@
-"""The types of JSON values, in the notation of DuckDB's json_structure: a name, [one for all], or {key: one}."""
+"""JSON schemas in the notation of DuckDB's json_structure: a type name, [element type], or {key: type}."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def merged(one: Any, other: Any) -> Any:
 
 
 def _in_sql(structure: Any, whole: str) -> Any:
-    """Values of mixed types become text."""
+    """Convert a structure to SQL types, with `whole` for integers. Values of mixed types become text."""
     if isinstance(structure, dict):
         return {key: _in_sql(value, whole) for key, value in structure.items()} or "VARCHAR"
     if isinstance(structure, list):
@@ -42,7 +42,7 @@ def _in_sql(structure: Any, whole: str) -> Any:
 
 
 def typed(documents: pl.Series, known: Any) -> pl.Series:
-    """With the `known` structure, widened to hold these values."""
+    """Parse JSON values with the `known` structure, widened as needed to hold them."""
     whole = (
         "DECIMAL(38,0)" if documents.str.contains(r"(?:^|[:,\[\s])-?(?:9\d{18}|\d{20})").any() else "BIGINT"
     )

@@ -1,4 +1,4 @@
-"""Labels: ids with few distinct values, such as a surface. Each value is keyed once, not each row."""
+"""Labels: low-cardinality ids, such as a surface. Keys are computed per distinct value, not per row."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from fadcm.roles import MOST_LABELS, Role
 
 
 class Labels(NamedTuple):
-    keys: pl.Series  # of each row; null where a value is needed and missing
-    names: dict[int, str]  # by key, of plain integers too
+    keys: pl.Series  # one per row; null where a required value is missing
+    names: dict[int, str]  # by key, including plain integers
 
 
 def _distinct(column: pl.Series) -> pl.Series:
-    """The fast path for CSV gives an Enum of just the values that occur."""
+    """Return the distinct values. The CSV fast path gives an Enum of exactly those that occur."""
     if isinstance(column.dtype, pl.Enum):
         return column.dtype.categories
     return column.unique()

@@ -1,4 +1,4 @@
-"""From a file to its tables: the format of each, and whether it is a log or an item table."""
+"""Opens the tables in a file, detecting each one's format and whether it is a log or a side table."""
 
 from __future__ import annotations
 
@@ -38,15 +38,15 @@ CANDIDATES_ADVICE = "has no clicks. If it holds what each page could have shown,
 
 
 class InputFile(NamedTuple):
-    """All that reading knows of where bytes come from."""
+    """An input file, whether local or remote."""
 
     name: str  # for messages
-    open: Callable[[], IO[bytes]]  # anew each time, and seekable
+    open: Callable[[], IO[bytes]]  # returns a new seekable stream on each call
 
 
 @dataclass(frozen=True)
 class Reading:
-    """All that, beside a file's bytes, decides what is stored."""
+    """The options for reading a file. With its bytes, they determine what is stored."""
 
     columns: Mapping[str, str]
     clock: Clock
@@ -61,13 +61,15 @@ class Reading:
     is_called_candidates: bool = False  # by its file's or folder's name
     of_clicks: tuple[str, ...] = ()  # the roles among `columns` that --clicks-column sets
     declared: Declared | None = None  # by the log of its Delta table
-    # These two are learned from the table itself.
+    # The next two fields are inferred from the table itself.
     click_spellings: tuple[str, ...] = LENIENT
     json_structure: str | None = None
 
     @property
     def derives_the_logs_position(self) -> bool:
-        """Such as range(len(items)), which says nothing of where a click event's one item stood."""
+        """Whether --derive computes the position, as in range(len(items)), which is meaningless for a click
+        event.
+        """
         name = columns.plain(self.columns.get("position", "position"))
         return self.given_as == "log" and name in map(columns.plain, self.shaping.derive)
 
@@ -83,11 +85,11 @@ class ClassifiedTable(NamedTuple):
     table: Shaped
     kind: GivenAs | Literal["other"]
     columns: dict[str, int]  # by role
-    problem: str = ""  # why it is no log
+    problem: str = ""  # why it is not a log
 
 
 class MoreKeysError(Exception):
-    """The head of a JSON file lacks keys that later objects may have."""
+    """The start of a JSON file lacks needed keys that later objects may have."""
 
 
 @contextmanager
@@ -126,16 +128,16 @@ def open_table(member: streams.Member, folder: Path, reading: Reading) -> Table:
     return Delimited(text, count_roles, () if reading.given_as in ("items", "candidates") else reading.header)
 
 
-def _beside_the_log(table: Table, partition: Partition, reading: Reading) -> tuple[Shaped, dict[str, int]]:
-    """A --derive serves here too if its columns are here."""
+def _match_side_table(table: Table, partition: Partition, reading: Reading) -> tuple[Shaped, dict[str, int]]:
+    """Match the columns of a side table, applying each --derive whose input columns it has."""
     derive = {name: sql for name, sql in reading.shaping.derive.items() if name != "click"}
     shaped = Shaped(table, partition, reading.columns.values(), replace(reading.shaping, derive=derive))
     return shaped, columns.match(shaped.names, {}, False) | columns.match(shaped.names, reading.columns)
 
 
 def _as_candidates(table: Table, partition: Partition, reading: Reading) -> ClassifiedTable:
-    """They belong to a page by its request, or else by its user and time."""
-    shaped, found = _beside_the_log(table, partition, reading)
+    """Match a candidates table, which joins to pages by request, or else by user and time."""
+    shaped, found = _match_side_table(table, partition, reading)
     needs = ["item"] if "request" in found else ["user", "time", "item"]
     if reading.columns.get("score"):
         needs.append("score")
@@ -148,8 +150,8 @@ def _as_candidates(table: Table, partition: Partition, reading: Reading) -> Clas
 
 
 def _as_clicks(table: Table, partition: Partition, reading: Reading) -> ClassifiedTable:
-    """They belong to an impression by its request, or else by its user and time."""
-    shaped, matched = _beside_the_log(table, partition, reading)
+    """Match a click table, which joins to impressions by request, or else by user and time."""
+    shaped, matched = _match_side_table(table, partition, reading)
     if shaped.where_problem:
         raise InputError(shaped.where_problem)
     named = columns.match(shaped.names, reading.columns)
@@ -182,7 +184,10 @@ def _partition_of(table: Table, member_name: str, reading: Reading) -> Partition
 
 
 def _classify(table: Table, partition: Partition, reading: Reading) -> ClassifiedTable:
-    """A table that lacks just one of a log's columns is a broken log, not some other table."""
+    """Decide what kind of table this is.
+
+    One that lacks just one required column is treated as a broken log.
+    """
     if reading.given_as == "clicks":
         return _as_clicks(table, partition, reading)
     if reading.given_as == "candidates":
@@ -246,7 +251,7 @@ def survey_keys(file: InputFile, member_name: str, folder: Path, reading: Readin
 def find_date_order(
     file: InputFile, member_name: str, folder: Path, reading: Reading, block_bytes: int
 ) -> str:
-    """Settle 01/02/2024 by the table's other dates: one like 13/02/2024 shows the order."""
+    """Infer whether 01/02/2024 has the day or the month first, from dates such as 13/02/2024."""
     day_first = month_first = 0
     example = ""
     with opened(file) as members:

@@ -1,4 +1,4 @@
-"""Rows that hold a whole page, spread into one row an impression."""
+"""Explodes rows that hold a whole page, as lists, into one row per impression."""
 
 from __future__ import annotations
 
@@ -11,34 +11,43 @@ from fadcm.reading import values
 from fadcm.reading.ids import as_id
 
 
-def _spread(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
+def _explode(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
     filled = frame.with_columns(pl.when(pl.col(name).list.len() > 0).then(name) for name in names)
     return filled.explode(*names, keep_nulls=True)
 
 
 def _clicks_as_lists(click: pl.Series) -> pl.Series:
-    """From the one clicked item of each page, or none."""
+    """Convert a column with at most one clicked item per page to lists."""
     if click.dtype == pl.List:
         return click
     return as_id(click).to_frame("id").select(click=pl.concat_list("id").list.drop_nulls()).to_series()
 
 
 def _are_flags(pages: pl.DataFrame, clicked: pl.DataFrame, has_strays: bool, met: Counter[str]) -> bool:
-    """Items may be called 0 and 1. But a list of ids is not as long as every page, and names no item twice."""
+    """Whether the click lists hold 0/1 flags rather than item ids.
+
+    Items may have the ids 0 and 1, but a list of ids does not match the length of every page, and has no
+    repeats.
+    """
     if 2 * values.flags(clicked["id"]).count() <= len(clicked):
         return False
-    misfits = pages.filter(pl.col("item").list.len().fill_null(0) != pl.col("click").list.len().fill_null(0))
+    mismatched = pages.filter(
+        pl.col("item").list.len().fill_null(0) != pl.col("click").list.len().fill_null(0)
+    )
     are_no_ids = has_strays or clicked.is_duplicated().any()
-    if are_no_ids and 0 < 10 * len(misfits) < len(pages):
-        raise InputError(f"line {misfits['line'][0]}: the lists of item and click differ in length")
-    if misfits.is_empty():
+    if are_no_ids and 0 < 10 * len(mismatched) < len(pages):
+        raise InputError(f"line {mismatched['line'][0]}: the lists of item and click differ in length")
+    if mismatched.is_empty():
         met["certain flags" if are_no_ids else "likely flags"] += 1
-    return misfits.is_empty()
+    return mismatched.is_empty()
 
 
 def _with_clicks(shown: pl.DataFrame, pages: pl.DataFrame, met: Counter[str]) -> pl.DataFrame:
-    """A clicked item that was not shown becomes a row of its own, marked `stray`."""
-    flat = _spread(pages.select("page", "click"), "click")
+    """Add each impression's click flag.
+
+    A clicked item that was not shown gets its own row, marked `stray`.
+    """
+    flat = _explode(pages.select("page", "click"), "click")
     shown = shown.with_columns(id=as_id(shown["item"]))
     clicked = flat.select("page", id=as_id(flat["click"])).drop_nulls()
     strays = clicked.join(shown, on=["page", "id"], how="anti", maintain_order="left")
@@ -57,10 +66,11 @@ def _with_clicks(shown: pl.DataFrame, pages: pl.DataFrame, met: Counter[str]) ->
 
 
 def one_row_an_impression(pages: pl.DataFrame, may_have_one_flag: bool) -> tuple[pl.DataFrame, Counter[str]]:
-    """Also counts the empty pages, which give no row, and signs of what `click` holds.
+    """Explode pages into impressions. Also counts the empty pages, and the evidence on how `click` is
+    encoded.
 
-    `click` is the clicked items or item, or a flag for each shown one. Where clicks are events, and among
-    candidates, it may be one flag for the whole row. `position`, `category` and `score` may be lists too.
+    `click` is the clicked item or items, or a flag per shown item. For click events and candidates it may be
+    one flag for the whole row. `position`, `category` and `score` may be lists too.
     """
     pages = pages.with_columns(
         pl.col(name).arr.to_list() for name, kind in pages.schema.items() if kind == pl.Array
@@ -87,5 +97,5 @@ def one_row_an_impression(pages: pl.DataFrame, may_have_one_flag: bool) -> tuple
     )
     met["empty pages"] = before - len(pages)
     if is_flag:
-        return _spread(pages, *lists).drop("page"), met
-    return _with_clicks(_spread(pages.drop("click"), *lists), pages, met).drop("page"), met
+        return _explode(pages, *lists).drop("page"), met
+    return _with_clicks(_explode(pages.drop("click"), *lists), pages, met).drop("page"), met

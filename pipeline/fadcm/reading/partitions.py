@@ -1,4 +1,4 @@
-"""The columns that folders named like key=value give to their files."""
+"""Hive-style partition columns, from folders named key=value."""
 
 from __future__ import annotations
 
@@ -22,15 +22,17 @@ def values_of(folders: Iterable[str]) -> dict[str, str]:
 @dataclass(frozen=True)
 class Partition:
     own: Mapping[str, str] = field(default_factory=dict)
-    """Of the folders below the given path. These are columns like any other."""
+    """Values from the folders below the given path. These are ordinary columns."""
     outer: Mapping[str, str] = field(default_factory=dict)
-    """Of the folders above it, whose names may mean anything. Only expressions see them."""
+    """Values from the folders above the given path. They may mean anything, so only expressions see them."""
 
     def within(self, folders: Iterable[str]) -> Partition:
         return Partition({**self.own, **values_of(folders)}, self.outer)
 
     def serving(self, needs: Sequence[str], found: Collection[str], chosen: Mapping[str, str]) -> Partition:
-        """With the outer folders as columns that --column names, or that give a category or all that is lacking."""
+        """Promote `outer` keys to columns if --column names them, or they give the category or all missing
+        roles.
+        """
 
         def key_for(role: str) -> str | None:
             names = [plain(chosen[role])] if role in chosen else ROLES[role].usual_names

@@ -1,6 +1,6 @@
 """The fast path for delimited text: a block in which every wanted value is a plain integer or a label.
 
-It proves the block clean as it goes, and gives up at the first byte that needs judgement: a quote, a
+It validates the block as it goes, and gives up at the first byte that needs more handling: a quote, a
 sign, a leading zero, an empty value, a line of another width. The general reader then takes the block.
 """
 
@@ -25,9 +25,9 @@ _TAIL_BYTES = 8
 def _label_number(
     data: np.ndarray, start: np.int64, length: np.int64, tail: np.int64, known: np.ndarray
 ) -> int:
-    """Its row in `known`, which it is given if it is new; -1 if there is no room.
+    """Return the label's row in `known`, adding the label if it is new; -1 if the table is full.
 
-    A row has where a label first stood, its length and its last bytes. A free one has a negative length.
+    A row holds the label's first offset, its length and its last bytes. A free row has a negative length.
     """
     for number in range(len(known)):
         if known[number, _TAIL] == tail and known[number, _LENGTH] == length:
@@ -49,9 +49,10 @@ def _label_number(
 def _parse(
     data: np.ndarray, separator: int, slots: np.ndarray, values: np.ndarray, labels: np.ndarray
 ) -> bool:
-    """Field k goes to values[slots[k]], or nowhere if that is negative. `data` ends with a line feed.
+    """Parse field k into values[slots[k]], or skip it if that slot is negative. Returns False on giving up.
 
-    The first slots, one for each table in `labels`, get the number of their text in that table.
+    `data` ends with a line feed. The first slots, one per table in `labels`, get their text's row in that
+    table.
     """
     at = np.uint64(0)
     one = np.uint64(1)

@@ -1,4 +1,4 @@
-"""Quotes in delimited text that do not follow the standard, or that span lines."""
+"""Repairs delimited text whose quotes are nonstandard or span lines."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Mended(NamedTuple):
 
 
 def _fields(line: str, separator: str, quoted: str) -> list[str] | None:
-    """With their quotes; None unless the whole line is made of such fields."""
+    """Split a line into fields, keeping their quotes. None unless the whole line fits this quoting style."""
     field = f'(?:{quoted}|[^"{separator}][^{separator}]*|)'
     if not re.fullmatch(f"{field}(?:[{separator}]{field})*", line):
         return None
@@ -34,7 +34,7 @@ def _standard(values: list[str], separator: str) -> str:
 
 
 def _closing_line(lines: list[str], start: int, separator: str, width: int) -> int | None:
-    """The line on which the row that starts here ends, unless it would swallow whole rows."""
+    """Find the last line of a multi-line row. None if it is invalid, or would swallow complete rows."""
     following = (line + "\n" for line in lines[start : start + _MAX_VALUE_LINES])
     reader = csv.reader(following, delimiter=separator, strict=True)
     try:
@@ -47,7 +47,7 @@ def _closing_line(lines: list[str], start: int, separator: str, width: int) -> i
 
 
 def mend(data: bytes, separator: str, width: int) -> Mended:
-    """One standard row a line, with line numbers as they were.
+    """Rewrite a block as one standard CSV row per line, preserving line numbers.
 
     Spark's backslashes and the bare quotes of raw TSV are rewritten, a value that spans lines is folded into
     its first, and a line whose quote never closes is blanked. Otherwise it would swallow the rows after it.

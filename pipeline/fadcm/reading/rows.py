@@ -1,4 +1,4 @@
-"""Check a batch of rows: each is kept in the store's form or set aside with its reason."""
+"""Validates a batch of rows: each is converted to the stored form or rejected with a reason."""
 
 from __future__ import annotations
 
@@ -37,9 +37,9 @@ class Checked(NamedTuple):
     categories: pl.DataFrame  # item, category, time (the latest with that category)
     names: pl.DataFrame  # of items whose id is text
     rejects: pl.DataFrame
-    user_names: pl.DataFrame  # of the few users with a text id who may prove outsized
-    tally: Counter[str]  # what else was met, for the warnings
-    text_ids: Mapping[str, tuple[int, str]] = {}  # by role: rows whose id is no plain integer, and the least
+    user_names: pl.DataFrame  # of the few users with a text id who may be outliers
+    tally: Counter[str]  # other counts, for the warnings
+    text_ids: Mapping[str, tuple[int, str]] = {}  # by role: count of rows with a text id, and the first id
     labels: Mapping[str, dict[int, str]] = {}  # by role: the name of each key that an impression has
     requested: pl.DataFrame = pl.DataFrame()  # the click events with a request, which are not among `rows`
 
@@ -54,7 +54,7 @@ def _excerpt(rows: pl.DataFrame) -> pl.Expr:
     return pl.concat_str(cells, separator=", ").str.head(EXCERPT)
 
 
-def _set_aside(
+def _reject_rows(
     batch: Batch, raw: pl.DataFrame, problems: dict[str, pl.Series]
 ) -> tuple[pl.Series | None, pl.DataFrame]:
     """Which rows to keep (None for all), and all the batch's rejects, each with its first problem."""
@@ -71,20 +71,20 @@ def _set_aside(
 
 
 def _probabilities(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
-    """A bad one stops the run: setting its row aside would bias every estimate."""
+    """Parse probabilities. An invalid one is fatal, since rejecting its row would bias every estimate."""
     probability = values.probabilities(raw[role])
-    is_positive = ROLES[role].kind == "positive chance"
+    is_positive = ROLES[role].kind == "positive probability"
     is_allowed = probability.is_between(0, 1, "right" if is_positive else "both").fill_null(False)
     if len(bad := raw.filter(~(is_allowed | is_event))):
         allowed = "above 0 and at most 1" if is_positive else "from 0 to 1"
         raise InputError(
-            f"line {bad['line'][0]}: the {role} is {bad[role][0]!r}, but must be a chance {allowed}"
+            f"line {bad['line'][0]}: the {role} is {bad[role][0]!r}, but must be a probability {allowed}"
         )
     return probability
 
 
 def _amounts(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
-    """Null where there is none. A bad one stops the run, as a bad chance does."""
+    """Parse amounts such as rewards, with null where empty. An invalid one is fatal, as for probabilities."""
     column = raw[role].cast(pl.Int8) if raw[role].dtype == pl.Boolean else raw[role]
     amount = values.numbers(column)
     is_bad = (amount.abs() > _LARGEST_AMOUNT).fill_null(False)
@@ -97,7 +97,7 @@ def _amounts(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
         )
     if len(bad := raw.filter(is_event & (amount != 0))):
         raise InputError(
-            f"line {bad['line'][0]}: a click event has the {role} {bad[role][0]!r}, which would count for nothing. "
+            f"line {bad['line'][0]}: a click event has the {role} {bad[role][0]!r}, which would be ignored. "
             f"Put each {role} on the row of its impression"
         )
     return amount
@@ -128,19 +128,19 @@ def _missing_words(raw: pl.DataFrame) -> Counter[str]:
     return met
 
 
-def _with_stand_ins(rows: pl.DataFrame, reading: Reading) -> pl.DataFrame:
-    """`evaluate` can do without a user, a time or an item. Rewards and a table of clicks need no click."""
-    stand_ins = {
-        "user": pl.col("line"),  # so that the rows are still dealt into buckets
+def _with_defaults(rows: pl.DataFrame, reading: Reading) -> pl.DataFrame:
+    """Fill in omitted columns: user, time or item for `evaluate`, and click for rewards or a click table."""
+    defaults = {
+        "user": pl.col("line"),  # so that the rows still spread over the buckets
         "time": pl.lit(ROLES["time"].absent),
         "item": pl.lit(ROLES["item"].absent),
         "click": pl.lit(reading.given_as == "clicks"),
     }
     if "request" in rows:  # a page's rows share a bucket
-        stand_ins["user"] = pl.col("request")
+        defaults["user"] = pl.col("request")
     if reading.given_as == "clicks":
-        stand_ins |= dict.fromkeys(["user", "time"], pl.lit(None, pl.Int64))
-    return rows.with_columns(**{role: value for role, value in stand_ins.items() if role not in rows})
+        defaults |= dict.fromkeys(["user", "time"], pl.lit(None, pl.Int64))
+    return rows.with_columns(**{role: value for role, value in defaults.items() if role not in rows})
 
 
 def _is_given(column: pl.Series) -> pl.Series:
@@ -152,7 +152,7 @@ def _is_given(column: pl.Series) -> pl.Series:
 
 
 def _contradicts(skip: pl.Series, click: pl.Series) -> pl.Series:
-    """A skip flag that is neither true, false nor empty contradicts any click."""
+    """Flag the rows whose skip and click columns conflict. An unreadable skip flag always conflicts."""
     is_skip = values.flags(skip)
     if is_skip.has_nulls():
         return (is_skip == click).fill_null(values.as_text(skip).is_not_null())
@@ -162,7 +162,11 @@ def _contradicts(skip: pl.Series, click: pl.Series) -> pl.Series:
 def _given_requests(
     problems: dict[str, pl.Series], request: pl.Series, is_event: pl.Series, roles: list[str], time: pl.Series
 ) -> dict[str, pl.Series]:
-    """A click event with a request may leave its user and time empty. Without those columns it needs one."""
+    """Adjust reject reasons for request ids.
+
+    A click event with a request may leave its user and time empty, and in a table without those columns the
+    request is required.
+    """
     is_missing = request == ROLES["request"].absent
     is_excused = is_event & ~is_missing
     problems = dict(problems)
@@ -177,8 +181,11 @@ def _given_requests(
 
 
 def check_log(batch: Batch, reading: Reading) -> Checked:
-    """Also of clicks or candidates. A click event needs only an item, and a request or a user and time."""
-    raw = _with_stand_ins(batch.rows, reading)
+    """Validate a batch of impressions, clicks or candidates.
+
+    A click event needs only an item, and either a request or a user and time.
+    """
+    raw = _with_defaults(batch.rows, reading)
     tally: Counter[str] = Counter()
     if raw["item"].dtype in (pl.List, pl.Array):
         _require_an_amount_for_each_item(raw)
@@ -222,7 +229,7 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
         columns["position"] = columns["position"].set(is_event, math.nan)
     if "request" in raw and reading.clicks_are_events:
         problems = _given_requests(problems, columns["request"], is_event, batch.rows.columns, raw["time"])
-    for name in roles_of_kind("chance", "positive chance"):
+    for name in roles_of_kind("probability", "positive probability"):
         if name in raw:
             columns[name] = _probabilities(raw, name, is_event)
     rows = pl.DataFrame(columns)
@@ -230,7 +237,7 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
     if "time" in batch.rows:
         tally += number_signs(raw["time"], time)
     tally["bare lists"] = ids.are_bare_lists(names["name"])
-    keep, rejects = _set_aside(batch, raw, problems)
+    keep, rejects = _reject_rows(batch, raw, problems)
     if keep is not None:
         tally["rejected clicks"] = int(click.filter(~keep).fill_null(True).sum())
         rows = rows.filter(keep)
@@ -251,12 +258,17 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
         for role, found in (("user", user_names), ("item", names))
         if len(found)
     }
-    checked = Checked(rows, categories, names, rejects, _heaviest(rows, user_names), +tally, text_ids, labels)
-    return _apart_by_request(checked) if "request" in rows and tally["events"] else checked
+    checked = Checked(
+        rows, categories, names, rejects, _heavy_user_names(rows, user_names), +tally, text_ids, labels
+    )
+    return _split_requested_clicks(checked) if "request" in rows and tally["events"] else checked
 
 
-def _apart_by_request(checked: Checked) -> Checked:
-    """Such events may lack a user and a time, until `store.requests` has found their pages."""
+def _split_requested_clicks(checked: Checked) -> Checked:
+    """Split off click events with a request.
+
+    They may lack a user and time until `store.requests` joins them.
+    """
     rows = checked.rows
     has_request = pl.col("click") & (pl.col("request") != ROLES["request"].absent)
     position = pl.col("position") if "position" in rows else pl.lit(math.nan)
@@ -268,8 +280,8 @@ def _in_use(names: Mapping[int, str], keys: pl.Series) -> dict[int, str]:
     return {key: names[key] for key in keys.unique()}
 
 
-def _heaviest(rows: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
-    """A user with a large share of the whole log has as large a share of some batch."""
+def _heavy_user_names(rows: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
+    """Keep the names of this batch's heaviest users. Anyone heavy in the whole log is heavy in some batch."""
     if names.is_empty():
         return names
     users = rows.group_by(key="user").agg(rows=pl.len(), clicks=pl.col("click").sum())
@@ -279,7 +291,7 @@ def _heaviest(rows: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
 
 def check_items(batch: Batch) -> Checked:
     item, names = ids.keys(batch.rows["item"])
-    keep, rejects = _set_aside(batch, batch.rows, ids.faults(batch.rows["item"], item))
+    keep, rejects = _reject_rows(batch, batch.rows, ids.faults(batch.rows["item"], item))
     rows = pl.DataFrame({"item": item, "category": ids.as_category(batch.rows["category"])})
     if keep is not None:
         rows = rows.filter(keep)

@@ -1,4 +1,4 @@
-"""A table with more columns than its file has: those of its folders, fields of nested values, and derived ones."""
+"""Adds partition columns, nested fields and derived columns to a table, and applies its filter."""
 
 from __future__ import annotations
 
@@ -37,7 +37,11 @@ def _field(value: str, kind: pl.DataType, path: list[str]) -> str | None:
 
 
 class Shaped:
-    """An expression that does not fit the table is left out, and named in `problem`: it may be meant for another."""
+    """A table with --derive and --where applied.
+
+    An expression that does not fit it may be meant for another table, so it is skipped and reported in
+    `problem`.
+    """
 
     def __init__(self, table: Table, partition: Partition, asked: Iterable[str], shaping: Shaping) -> None:
         self.table = table
@@ -63,13 +67,13 @@ class Shaped:
         for name in asked:
             self._add_field(name)
         for name, sql in shaping.derive.items():
-            if problem := self._misfit(f"--derive {name}={sql}", self._computed | {name: sql}, None):
+            if problem := self._schema_error(f"--derive {name}={sql}", self._computed | {name: sql}, None):
                 self.problem = self.problem or problem
             else:
                 self._computed[name] = sql
         if shaping.where:
             flag = f"{shaping.where_flag} {shaping.where}"
-            self.where_problem = self._misfit(flag, self._computed, shaping.where)
+            self.where_problem = self._schema_error(flag, self._computed, shaping.where)
             self.problem = self.problem or self.where_problem
             self._where = None if self.where_problem else shaping.where
         for name in self._computed:
@@ -81,7 +85,7 @@ class Shaped:
         return self.names[index] in self._computed
 
     def _add_field(self, dotted: str) -> None:
-        """A column that really has this name wins."""
+        """Add a nested field such as item.id as a column, unless a real column has that name."""
         if dotted in self.names:
             return
         for index, name in enumerate(self.table.names):
@@ -92,7 +96,9 @@ class Shaped:
                     self._computed[dotted] = sql
 
     def _evaluate(self, inputs: pl.DataFrame, computed: Mapping[str, str], where: str | None) -> pl.DataFrame:
-        """Cells reach DuckDB as data, never as SQL. A derived name that is also the file's means the file's column."""
+        """Evaluate the expressions in DuckDB, passing cells as data and never as SQL. Inside an expression, a
+        name that is both derived and in the file means the file's column.
+        """
         inputs = inputs.with_columns(**self._outer)
         replaced = {name.lower() for name in computed}
         columns = [quoted(name) for name in inputs.columns if name.lower() not in replaced]
@@ -106,8 +112,8 @@ class Shaped:
             found = database.sql(sql).to_arrow_table()
         return pl.DataFrame({name: as_series(found[name].combine_chunks()) for name in found.column_names})
 
-    def _misfit(self, flag: str, computed: Mapping[str, str], where: str | None) -> str:
-        """Why the table does not suit these expressions, or nothing."""
+    def _schema_error(self, flag: str, computed: Mapping[str, str], where: str | None) -> str:
+        """Return why these expressions fail on this table's schema, or an empty string."""
         own = len(self.table.names)
         kinds = {name: self.table.kind(at) if at < own else pl.String() for name, at in self._inputs.items()}
         try:

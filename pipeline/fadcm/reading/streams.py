@@ -1,4 +1,4 @@
-"""Open a file as streams of bytes, one for each table in it. Kinds are told by content, not by name.
+"""Open a file as streams of bytes, one for each table in it. Formats are detected by content, not by name.
 
 Nothing is unpacked under a name that an archive chooses, so no archive can write anywhere.
 """
@@ -24,7 +24,7 @@ from fadcm.reading.bystanders import is_bystander, is_iceberg_metadata
 
 HEAD_BYTES = 2**18
 MAX_UNPACKED = 10**12
-MAX_EXPANSION = 200  # logs pack 3 to 30 times
+MAX_EXPANSION = 200  # logs compress by a factor of 3 to 30
 ALWAYS_UNPACKED = 10**8
 MAX_MEMBERS = 100_000
 _MAX_NESTING = 4
@@ -36,7 +36,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
 }
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, pa.ArrowInvalid)
-_IMPOSTORS = {
+_UNSUPPORTED_FORMATS = {
     b"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
     b"<!doctype html": "an HTML page, most likely an error or a login page. Download the file again",
     b"<html": "an HTML page, most likely an error or a login page. Download the file again",
@@ -52,7 +52,7 @@ _IMPOSTORS = {
 
 
 class EmptyError(Exception):
-    """A table of no bytes, as a job leaves for a part that got no rows."""
+    """The table has no bytes, as when an export job writes a part with no rows."""
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ class Member:
     name: str  # within the archive; empty for a file that is a table itself
     head: bytes
     stream: IO[bytes]
-    is_seekable: bool  # it is the whole file, and not packed
+    is_seekable: bool  # it is the whole file, uncompressed
     position: Callable[[], int] = int  # how far the file itself has been read
 
 
-class _Allowance:
-    """How many more bytes a file may unpack to."""
+class _SizeLimit:
+    """The limit on a file's decompressed size."""
 
     def __init__(self, packed: int) -> None:
         self.limit = min(MAX_UNPACKED, max(ALWAYS_UNPACKED, MAX_EXPANSION * packed))
@@ -80,13 +80,13 @@ class _Allowance:
             )
 
 
-class _Metered(io.RawIOBase):
-    """A stream with its head put back, which stops at the allowance."""
+class _LimitedStream(io.RawIOBase):
+    """A stream with its already-read head restored, which raises at the size limit."""
 
-    def __init__(self, head: bytes, rest: Any, allowance: _Allowance) -> None:
+    def __init__(self, head: bytes, rest: Any, size_limit: _SizeLimit) -> None:
         self._head = memoryview(head)
         self._rest = rest
-        self._allowance = allowance
+        self._size_limit = size_limit
         self._given = 0
 
     def readable(self) -> bool:
@@ -97,13 +97,13 @@ class _Metered(io.RawIOBase):
         self._head = self._head[len(buffer) :]
         buffer[: len(data)] = data
         self._given += len(data)
-        self._allowance.check(self._given)
+        self._size_limit.check(self._given)
         return len(data)
 
 
 @contextmanager
 def naming_damage() -> Iterator[None]:
-    """Decompressors tell a cut-off file in many ways. Those without an errno are not the disk's fault."""
+    """Turn decompression errors into InputError. Errors with an errno come from the disk, and propagate."""
     try:
         yield
     except (*_DAMAGE, OSError) as error:
@@ -113,25 +113,25 @@ def naming_damage() -> Iterator[None]:
 
 
 def refuse_impostor(head: bytes) -> None:
-    """Raise InputError for what is saved under a table's name but is none."""
+    """Raise InputError for a file that is not a table, such as an HTML error page."""
     start = head.removeprefix(b"\xef\xbb\xbf").lstrip()[:64].lower()
     if not start:
         raise EmptyError
-    for magic, what in _IMPOSTORS.items():
+    for magic, what in _UNSUPPORTED_FORMATS.items():
         if start.startswith(magic):
             raise InputError(f"is {what}")
 
 
 def members(file: IO[bytes]) -> Generator[Member]:
     """The tables in an open file."""
-    allowance = _Allowance(file.seek(0, io.SEEK_END))
+    size_limit = _SizeLimit(file.seek(0, io.SEEK_END))
     file.seek(0)
     head = file.read(HEAD_BYTES)
     file.seek(0)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        yield from _zip_members(file, allowance)
+        yield from _zip_members(file, size_limit)
     elif _is_tar(head) or head.startswith(tuple(_DECOMPRESSORS)):
-        yield from _unwrap("", file, allowance, 0)
+        yield from _unwrap("", file, size_limit, 0)
     else:
         yield Member("", head, file, is_seekable=True)
 
@@ -140,28 +140,28 @@ def _is_tar(head: bytes) -> bool:
     return head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]
 
 
-def _unwrap(name: str, source: Any, allowance: _Allowance, nesting: int) -> Iterator[Member]:
+def _unwrap(name: str, source: Any, size_limit: _SizeLimit, nesting: int) -> Iterator[Member]:
     head = source.read(HEAD_BYTES)
-    stream = io.BufferedReader(_Metered(head, source, allowance), 2**20)
+    stream = io.BufferedReader(_LimitedStream(head, source, size_limit), 2**20)
     decompress = next((opener for magic, opener in _DECOMPRESSORS.items() if head.startswith(magic)), None)
     if nesting > _MAX_NESTING or head.startswith(b"PK\x03\x04"):
         raise InputError(f"holds an archive within an archive ({name}). Unpack the outer one first")
     if decompress:
-        yield from _unwrap(name, decompress(stream), allowance, nesting + 1)
+        yield from _unwrap(name, decompress(stream), size_limit, nesting + 1)
     elif _is_tar(head):
-        yield from _tar_members(stream, allowance, nesting)
+        yield from _tar_members(stream, size_limit, nesting)
     else:
         yield Member(name, head, stream, is_seekable=False)
 
 
-def _tar_members(stream: IO[bytes], allowance: _Allowance, nesting: int) -> Iterator[Member]:
+def _tar_members(stream: IO[bytes], size_limit: _SizeLimit, nesting: int) -> Iterator[Member]:
     with tarfile.open(fileobj=stream, mode="r|", bufsize=2**18) as archive:
         for count, entry in enumerate(archive, 1):
             _check_count(count)
             _refuse_lake(entry.name)
             if entry.isfile() and not is_bystander(entry.name):
-                allowance.check(entry.offset_data + entry.size)
-                yield from _unwrap(entry.name, archive.extractfile(entry), allowance, nesting + 1)
+                size_limit.check(entry.offset_data + entry.size)
+                yield from _unwrap(entry.name, archive.extractfile(entry), size_limit, nesting + 1)
         assert archive.fileobj is not None
         if archive.fileobj.tell() < archive.offset + tarfile.BLOCKSIZE:
             raise EOFError("the tar archive has no end")
@@ -169,7 +169,7 @@ def _tar_members(stream: IO[bytes], allowance: _Allowance, nesting: int) -> Iter
         pass
 
 
-def _zip_members(file: IO[bytes], allowance: _Allowance) -> Iterator[Member]:
+def _zip_members(file: IO[bytes], size_limit: _SizeLimit) -> Iterator[Member]:
     with zipfile.ZipFile(file) as archive:
         if "xl/workbook.xml" in archive.namelist():
             raise InputError("is an Excel workbook. Save it as CSV")
@@ -179,14 +179,14 @@ def _zip_members(file: IO[bytes], allowance: _Allowance) -> Iterator[Member]:
             entry for entry in archive.infolist() if not (entry.is_dir() or is_bystander(entry.filename))
         ]
         _check_count(len(entries))
-        allowance.check(sum(entry.file_size for entry in entries))
+        size_limit.check(sum(entry.file_size for entry in entries))
         for entry in sorted(entries, key=lambda entry: entry.filename):
             try:
                 opened = archive.open(entry)
             except RuntimeError as error:  # a password, or a method that Python lacks
                 raise InputError(f"cannot be unpacked here ({error}). Unpack it yourself") from None
             with opened:
-                yield from _unwrap(entry.filename, opened, allowance, 1)
+                yield from _unwrap(entry.filename, opened, size_limit, 1)
 
 
 def _refuse_lake(name: str) -> None:

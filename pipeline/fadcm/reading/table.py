@@ -10,13 +10,13 @@ import polars as pl
 REJECTS = pl.Schema({"line": pl.Int64(), "reason": pl.String(), "text": pl.String()})
 EXCERPT = 200
 TYPED = "\x1f"
-"""A column asked for under a key that starts with this comes as an expression should see it: see `Table.kind`."""
+"""Key prefix that requests a column with the type that SQL expressions see. See `Table.kind`."""
 
 
 class Batch(NamedTuple):
     """Some of a table's rows, before their values are checked."""
 
-    rows: pl.DataFrame  # `line`, and one column a role
+    rows: pl.DataFrame  # `line`, and one column per role
     rejects: pl.DataFrame  # lines that could not be split into values
     skipped: int = 0  # lines that hold no row: empty ones and repeated headers
     filtered: int = 0  # by --where

@@ -1,4 +1,4 @@
-"""From a stream of text in any encoding to blocks of whole UTF-8 lines."""
+"""Decodes a text stream in any encoding into blocks of complete UTF-8 lines."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from fadcm.errors import InputError
 
 MAX_LINE = 4 * 2**20
-_ROOM = 2**14  # for the rest of the last line
+_ROOM = 2**14  # spare bytes for the rest of the last line
 _SMALL = 2**17
 Bytes = bytes | bytearray
 MIXED = "utf-8 with stray Windows-1252 bytes"
@@ -108,7 +108,7 @@ class Text:
         self.is_all_in_head = len(self.head) < _SMALL
 
     def _read_lines(self, size: int, before: Bytes = b"") -> bytearray:
-        """`before`, then about `size` bytes more, up to the end of a line. Plain UTF-8 is never copied."""
+        """Return `before` plus about `size` more bytes, up to a line end. Plain UTF-8 is never copied."""
         try:
             if self._decoded:
                 text = self._decoded.read(size) + self._decoded.readline(MAX_LINE + 1)
@@ -129,7 +129,7 @@ class Text:
         self._line += lines
 
     def pieces(self, size: int) -> Iterator[Bytes]:
-        """All the text, cut anywhere."""
+        """Yield all the text, in pieces that may split a record."""
         yield self.head
         while data := self._read_lines(_SMALL if self.is_all_in_head else size):
             yield data
@@ -176,7 +176,7 @@ def _outside_quotes(data: Bytes) -> int:
 
 
 def _counted(data: Bytes, first_line: int, most_lines: int) -> Iterator[Block]:
-    """Halve a block of very short lines, since memory follows lines, not bytes."""
+    """Yield blocks with line counts, halving any with too many lines: memory use grows with lines."""
     view = np.frombuffer(data, np.uint8)
     lines = sum(int(np.count_nonzero(view[at : at + 2**19] == 10)) for at in range(0, len(view), 2**19))
     if lines <= max(most_lines, 2**16):

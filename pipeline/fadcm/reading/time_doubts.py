@@ -1,4 +1,4 @@
-"""Signs that times have lost digits, or are written in another zone than the one in use."""
+"""Data-quality checks on timestamps: lost precision, or an unexpected time zone."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _E_NOTATION = r"^\d(?:[.,](?<digits>\d+))?[eE]\+(?<power>\d+)$"  # Java writes n
 
 
 def _require_whole_seconds(column: pl.Series) -> None:
-    """Unix seconds have ten digits, and so has the part of any finer unit that counts."""
+    """Raise InputError if Unix times have lost any of the ten leading digits that give the second."""
     if column.dtype == pl.Float32 and (column.abs() > 2**24).any():
         raise InputError(
             "stores times as 32-bit floats, which has rounded them. Export them as integers or text"
@@ -34,7 +34,7 @@ def _require_whole_seconds(column: pl.Series) -> None:
 
 
 def number_signs(column: pl.Series, times: pl.Series) -> Counter[str]:
-    """Whether the times were numbers, and whether they lie on a grid that only rounding would give."""
+    """Flag whether the times were numeric, and whether their spacing suggests rounding."""
     sample = column.head(_SAMPLE).drop_nulls()
     _require_whole_seconds(sample)
     is_text = sample.dtype == pl.String

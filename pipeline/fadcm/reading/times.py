@@ -1,4 +1,4 @@
-"""Times, from however they were written, to microseconds since 1970 UTC. The unreadable become null."""
+"""Parses timestamps in many formats to microseconds since 1970 UTC. Unreadable ones become null."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _DATES = (
     _WEEKDAY + r"(?P<day>\d{1,2})[-/. ]+(?P<month>[a-z]{3})[a-z]*[-/., ]+(?P<year>\d{4}|\d\d)",
     _WEEKDAY + r"(?P<month>[a-z]{3})[a-z]*\.? +(?P<day>\d{1,2}),? +(?P<year>\d{4})",
 )
-_EITHER_WAY = r"^(?P<first>\d{1,2})(?P<mark>[-/.])(?P<other>\d{1,2})[-/.](?P<year>\d{4}|\d\d)"
+_AMBIGUOUS_DATE = r"^(?P<first>\d{1,2})(?P<mark>[-/.])(?P<other>\d{1,2})[-/.](?P<year>\d{4}|\d\d)"
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?")
 _STAMP = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])"
 _COMPACT = _STAMP + r"[t_ -]?(\d\d):?(\d\d):?(\d\d)(?:\.?(\d{3}|\d{6})|\.(\d+))?( ?[a-z+-].*)?$"
@@ -66,7 +66,7 @@ _HOURS_EAST = {  # abbreviations with one meaning; any other must be that of --t
 
 @dataclass(frozen=True)
 class Clock:
-    """How to read a time that does not say it all."""
+    """How to interpret a timestamp whose zone, date order or unit is ambiguous."""
 
     timezone: str = "UTC"
     date_order: str | None = None
@@ -74,11 +74,11 @@ class Clock:
 
 
 class DateOrderError(Exception):
-    """Dates like 01/02/2024 were met, and no order is set."""
+    """Dates like 01/02/2024 were found, and no date order is set."""
 
 
 def microseconds(column: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
-    """The times, and how many fell in the hour that repeats when clocks go back."""
+    """Parse times, and count those in the ambiguous hour at the end of daylight saving time."""
     repeated = 0
     if column.dtype == pl.Time:
         raise InputError("holds times of day with no date. Add the date with --derive")
@@ -112,7 +112,7 @@ def microseconds(column: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
 
 
 def _uniform_iso(column: pl.Series) -> pl.Series | None:
-    """The times, if all are ISO 8601 in the spelling of the first. That case is worth making fast too."""
+    """Fast path: parse times that are all ISO 8601 in the format of the first. Otherwise return None."""
     if column.dtype != pl.String or column.is_empty() or not (first := _ISO.fullmatch(column[0] or "")):
         return None
     spelling = f"%Y-%m-%d{first[1]}%H:%M:%S{'%.f' if first[2] else ''}{'%#z' if first[3] else ''}"
@@ -121,7 +121,7 @@ def _uniform_iso(column: pl.Series) -> pl.Series | None:
 
 
 def _single_unit(whole: pl.Series, clock: Clock) -> str | None:
-    """The unit of all these integers, if they share one. It is the case worth making fast."""
+    """Return the time unit that all these integers share, which allows a fast path, or None."""
     if whole.is_empty():
         return "s"
     low = int(whole.min())  # type: ignore[arg-type]
@@ -135,7 +135,7 @@ def _single_unit(whole: pl.Series, clock: Clock) -> str | None:
 
 
 def _unpacked(text: pl.Series) -> pl.Series:
-    """Compact stamps, from 20240301 to 20240301001848000, with their punctuation."""
+    """Add punctuation to compact timestamps, from 20240301 to 20240301001848000."""
     if text.str.contains(_SHORT_COMPACT).sum() > 0.9 * text.count():
         filled = text.str.pad_end(14, "0")
         text = filled.zip_with(text.str.contains(_SHORT_COMPACT).fill_null(False), text)
@@ -164,7 +164,7 @@ def _from_text(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
 
 
 def _from_number(number: pl.Series, clock: Clock) -> pl.Series:
-    """Each value's size tells its unit, unless one is set."""
+    """Convert Unix times to microseconds. Unless a unit is set, each value's magnitude decides it."""
     trillionths = pl.col("number").to_physical()
     divisor = pl.lit(10**15 // _NANOSECONDS[clock.unit or "ns"], pl.Int128)
     for unit, bound in reversed([*_BELOW.items()] if clock.unit is None else []):
@@ -173,14 +173,14 @@ def _from_number(number: pl.Series, clock: Clock) -> pl.Series:
     return number.to_frame("number").select((trillionths // divisor).cast(pl.Int64, strict=False)).to_series()
 
 
-def _either_way(text: pl.Series) -> pl.DataFrame:
-    parts = text.str.extract_groups(_EITHER_WAY + _CLOCK).struct.unnest()
+def _ambiguous_date_parts(text: pl.Series) -> pl.DataFrame:
+    parts = text.str.extract_groups(_AMBIGUOUS_DATE + _CLOCK).struct.unnest()
     return parts.with_columns(pl.col("first", "other").cast(pl.Int32))
 
 
 def date_order_evidence(column: pl.Series) -> tuple[int, int]:
     """How many values can only be day first, and how many only month first."""
-    parts = _either_way(_rewritten(as_text(column).str.to_lowercase())["rest"])
+    parts = _ambiguous_date_parts(_rewritten(as_text(column).str.to_lowercase())["rest"])
     return int((parts["first"] > 12).sum()), int((parts["other"] > 12).sum())
 
 
@@ -190,7 +190,7 @@ def _zones() -> dict[str, str]:
 
 
 def _offset_of(abbreviation: str, clock: Clock) -> str:
-    """As ISO 8601 writes it, or else the abbreviation."""
+    """Return a zone abbreviation's ISO 8601 offset, or the abbreviation itself if it is unknown."""
     seasons = (datetime(2024, month, 1, tzinfo=ZoneInfo(clock.timezone)) for month in (1, 7))
     own = {str(season.tzname()).lower(): f"{season:%z}" for season in seasons}
     usual = f"{_HOURS_EAST[abbreviation]:+03}00" if abbreviation in _HOURS_EAST else abbreviation
@@ -198,7 +198,7 @@ def _offset_of(abbreviation: str, clock: Clock) -> str:
 
 
 def _rewritten(text: pl.Series) -> pl.DataFrame:
-    """The `rest` in a spelling that `_from_date` knows, and the name of any `zone`."""
+    """Split times into `rest`, in a format that `_from_date` parses, and the name of any `zone`."""
     for pattern, replacement in _REWRITES:
         text = text.str.replace(pattern, replacement)
     parts = text.str.extract_groups(_ZONE).struct.unnest()
@@ -220,7 +220,7 @@ def _from_date_in_any_zone(text: pl.Series, clock: Clock) -> tuple[pl.Series, in
 
 
 def _from_date(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
-    either = _either_way(text)
+    either = _ambiguous_date_parts(text)
     dotted = pl.col("mark") == "."  # nobody puts the month first between dots
     if clock.date_order is None and len(either.filter(~dotted, pl.col("first") != pl.col("other"))):
         raise DateOrderError
@@ -265,7 +265,7 @@ def _from_date(text: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
 
 
 def _from_local(local: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
-    """A time that the zone skips is null; one that it repeats is taken the first time round."""
+    """Convert local times to UTC. Nonexistent times become null; ambiguous ones take the earlier value."""
     if clock.timezone == "UTC":
         return local.cast(pl.Int64), 0
     early = local.dt.replace_time_zone(clock.timezone, ambiguous="earliest", non_existent="null")
@@ -274,7 +274,7 @@ def _from_local(local: pl.Series, clock: Clock) -> tuple[pl.Series, int]:
 
 
 def moment(text: str, clock: Clock) -> int:
-    """One time, as --log-end gives it."""
+    """Parse a single time, the value of --log-end."""
     try:
         time = microseconds(pl.Series("time", [text]), clock)[0][0]
     except DateOrderError:

@@ -1,4 +1,4 @@
-"""Text, numbers and flags, from however they were written. What cannot be read becomes null."""
+"""Parses text, numbers and flags in their many spellings. Unreadable values become null."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def as_text(column: pl.Series) -> pl.Series:
         fields = [field.name for field in kind.fields] if isinstance(kind, pl.Struct) else []
         advice = about_fields(column.name, fields) if fields else "Pick one with --derive"
         raise InputError(
-            f"holds {column.dtype} values as its {column.name}, where one a row is needed. {advice}"
+            f"holds {column.dtype} values as its {column.name}, where one value per row is needed. {advice}"
         )
     if column.dtype == pl.Duration:
         raise InputError(
@@ -68,7 +68,7 @@ def numbers(column: pl.Series) -> pl.Series:
 
 
 def probabilities(column: pl.Series) -> pl.Series:
-    """Like `numbers`. But any comma is a decimal one, and true and false are a policy's certain choices."""
+    """Parse like `numbers`, but any comma is a decimal comma, and true and false are 1 and 0."""
     number = numbers(column)
     if column.dtype.is_numeric() or not number.has_nulls():
         return number

@@ -1,1 +1,1 @@
-"""Which files make up the log, which of them are new, and their rows as Parquet parts."""
+"""The store: finds the log's files, reads the new or changed ones, and keeps their rows as Parquet parts."""

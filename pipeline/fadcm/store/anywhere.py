@@ -1,4 +1,4 @@
-"""The `FileSystem` of a run: this machine's for a path, and an object store's for an address."""
+"""The `FileSystem` of a run, which dispatches to the local disk or to an object store."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from fadcm.store.objects import ObjectStores
 
 
 class Anywhere:
-    """It remembers listings and where links lead, so each reading of a log takes a new one."""
+    """A file system that caches listings and resolved links, so each read of a log needs a new instance."""
 
     def __init__(self) -> None:
         self._objects = ObjectStores()
         self._resolved = cache(LOCAL.resolve)
 
     def __reduce__(self) -> tuple[type[Anywhere], tuple[()]]:
-        """A worker gets neither the listings nor the clients, which hold keys. It uses its own environment."""
+        """Pickle without listings or clients, which hold credentials. A worker uses its own environment."""
         return Anywhere, ()
 
     def _of(self, path: Location) -> Any:
@@ -43,7 +43,7 @@ class Anywhere:
         return self._of(path).version(path)
 
     def being_written(self, paths: Sequence[Location], settle_seconds: float) -> set[Location]:
-        """An object appears only once it is whole."""
+        """Check local files only: an object appears only once it is complete."""
         return {*LOCAL.being_written([path for path in paths if isinstance(path, Path)], settle_seconds)}
 
     def open(self, path: Location) -> IO[bytes]:

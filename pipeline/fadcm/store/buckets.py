@@ -1,6 +1,6 @@
-"""Clients of object stores, and what their faults mean.
+"""Object store clients, and the translation of their errors.
 
-A client's own messages may quote a key or a signed address, so none of their text is passed on.
+A client's messages may quote credentials or a signed URL, so their text is never passed on.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from fadcm.errors import InputError
 Answer = TypeVar("Answer")
 RETRIES = 7
 FIRST_PAUSE = timedelta(milliseconds=500)
-_KEYS = {
+_KEY_VARS = {
     "s3:": "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
     "gs:": "GOOGLE_APPLICATION_CREDENTIALS",
     "az:": "AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY",
@@ -38,17 +38,17 @@ _OTHER_AWS_KEYS = (
 _NO_BUCKET = re.compile("NoSuchBucket|ContainerNotFound")
 _WRONG_REGION = re.compile("PermanentRedirect|AuthorizationHeaderMalformed|redirect without LOCATION")
 _REFUSED = re.compile(r"\b40[13] (Unauthorized|Forbidden)|ExpiredToken|InvalidToken")
-_NO_KEYS = re.compile("/latest/api/token|/computeMetadata/|/metadata/identity/|token request")
+_NO_CREDENTIALS = re.compile("/latest/api/token|/computeMetadata/|/metadata/identity/|token request")
 _CUT_OFF = re.compile("response body|body error|invalid list response", re.IGNORECASE)
 _BAD_REQUEST = re.compile(r"\b(?!408|429)4\d\d (?=[A-Z])")
 
 
-def _no_keys(address: Address) -> InputError:
-    return InputError(f"{address}: found no usable keys for this store. Set {_KEYS[address.parts[0]]}")
+def _no_credentials(address: Address) -> InputError:
+    return InputError(f"{address}: found no usable keys for this store. Set {_KEY_VARS[address.parts[0]]}")
 
 
 def connect(bucket: Address) -> Any:
-    """The keys, the region and the endpoint come from the environment."""
+    """Create a client. Credentials, region and endpoint come from the environment."""
     try:
         from obstore.exceptions import BaseError  # noqa: PLC0415 (an extra)
         from obstore.store import from_url  # noqa: PLC0415
@@ -60,7 +60,7 @@ def connect(bucket: Address) -> Any:
     may_ask_the_instance = os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "true"
     has_keys = any(value and name.startswith(_OTHER_AWS_KEYS) for name, value in os.environ.items())
     if scheme == "s3:" and not (has_keys or may_ask_the_instance):
-        raise _no_keys(bucket)
+        raise _no_credentials(bucket)
     endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), "")
     options = {"allow_http": True} if endpoint.startswith("http://") else {}
     backoff = {"init_backoff": FIRST_PAUSE, "max_backoff": 30 * FIRST_PAUSE, "base": 3}
@@ -68,14 +68,14 @@ def connect(bucket: Address) -> Any:
     try:
         return from_url(str(bucket), client_options=options, retry_config=retries)
     except (BaseError, ValueError, OSError):
-        raise _no_keys(bucket) from None
+        raise _no_credentials(bucket) from None
 
 
 def _explained(error: BaseException, address: Address) -> Exception:
     text = str(error)
     kind = type(error).__name__
-    if _NO_KEYS.search(text):
-        return _no_keys(address)
+    if _NO_CREDENTIALS.search(text):
+        return _no_credentials(address)
     if _NO_BUCKET.search(text):
         return InputError(
             f"{address}: there is no bucket {address.parts[1]}. Check its name, and the endpoint"
@@ -83,9 +83,7 @@ def _explained(error: BaseException, address: Address) -> Exception:
     if _WRONG_REGION.search(text):
         return InputError(f"{address}: the bucket is in another region. Set AWS_REGION")
     if kind in ("PermissionDeniedError", "UnauthenticatedError") or _REFUSED.search(text):
-        advice = (
-            f"the store refused the keys. Check {_KEYS[address.parts[0]]}, and their right to list and read"
-        )
+        advice = f"the store refused the keys. Check {_KEY_VARS[address.parts[0]]}, and their right to list and read"
         return PermissionError(errno.EACCES, advice, str(address))
     if isinstance(error, FileNotFoundError) or kind in ("NotFoundError", "PreconditionError"):
         return FileNotFoundError(errno.ENOENT, "was replaced or removed while it was read", str(address))
@@ -99,7 +97,7 @@ def _explained(error: BaseException, address: Address) -> Exception:
         )
     if kind == "PanicException" or "builder error" in text:
         return InputError(
-            f"{address}: the store's endpoint, region or keys are malformed. Check their variables"
+            f"{address}: the store's endpoint, region or credentials are malformed. Check the environment"
         )
     return UnreachableError(
         errno.EIO,
@@ -113,7 +111,10 @@ class UnreachableError(ConnectionError):
 
 
 def ask(address: Address, request: Callable[[], Answer]) -> Answer:
-    """Make a client's request, and raise as `FileSystem` says. The client retries all but a broken answer."""
+    """Make a request, raising the errors that `FileSystem` specifies.
+
+    A truncated response is retried here, and the client retries everything else.
+    """
     tries = 0
     while True:
         try:

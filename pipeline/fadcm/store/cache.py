@@ -1,4 +1,4 @@
-"""Work that a later run may reuse: a folder for each piece, named after all that went into it."""
+"""A cache of intermediate results: one folder per entry, named by a hash of its inputs and code."""
 
 from __future__ import annotations
 
@@ -24,24 +24,30 @@ class _Seal(BaseModel):
 
 class Entry(NamedTuple):
     folder: Path
-    facts: dict[str, Any]  # what is too small for a file of its own
+    facts: dict[str, Any]  # metadata too small for its own file
 
 
 class Cache:
-    """A folder counts once it is sealed, so a kill leaves nothing that passes for finished work."""
+    """An entry is valid only once its seal (a commit marker) is written, so a crash leaves none partial."""
 
     def __init__(self, root: Path, made_by: str | None = None, prunes: bool = True) -> None:
-        """`made_by` is the module on which all its contents depend; by default they depend on all of fadcm."""
+        """`made_by` names the module whose code the entries depend on.
+
+        By default they depend on all of fadcm.
+        """
         self._root = root
         self._code = dependency_digest(made_by) if made_by else code_digest()
         self.retention = Retention(root, prunes)
 
     def folder(self, inputs: Any) -> Path:
-        """`inputs` is any JSON value."""
+        """Return the entry's folder for `inputs`, which is any JSON value."""
         return self._root / digest([inputs, self._code])
 
     def find(self, folder: Path) -> Entry | None:
-        """Whoever reads its files checks their contents: see `checksums`."""
+        """Return the sealed entry, or None.
+
+        Only file sizes are checked: readers verify contents with `checksums`.
+        """
         try:
             seal = _Seal.model_validate_json(verify(folder / _SEAL).read_bytes())
             for name, size in seal.sizes.items():

@@ -1,4 +1,4 @@
-"""What the files of a log show when taken together: reasons to refuse it, and warnings."""
+"""Checks across all files of a log: errors that reject it, and warnings."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ def require_a_log(
 
 
 def require_labels(files: list[LogFile], purpose: Purpose, settings: Settings) -> None:
-    """Each file with impressions has the labels that --column names, and all together have few values."""
+    """Require the labels that --column names in each impression file, with few distinct values in total."""
     shown = [file for file in files if file.table.kind == "log" and file.count("kept")]
     for role in label_roles():
         is_asked = settings.columns.get(role) and purpose in ROLES[role].read_for
@@ -111,7 +111,7 @@ def require_impressions(files: list[LogFile]) -> None:
 
 
 def _advice_on_users(tables: list[LogFile]) -> str | None:
-    """Rows without a user are those before a login, not a random few."""
+    """Suggest an anonymous id column: rows without a user are logged-out visits, not missing at random."""
     table = tables[0].table
     anonymous = columns.anonymous_id([name for name in table.names if name not in table.roles.values()])
     return anonymous and (
@@ -120,7 +120,10 @@ def _advice_on_users(tables: list[LogFile]) -> str | None:
 
 
 def _advice(tables: list[LogFile], reason: str, rejected: int) -> str:
-    """Going on without bad rows is no remedy where they are the clicks, or the visitors."""
+    """Suggest a fix for rejected rows.
+
+    Dropping them is no fix if they are the clicks or logged-out visitors.
+    """
     roles = tables[0].table.roles
     if reason == MISSING_USER and (advice := _advice_on_users(tables)):
         return advice
@@ -138,7 +141,7 @@ def _advice(tables: list[LogFile], reason: str, rejected: int) -> str:
         )
     if 2 * _tally(tables)["rejected clicks"] > rejected:
         return "Most of them are clicks, so correct them: without them every click rate would be too low"
-    return "Correct them, or raise --max-rejects to go on without them"
+    return "Correct them, or raise --max-rejects to continue without them"
 
 
 def about_bad_rows(files: list[LogFile], settings: Settings) -> Iterator[str]:
@@ -165,9 +168,7 @@ def about_bad_rows(files: list[LogFile], settings: Settings) -> Iterator[str]:
                 f"All are listed in {saved}. {_advice(tables, first[0][2], rejected)}"
             )
         name, line, reason, _ = first[0]
-        warning = (
-            f"{summary} were set aside; see the rejects table. The first: {name}, line {line}: {reason}."
-        )
+        warning = f"{summary} were rejected; see the rejects table. The first: {name}, line {line}: {reason}."
         advice = _advice_on_users(tables) if reason == MISSING_USER else None
         yield f"{warning} {advice}." if advice else warning
 
@@ -202,12 +203,12 @@ def about_files(files: list[LogFile]) -> Iterator[str]:
         if file.table.tally["repeated hour"]:
             yield (
                 f"{file.name} has times in the hour that repeats when clocks go back. "
-                "They were taken as the first of the two; times with an offset avoid the doubt."
+                "They were taken as the first of the two; times with an offset avoid the ambiguity."
             )
 
 
 def about_ids(files: list[LogFile]) -> Iterator[str]:
-    """A few text ids among numbers may be typing errors. They are kept as they are, but not in silence."""
+    """Warn of text ids among numeric ones, which may be typos, and of ids that look like lists."""
     chunks = [chunk for file in files if file.table.kind == "log" for chunk in file.table.chunks]
     for role in ("user", "item"):
         found = [chunk.text_ids[role] for chunk in chunks if role in chunk.text_ids]
@@ -229,7 +230,7 @@ def about_surfaces(log: StoredLog) -> Iterator[str]:
     if likely := log.likely_columns("surface"):
         yield (
             f"The column {likely[0]} looks like a surface (a placement, tab or device). If surfaces differ in "
-            f"their clicks, the estimates mix them up; use --column {shlex.quote(f'surface={likely[0]}')}, "
+            f"click rate, that confounds the estimates; use --column {shlex.quote(f'surface={likely[0]}')}, "
             "or --column surface= to silence this."
         )
 
@@ -237,7 +238,7 @@ def about_surfaces(log: StoredLog) -> Iterator[str]:
 def about_scores(log: StoredLog) -> Iterator[str]:
     if likely := log.likely_columns("score"):
         yield (
-            f"The column {likely[0]} looks like your ranker's score. The re-ranker builds on it with "
+            f"The column {likely[0]} looks like your ranker's score. To let the re-ranker use it, add "
             f"--column {shlex.quote(f'score={likely[0]}')}; --column score= silences this."
         )
 
@@ -255,7 +256,7 @@ def about_times(files: list[LogFile], span: Span, end: int, settings: Settings) 
 
 
 def _about_numeric_times(files: list[LogFile], span: Span, settings: Settings) -> Iterator[str]:
-    """A number may count from any moment, in any unit, so the reading is tested by where it lands."""
+    """Check that numeric times give plausible dates, since their epoch and unit are unknown."""
     name = next(file.name for file in files if file.table.tally["numeric times"])
     ahead = span.last - time.time() * 1e6
     years = (span.last - span.first) / _YEAR

@@ -1,6 +1,6 @@
-"""Checksums of stored files, one for each block, so that a reader checks what it reads and little more.
+"""Per-block checksums of stored files, so that a reader verifies little more than it reads.
 
-They lie beside their file, as 64-bit integers: the format, the file's size, then the XXH3 of each block.
+They are kept in a sidecar file of 64-bit integers: the format, the file's size, then the XXH3 of each block.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _SUFFIX = ".xxh3"
 _INTEGER = np.dtype("<u8")
 
 Span = tuple[int, int]
-"""The first byte, and the one after the last."""
+"""A byte range [start, end)."""
 
 
 class DamagedError(Exception):
@@ -51,13 +51,16 @@ def _blocks_in(size: int) -> int:
 
 
 def _start_writing_back(descriptor: int) -> None:
-    """So that the seal has little to wait for. Linux takes this advice so, and keeps the unwritten pages cached."""
+    """Start writeback early, to shorten the fsync in `write_seal`.
+
+    On this advice Linux flushes dirty pages but keeps them cached.
+    """
     if hasattr(os, "posix_fadvise"):
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def add_checksums(path: Path) -> None:
-    """To a file that has just been written."""
+    """Write the checksums of a file that has just been written."""
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         values = [FORMAT, size, *_of_blocks(file.fileno(), 0, _blocks_in(size))]
@@ -67,7 +70,7 @@ def add_checksums(path: Path) -> None:
 
 
 def _runs_of_blocks(spans: Iterable[Span], size: int) -> list[list[int]]:
-    """In order, and with each block once."""
+    """Convert byte ranges to sorted, non-overlapping ranges of blocks."""
     runs: list[list[int]] = []
     for start, stop in sorted(spans):
         first = max(start, 0) // BLOCK
@@ -80,7 +83,10 @@ def _runs_of_blocks(spans: Iterable[Span], size: int) -> list[list[int]]:
 
 
 def verify(path: Path, spans: Iterable[Span] | None = None) -> Path:
-    """Its size and these bytes, or all of them. Returns the path, or raises DamagedError."""
+    """Verify a file's size and these byte ranges (by default all).
+
+    Returns the path, or raises DamagedError.
+    """
     try:
         stored = _sidecar(path).read_bytes()
         file = path.open("rb")
@@ -110,7 +116,7 @@ def data_files(folder: Path) -> list[Path]:
 
 
 def write_seal(path: Path, text: str) -> None:
-    """The file that makes its folder count. All others there get their checksums and reach the disk before it."""
+    """Write a folder's commit marker, after checksumming and fsyncing all its other files."""
     for other in data_files(path.parent):
         if not _sidecar(other).exists():
             add_checksums(other)
@@ -128,6 +134,6 @@ def drop_if_damaged(folder: Path) -> bool:
 
 
 def scrub(root: Path) -> list[Path]:
-    """Check all that has checksums below it, and remove each folder with a damaged file. Returns those."""
+    """Verify all checksummed files under `root`. Remove the folders with a corrupt file, and return them."""
     folders = {sidecar.parent for sidecar in root.rglob(f".*{_SUFFIX}")}
     return [folder for folder in sorted(folders) if drop_if_damaged(folder)]

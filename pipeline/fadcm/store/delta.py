@@ -1,4 +1,4 @@
-"""A Delta table at one version: its live files, and what its log declares of each. deltalake replays the log."""
+"""A Delta table snapshot: its live files and their metadata. The deltalake package replays the Delta log."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ def _since_checkpoint(log: Sequence[Location]) -> list[Location]:
 
 
 def _local_log(table: Location, filesystem: FileSystem, store: Path) -> Path:
-    """Of a table in an object store, a copy of all but the data, so that nothing is downloaded twice."""
+    """Return a local folder with the Delta log.
+
+    A remote table's log is mirrored, to avoid repeat downloads.
+    """
     if not isinstance(table, Address):
         return table
     files = [
@@ -62,8 +65,8 @@ def _local_log(table: Location, filesystem: FileSystem, store: Path) -> Path:
     return mirror_of(table, store)
 
 
-def _place(listed: str, table: Location) -> Location:
-    """The log has URIs. Those of a shallow clone are absolute."""
+def _resolve_uri(listed: str, table: Location) -> Location:
+    """Resolve a file URI from the Delta log. Those of a shallow clone are absolute."""
     if local := re.fullmatch(r"file:(?://[^/]*)?(/.*)|(/.*)", listed):
         return Path(unquote(local[1] or local[2]))
     if re.match(r"\w+://", listed):
@@ -81,11 +84,11 @@ def _require_known_features(opened: Any, table: Location) -> None:
 
 
 def _deleted_rows(opened: Any, log_folder: Path) -> dict[Location, str]:
-    """By the file's place, as if the table lay in that folder."""
+    """Return each file's deletion flags, keyed by its path as if the table were in `log_folder`."""
     deleted = {}
     for batch in pa.RecordBatchReader.from_stream(opened.deletion_vectors()):
         for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            deleted[_place(uri, log_folder)] = packed_flags(~kept.values.to_numpy(zero_copy_only=False))
+            deleted[_resolve_uri(uri, log_folder)] = packed_flags(~kept.values.to_numpy(zero_copy_only=False))
     return deleted
 
 
@@ -102,10 +105,10 @@ def _parts(opened: Any, table: Location, log_folder: Path) -> list[Part]:
     parts = []
     for at, listed in enumerate(added["path"].to_pylist()):
         partition = packed_row({key: added["partition"][at][key] for key in keys})
-        flags = deleted.get(_place(listed, log_folder), "")
+        flags = deleted.get(_resolve_uri(listed, log_folder), "")
         if has_vector[at] and not flags:
             raise InputError(f"{table}: cannot read the deletion vector of {listed}. {_AS_A_FRAME}")
-        parts.append(Part(_place(listed, table), Declared(schema, partition, flags)))
+        parts.append(Part(_resolve_uri(listed, table), Declared(schema, partition, flags)))
     return parts
 
 

@@ -1,4 +1,4 @@
-"""From a run's arguments to its files, leaving out what is not a table."""
+"""Expands a run's arguments into input files, skipping those that are not tables."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from fadcm.store.lakes import Lakes
 _PACKED = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz", ".tar", ".tgz", ".zip"}
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".log", ".jsonl", ".ndjson", ".json", ".parquet", ".pq"}
 _TABLES |= {".arrow", ".arrows", ".feather", ".ipc", ".inter", ".item"}
-_PASSED_OVER = {
+_SKIP_WARNINGS = {
     "unknown": "Passed over files of unknown kinds: {}.",
     "closed": "Passed over what cannot be opened, or links to nothing: {}.",
     "by name": "Passed over by their names, unread: {}. If one is a log, rename it.",
@@ -33,11 +33,11 @@ _PASSED_OVER = {
 class Discovered(NamedTuple):
     files: list[Found]  # in path order
     warnings: list[str]
-    folders: set[str]  # of the store, which hold copies of Delta tables' logs
+    folders: set[str]  # store folders that hold copies of Delta logs
 
 
 def require_paths(arguments: Iterable[PurePath | str], filesystem: FileSystem) -> None:
-    """Refuse a mistyped path at once. No folder is walked, and a pattern stops at its first match."""
+    """Fail fast on a mistyped path. No folder is walked, and a pattern stops at its first match."""
     for path in map(anchored, arguments):
         try:
             found = filesystem.kind(path) != "missing" or any(filesystem.glob(path))
@@ -63,8 +63,10 @@ def _expanded(arguments: Sequence[PurePath | str], expander: Expander, filesyste
     return files
 
 
-def _fate(found: Found, is_alone: bool, is_taobaos: bool, filesystem: FileSystem) -> str:
-    """`read`, `quiet`, or a key of `_PASSED_OVER`."""
+def _file_action(found: Found, is_alone: bool, is_taobaos: bool, filesystem: FileSystem) -> str:
+    """Decide how to treat a file: `read`, `quiet` (skip silently), or a key of `_SKIP_WARNINGS` (skip and
+    warn).
+    """
     name = found.path.name
     if found.declared or (found.named and is_alone):
         return "read"
@@ -83,21 +85,23 @@ def _fate(found: Found, is_alone: bool, is_taobaos: bool, filesystem: FileSystem
 def _find_logs(
     logs: Sequence[PurePath | str], expander: Expander, filesystem: FileSystem
 ) -> tuple[dict[Location, Found], list[str]]:
-    """By their resolved paths; and warnings about what was passed over."""
+    """Return the log files by resolved path, and warnings about skipped files."""
     met = _expanded(logs, expander, filesystem)
     is_taobaos = any(stem(found.path.name) == "raw_sample" for found in met)
     files: dict[Location, Found] = {}
     left = defaultdict(list)
     for found in met:
-        fate = _fate(found, len(logs) == 1, is_taobaos, filesystem)
-        if fate != "read":
-            left[fate].append(str(found.path) if fate == "closed" else found.path.name)
-        elif stem(found.path.name) in TAOBAOS_OTHERS and len(logs) > 1:  # it may well be no log
+        action = _file_action(found, len(logs) == 1, is_taobaos, filesystem)
+        if action != "read":
+            left[action].append(str(found.path) if action == "closed" else found.path.name)
+        elif stem(found.path.name) in TAOBAOS_OTHERS and len(logs) > 1:  # it may not be a log
             files.setdefault(filesystem.resolve(found.path), replace(found, named=False))
         else:
             files.setdefault(filesystem.resolve(found.path), found)
     warnings = [
-        text.format(", ".join(sorted(left[fate])[:5])) for fate, text in _PASSED_OVER.items() if left[fate]
+        text.format(", ".join(sorted(left[action])[:5]))
+        for action, text in _SKIP_WARNINGS.items()
+        if left[action]
     ]
     if not files:
         where = ", ".join(map(str, logs)) or "no path given"
@@ -111,7 +115,7 @@ def _find_logs(
 def _find_tables(
     arguments: Sequence[Location], given_as: GivenAs, expander: Expander, filesystem: FileSystem
 ) -> dict[Location, Found]:
-    """Those of --items, --clicks or --candidates, by their resolved paths."""
+    """Return the files of --items, --clicks or --candidates, by resolved path."""
     return {
         filesystem.resolve(found.path): replace(found, named=True, given_as=given_as)
         for found in _expanded(arguments, expander, filesystem)
@@ -120,7 +124,7 @@ def _find_tables(
 
 
 def discover(logs: Sequence[PurePath | str], settings: Settings, filesystem: FileSystem) -> Discovered:
-    """Raises FileNotFoundError for what has gone meanwhile."""
+    """Find all input files. Raises FileNotFoundError if one disappears during the search."""
     lakes = Lakes(filesystem, settings.out / "store")
     expander = Expander(filesystem, lakes)
     try:
@@ -147,7 +151,7 @@ def discover(logs: Sequence[PurePath | str], settings: Settings, filesystem: Fil
 
 
 def _about_dead_files(expander: Expander, read: set[Location], filesystem: FileSystem) -> Iterator[str]:
-    """A compaction after a shell has expanded a pattern moves rows into files that were not named."""
+    """Warn if a Delta compaction after the shell expanded a pattern has moved rows into unnamed files."""
     for table in {table.folder: table for table in expander.dead.values()}.values():
         folders = {filesystem.resolve(path).parent for path in expander.dead}
         if any(path.parent in folders and path not in read for path in table.parts):
@@ -158,7 +162,7 @@ def _about_dead_files(expander: Expander, read: set[Location], filesystem: FileS
 
 
 def _about_outer_folders(files: Iterable[Found], settings: Settings) -> Iterator[str]:
-    """A folder above the given paths that differs from file to file may be a real partition."""
+    """Warn of a key=value folder above the given paths that varies between files: it may be a partition."""
     pairs = {pair for found in files if not found.declared for pair in found.partition.outer.items()}
     for key, values in sorted(Counter(key for key, _ in pairs).items()):
         for role in OPTIONAL_ROLES:
@@ -170,7 +174,7 @@ def _about_outer_folders(files: Iterable[Found], settings: Settings) -> Iterator
 
 
 def _taobao_items(files: list[Found], filesystem: FileSystem) -> Location | None:
-    """`ad_feature`, where it lies beside a `raw_sample` that was named without it."""
+    """Find Taobao's `ad_feature` next to a `raw_sample` that was given without it."""
     if any(stem(found.path.name) == "ad_feature" for found in files):
         return None
     samples = [found.path for found in files if stem(found.path.name) == "raw_sample"]

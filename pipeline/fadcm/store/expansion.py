@@ -1,4 +1,4 @@
-"""From one argument to the files that it stands for. Of a Delta table, those are the live ones."""
+"""Expands one file, folder or pattern argument into files. For a Delta table, only its live files."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ WORKSPACE_NAMES = {
     "rejects.csv",
     "status.json",
 }
-_OF_LAKES = {".parquet", ".orc", ".avro", ".bin"}  # the last is of deletion vectors
+_LAKE_SUFFIXES = {".parquet", ".orc", ".avro", ".bin"}  # .bin is for deletion vectors
 
 
 @dataclass(frozen=True)
 class Found:
     path: Location
-    named: bool  # by the user, rather than met in a folder or by a pattern
+    named: bool  # given by the user, rather than found in a folder or by a pattern
     given_as: GivenAs = "log"
     partition: Partition = field(default_factory=Partition, compare=False)
     declared: Declared | None = field(default=None, compare=False)  # of a Delta table's file
@@ -47,7 +47,11 @@ class Expander:
         """The files that were named, but that their Delta table has dropped."""
 
     def files(self, argument: Location, is_one_of_many: bool) -> list[Found]:
-        """A folder's own name is a column only if it is one of many with that key, as a shell's pattern gives."""
+        """List an argument's files.
+
+        A folder's own key=value name is a column only if several arguments have that key, as after shell
+        globbing.
+        """
         kind = self._filesystem.kind(argument)
         if kind in ("file", "special"):
             base = argument.parent
@@ -61,15 +65,15 @@ class Expander:
         outer = values_of(base.parts)
         return [replace(each, partition=Partition(_below(base, each), outer)) for each in found]
 
-    def _is_own(self, path: Location) -> bool:
-        """A workspace may lie among the logs, and its tables must not be taken for them."""
+    def _is_in_workspace(self, path: Location) -> bool:
+        """Whether the path belongs to a fadcm workspace, whose tables must not be mistaken for logs."""
         return (
             path.name in WORKSPACE_NAMES
             and self._filesystem.kind(path.parent / WORKSPACE_MARKER) != "missing"
         )
 
     def _file(self, path: Location, named: bool, walked: Container[Location] = ()) -> Iterator[Found]:
-        is_of_a_lake = not _OF_LAKES.isdisjoint([path.suffix, self._filesystem.resolve(path).suffix])
+        is_of_a_lake = not _LAKE_SUFFIXES.isdisjoint([path.suffix, self._filesystem.resolve(path).suffix])
         table = None
         if is_of_a_lake or not (named or path.suffix):
             table = self._lakes.around(path, walked=walked)
@@ -95,9 +99,9 @@ class Expander:
         return self._walk(folder, set(), may_lie_in_a_table=True)
 
     def _walk(self, folder: Location, seen: set[Location], may_lie_in_a_table: bool) -> Iterator[Found]:
-        """A Delta table's folders are not listed: its log alone says what they hold at one version.
+        """Yield a folder's files recursively. A subfolder that cannot be opened is yielded itself.
 
-        A subfolder that cannot be opened is given as it is.
+        A Delta table's folders are not listed: only its log says which files belong to a version.
         """
         resolved = self._filesystem.resolve(folder)
         if resolved in seen or folder.name == LOG:
@@ -111,7 +115,7 @@ class Expander:
             yield from live
             return
         for path in self._filesystem.list(folder):
-            if self._is_own(path):
+            if self._is_in_workspace(path):
                 continue
             if self._filesystem.kind(path) != "folder":
                 yield from self._file(path, named=False, walked=seen)
@@ -128,7 +132,7 @@ class Expander:
         base = base_of(pattern)
         tables: dict[Location, Snapshot] = {}
         for match in sorted(self._filesystem.glob(pattern)):
-            if any(self._is_own(path) for path in (match, *match.parents) if base in path.parents):
+            if any(self._is_in_workspace(path) for path in (match, *match.parents) if base in path.parents):
                 continue
             if roots := [folder for folder in folders_above(match) if self._lakes.is_delta(folder)]:
                 tables[roots[0]] = self._lakes.snapshot(roots[0])
@@ -143,10 +147,10 @@ class Expander:
 
 
 def _is_hidden(folder: str) -> bool:
-    """As in Spark, a partition such as _dt=2024-03-01 is not."""
+    """Whether a folder is hidden. As in Spark, a partition such as _dt=2024-03-01 is not."""
     return folder.startswith((".", "lost+found")) or (folder.startswith("_") and "=" not in folder)
 
 
 def _below(base: Location, found: Found) -> dict[str, str]:
-    """The values of the folders between the given path and a file."""
+    """Return the partition values of the folders between the given path and a file."""
     return values_of(found.path.parts[len(base.parts) : -1]) if base in found.path.parents else {}

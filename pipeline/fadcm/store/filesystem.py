@@ -17,7 +17,7 @@ from fadcm._locations import Location
 from fadcm.reading.opening import InputFile
 
 EntryKind = Literal["file", "folder", "special", "missing"]
-"""A pipe or a device is special. A link is what it leads to."""
+"""A pipe or a device is special. Symbolic links are followed."""
 
 
 @dataclass(frozen=True)
@@ -31,31 +31,34 @@ GONE = Version(0, "")
 
 
 class FileSystem(Protocol):
-    """It travels to the workers, so it can be pickled.
+    """Access to input files. Implementations must be picklable, since they are sent to workers.
 
-    A listing that is refused raises PermissionError, and a server that keeps failing ConnectionError.
+    A denied listing raises PermissionError, and a server that keeps failing raises ConnectionError.
     """
 
     def list(self, folder: Location) -> Sequence[Location]:
-        """What lies directly in it, in order. Raises FileNotFoundError if it has gone."""
+        """List a folder's direct entries, sorted. Raises FileNotFoundError if it no longer exists."""
 
     def glob(self, pattern: Location) -> Iterator[Location]:
-        """What matches as in a shell, with ** for any depth, in any order."""
+        """Yield the matches of a shell pattern, with ** for any depth, in any order."""
 
     def kind(self, path: Location) -> EntryKind:
-        """What lies there."""
+        """Return the type of the entry at this path."""
 
     def resolve(self, path: Location) -> Location:
-        """The one name of what may be reached by several."""
+        """Return the canonical path, with links resolved."""
 
     def version(self, path: Location) -> Version:
-        """`GONE` for a file that is no longer there."""
+        """Return the file's current version, or `GONE` if it no longer exists."""
 
     def being_written(self, paths: Sequence[Location], settle_seconds: float) -> set[Location]:
-        """Those that are not finished, or have gone. It may wait that long to see."""
+        """Return the files that are still being written or have vanished, waiting up to `settle_seconds`."""
 
     def open(self, path: Location) -> IO[bytes]:
-        """Buffered and seekable. Raises FileNotFoundError if this version has gone, and InputError if it is refused."""
+        """Open a buffered, seekable stream.
+
+        Raises FileNotFoundError if this version no longer exists, and InputError if access is denied.
+        """
 
 
 def input_file(path: Location, filesystem: FileSystem) -> InputFile:
@@ -63,7 +66,7 @@ def input_file(path: Location, filesystem: FileSystem) -> InputFile:
 
 
 def named_like(pattern: str, folder: Location, filesystem: FileSystem) -> list[Location]:
-    """What lies in the folder under such a name. Nothing, if it cannot be listed."""
+    """List the folder's entries that match a name pattern; none if it cannot be listed."""
     try:
         return [path for path in filesystem.list(folder) if fnmatch(path.name, pattern)]
     except (PermissionError, FileNotFoundError, NotADirectoryError):
@@ -80,5 +83,5 @@ def matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
 
 
 def base_of(pattern: Location) -> Location:
-    """What comes before its first wildcard."""
+    """Return the part of a pattern before its first wildcard."""
     return type(pattern)(*takewhile(lambda part: not glob.has_magic(part), pattern.parts))

@@ -1,4 +1,4 @@
-"""The store: a folder for each file's content, so that only new or changed files are read."""
+"""Content-addressed storage: one folder per input file, so that only new or changed files are read."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class _Contents(BaseModel):
     tables: list[StoredTable]
 
 
-class _Seen(BaseModel):
+class _IndexEntry(BaseModel):
     tag: str | None  # of its version; None where that was not reliable
     digest: str
     folder: str = ""  # where it was last stored
@@ -46,7 +46,7 @@ class _Seen(BaseModel):
 
 class _Index(BaseModel):
     format: Literal[1] = 1
-    files: dict[str, _Seen] = {}
+    files: dict[str, _IndexEntry] = {}
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class StoredFile:
     found: Found
     folder: Path
     tables: list[StoredTable]
-    parsed: bool  # now, rather than in an earlier run
+    parsed: bool  # in this run, rather than an earlier one
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ def _shaping_of(given_as: GivenAs, settings: Settings) -> Shaping:
 
 
 def names_in_expressions(settings: Settings) -> set[str]:
-    """In lower case. Raises InputError for an expression that no row could make right."""
+    """Return the lower-case names used in users' SQL. Raises InputError for an expression that is never
+    valid.
+    """
     return _shaping_of("log", settings).columns() | _shaping_of("clicks", settings).columns()
 
 
@@ -111,7 +113,7 @@ def _reading_of(found: Found, purpose: Purpose, settings: Settings) -> Reading:
 
 @cache
 def _reading_code() -> str:
-    """All that can alter a file's stored rows, beside its content and its `Reading`."""
+    """Hash the code that determines a file's stored rows, given its content and its `Reading`."""
     return digest([dependency_digest("store.source"), Path(__file__).read_text(encoding="utf-8")])
 
 
@@ -120,7 +122,7 @@ def _folder(job: _Job, content: str) -> Path:
 
 
 def _find_stored(job: _Job, content: str) -> StoredFile | None:
-    """What an earlier run stored, if it is whole."""
+    """Return what an earlier run stored for this content, if it is complete."""
     folder = _folder(job, content)
     try:
         tables = _Contents.model_validate_json(verify(folder / "source.json").read_bytes()).tables
@@ -139,8 +141,8 @@ def _hash(file: InputFile) -> str:
     return content.hexdigest()
 
 
-def _ingest_file(job: _Job) -> tuple[StoredFile, _Seen] | None:
-    """None if the file changed while it was read."""
+def _ingest_file(job: _Job) -> tuple[StoredFile, _IndexEntry] | None:
+    """Read one file into the store. Returns None if the file changed while it was read."""
     path = job.found.path
     file = input_file(path, job.filesystem)
     scratch = scratch_name(job.store / "source")
@@ -168,7 +170,7 @@ def _ingest_file(job: _Job) -> tuple[StoredFile, _Seen] | None:
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     tag = version.tag if version.is_reliable else None
-    return stored, _Seen(tag=tag, digest=content, folder=stored.folder.name)
+    return stored, _IndexEntry(tag=tag, digest=content, folder=stored.folder.name)
 
 
 def _publish(job: _Job, content: str, scratch: Path) -> StoredFile:
@@ -195,10 +197,10 @@ def update(
     filesystem: FileSystem,
     needed: set[str],
 ) -> tuple[list[StoredFile], list[Found]]:
-    """Bring the store up to date. Returns what it holds of the files, and the files left for the next run.
+    """Bring the store up to date. Returns the stored files, and the files deferred to the next run.
 
-    Of a file that is being written, the last stored version serves meanwhile. The folders in use are added to
-    `needed`, also if a file is bad.
+    For a file that is still being written, its last stored version is used. The folders in use are added to
+    `needed`, even if a file is bad.
     """
     store.mkdir(exist_ok=True)
     try:
@@ -247,8 +249,10 @@ def _save_index(index: _Index, files: list[Found], store: Path) -> None:
     write_text(store / "index.json", index.model_dump_json())
 
 
-def _run(jobs: list[_Job], settings: Settings, runner: Runner) -> Iterator[tuple[StoredFile, _Seen] | None]:
-    """Small files go side by side. A large one has all the threads, and a progress bar in bytes."""
+def _run(
+    jobs: list[_Job], settings: Settings, runner: Runner
+) -> Iterator[tuple[StoredFile, _IndexEntry] | None]:
+    """Ingest the files: small ones in parallel, or one by one with all threads and progress in bytes."""
     threads = runner.affordable(settings.memory_bytes)
     block = min(2**27, settings.working_bytes // ((threads + 1) * _MEMORY_PER_BLOCK_BYTE))
     sizes = [job.filesystem.version(job.found.path).size for job in jobs]

@@ -1,4 +1,4 @@
-"""Signs in a log's tables that its clicks or pages were joined wrongly, each with the flag that mends it."""
+"""Warnings that a log's clicks or pages may be joined wrongly, each with the flag that fixes it."""
 
 from __future__ import annotations
 
@@ -13,10 +13,8 @@ from fadcm.roles import ROLES
 from fadcm.settings import Settings
 from fadcm.store.stored_log import LogFile, StoredLog
 
-_SURELY_OF_PAGES, _PERHAPS_OF_PAGES, _ = ROLES["request"].likely_names
-_OF_OTHER_THINGS = re.compile(
-    "session|user|item|product|categor|anonym|visitor|customer|device|client|cookie"
-)
+_LIKELY_REQUEST_ID, _POSSIBLE_REQUEST_ID, _ = ROLES["request"].likely_names
+_OTHER_ID = re.compile("session|user|item|product|categor|anonym|visitor|customer|device|client|cookie")
 
 
 def _unused(files: list[LogFile]) -> list[str]:
@@ -31,12 +29,12 @@ def _shared_ids(log: StoredLog) -> list[str]:
     ids = [name for name in shared if re.search(".(id|token)$", plain(name))]
     return [
         *suggested(shared, "request"),
-        *(name for name in ids if not _OF_OTHER_THINGS.search(plain(name))),
+        *(name for name in ids if not _OTHER_ID.search(plain(name))),
     ]
 
 
 def request_flag(log: StoredLog) -> str:
-    """With the likeliest column, if there is one."""
+    """Return the flag that sets the request role, naming the likeliest column if there is one."""
     name = next(iter([*_shared_ids(log), *log.likely_columns("request")]), "NAME")
     return f"--column {shlex.quote(f'request={name}')}"
 
@@ -53,11 +51,12 @@ def about_requests(log: StoredLog, settings: Settings) -> Iterator[str]:
             "--column request= silences this."
         )
     elif likely := log.likely_columns("request"):
-        patterns = [_SURELY_OF_PAGES, _PERHAPS_OF_PAGES] if log.attribution else [_SURELY_OF_PAGES]
+        patterns = [_LIKELY_REQUEST_ID, _POSSIBLE_REQUEST_ID] if log.attribution else [_LIKELY_REQUEST_ID]
         if re.search("|".join(patterns), plain(likely[0])):
             yield (
-                f"The column {likely[0]} looks like the id of a served page. Pages, copies and clicks now go by "
-                f"user and time. {request_flag(log)} makes them follow it; --column request= silences this."
+                f"The column {likely[0]} looks like the id of a served page. Pages, duplicates and clicks "
+                f"are matched by user and time. {request_flag(log)} matches them by this id; "
+                "--column request= silences this."
             )
 
 
@@ -100,7 +99,7 @@ def about_kinds(log: StoredLog) -> Iterator[str]:
 
 
 def about_click_lists(log: StoredLog) -> Iterator[str]:
-    """Where rows hold pages, and items are called 0 and 1."""
+    """Warn where the clicks of page-per-row logs could be either 0/1 flags or the item ids 0 and 1."""
     met = _tally(log.of_kind("log"))
     if met["likely flags"] and not met["certain flags"]:
         yield (

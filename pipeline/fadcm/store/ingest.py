@@ -27,11 +27,11 @@ from fadcm.store.stored_log import LogFile, StoredLog
 _ROUNDS = 3
 
 
-class _Held(NamedTuple):
+class _StoreState(NamedTuple):
     files: list[folders.StoredFile]
     waiting: list[Location]  # for the next run
     warnings: list[str]
-    folders: frozenset[str]  # of the store, in use
+    folders: frozenset[str]  # store folders in use
 
 
 def _update(
@@ -41,8 +41,8 @@ def _update(
     purpose: Purpose,
     filesystem: FileSystem,
     needed: set[str],
-) -> tuple[_Held, list[Found]]:
-    """Also the files that changed while they were read."""
+) -> tuple[_StoreState, list[Found]]:
+    """Update the store once. Also returns the files that changed while they were read."""
     store = settings.out / "store"
     found = discover(logs, settings, filesystem)
     objects = [each.path for each in found.files if isinstance(each.path, Address)]
@@ -57,26 +57,26 @@ def _update(
     objects = [file.found.path for file in stored if isinstance(file.found.path, Address)]
     copies = {folder_of_copy(path, filesystem.version(path), store).name for path in objects}
     in_use = frozenset(found.folders | copies | {file.folder.name for file in stored})
-    return _Held(stored, [each.path for each in waiting], warnings, in_use), waiting
+    return _StoreState(stored, [each.path for each in waiting], warnings, in_use), waiting
 
 
-def _hold(
+def _update_with_retries(
     logs: Sequence[PurePath | str],
     settings: Settings,
     runner: Runner,
     purpose: Purpose,
     filesystem: FileSystem | None,
     needed: set[str],
-) -> _Held:
-    """Where an object or a Delta table changes during the reading, its rows may have moved. So all is listed anew.
+) -> _StoreState:
+    """Update the store, listing again if an object or a Delta table changed meanwhile: rows may have moved.
 
-    What has been stored stays, so a further round costs only what changed. Half a Delta table never serves.
+    Stored files are kept, so a retry reads only what changed. A partial Delta table is never used.
     """
     rounds_left = _ROUNDS
     while True:
         rounds_left -= 1
         try:
-            held, waiting = _update(logs, settings, runner, purpose, filesystem or Anywhere(), needed)
+            state, waiting = _update(logs, settings, runner, purpose, filesystem or Anywhere(), needed)
         except FileNotFoundError as error:
             if rounds_left:
                 continue
@@ -86,13 +86,13 @@ def _hold(
                 raise
             raise InputError(f"{error.filename}: {error.strerror}") from None
         lost = [each.path for each in waiting if each.declared]
-        if rounds_left and (lost or any(isinstance(path, Address) for path in held.waiting)):
+        if rounds_left and (lost or any(isinstance(path, Address) for path in state.waiting)):
             continue
         if lost:
             raise InputError(
                 f"{lost[0]} is listed in the Delta table's log, but is missing or changing. Copy the table again"
             )
-        return held
+        return state
 
 
 def ingest(
@@ -105,10 +105,12 @@ def ingest(
 ) -> StoredLog:
     """Read what is new into the workspace's store. Raises InputError for a log that cannot be used.
 
-    `needed` gets the store's folders that it has had use for, also if it raises.
+    The store folders that it uses are added to `needed`, even if it raises.
     """
     needed = set() if needed is None else needed
-    stored_files, waiting, warnings, in_use = _hold(logs, settings, runner, purpose, filesystem, needed)
+    stored_files, waiting, warnings, in_use = _update_with_retries(
+        logs, settings, runner, purpose, filesystem, needed
+    )
     files = []
     for stored in stored_files:
         for table in stored.tables:

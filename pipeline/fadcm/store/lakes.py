@@ -1,4 +1,4 @@
-"""Table formats that keep deleted rows in their folders: which files lie in such a table, and which are live."""
+"""Detects Delta, Iceberg and Hudi tables, whose folders also hold deleted rows, and finds the live files."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ from fadcm.store import delta
 from fadcm.store.filesystem import FileSystem, named_like
 
 _AS_A_FRAME = "In Python, pass it as a frame"
-_WAYS_IN = {
+_WORKAROUNDS = {
     "Iceberg": f"{_AS_A_FRAME}, as in fadcm.estimate(table.scan()) with PyIceberg; or export it as Parquet",
     "Hudi": f"{_AS_A_FRAME} or an Arrow reader; or export it as Parquet",
 }
 
 
 class Lakes:
-    """Each Delta table is read at one version, however many arguments lead into it."""
+    """Finds lakehouse tables.
+
+    Each Delta table is read at one version, however many arguments point into it.
+    """
 
     def __init__(self, filesystem: FileSystem, store: Path) -> None:
         self._filesystem = filesystem
@@ -32,7 +35,7 @@ class Lakes:
 
     @property
     def folders(self) -> set[str]:
-        """Those of the store that hold copies of tables' logs."""
+        """The store folders that hold copies of Delta logs."""
         return {delta.mirror_of(table, self._store).name for table in self._snapshots}
 
     def _is_folder(self, path: Location) -> bool:
@@ -51,8 +54,12 @@ class Lakes:
             self._snapshots[table] = delta.snapshot_of(table, self._filesystem, self._store)
         return self._snapshots[table]
 
-    def _holds_as_iceberg(self, folder: Location, path: Location, walked: Container[Location]) -> bool:
-        """Of a table above the given path, only `data` and partitions count: other folders may hold anything."""
+    def _is_in_iceberg_table(self, folder: Location, path: Location, walked: Container[Location]) -> bool:
+        """Whether `path` is in an Iceberg table at `folder`.
+
+        For a table above the given path, only `data` and partition folders count, since other folders may
+        hold anything.
+        """
         first, *below = path.parts[len(folder.parts) :]
         if below and first != "data" and "=" not in first and folder not in walked:
             return False
@@ -64,7 +71,10 @@ class Lakes:
     def around(
         self, path: Location, is_file: bool = True, walked: Container[Location] = ()
     ) -> delta.Snapshot | None:
-        """The Delta table that it lies in, also by way of a link. A file of another format is refused."""
+        """Return the Delta table that contains the path, following links.
+
+        Hudi and Iceberg files are rejected.
+        """
         for name in dict.fromkeys([path, self._filesystem.resolve(path)]):
             if name.parent in self._in_no_table:
                 continue
@@ -73,7 +83,7 @@ class Lakes:
                     return self.snapshot(folder)
                 if is_file and self._is_folder(folder / ".hoodie"):
                     raise _refusal(folder, "Hudi")
-                if is_file and self._holds_as_iceberg(folder, name, walked):
+                if is_file and self._is_in_iceberg_table(folder, name, walked):
                     raise _refusal(folder, "Iceberg")
             if is_file:
                 self._in_no_table.add(name.parent)
@@ -82,5 +92,5 @@ class Lakes:
 
 def _refusal(folder: Location, kind: str) -> InputError:
     return InputError(
-        f"{folder} is an Apache {kind} table, whose files include deleted rows. {_WAYS_IN[kind]}"
+        f"{folder} is an Apache {kind} table, whose files include deleted rows. {_WORKAROUNDS[kind]}"
     )

@@ -1,4 +1,4 @@
-"""This machine's part of the `FileSystem`."""
+"""The `FileSystem` implementation for local files."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ LOCAL = LocalFileSystem()
 
 
 def _modified(path: Path) -> float:
-    """In Unix seconds; 0 for a file that has gone."""
+    """Return the modification time in Unix seconds, or 0 if the file no longer exists."""
     try:
         return path.stat().st_mtime
     except FileNotFoundError:
@@ -75,7 +75,7 @@ def _modified(path: Path) -> float:
 
 
 def _open_for_writing() -> set[str]:
-    """Linux marks such a descriptor's link as writable. Elsewhere this finds nothing."""
+    """Return the files that any process has open for writing, from Linux's /proc. Empty on other systems."""
     found = set()
     for link in glob.iglob("/proc/[0-9]*/fd/*"):  # noqa: PTH207 (Path.glob fails when a process ends)
         with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""Copies of objects in the workspace. With them, other settings or a newer fadcm need no second download."""
+"""Local copies of remote objects, so that new settings or a newer fadcm need no second download."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ _TAGS = "tags.json"
 
 
 def _download(path: Location, target: Path, store: Path, filesystem: FileSystem) -> None:
-    """All of one version, or nothing."""
-    scratch = scratch_name(store / "object")  # there, the next run clears what a kill leaves
+    """Download one version of an object atomically."""
+    scratch = scratch_name(store / "object")  # the next run cleans up here after a crash
     try:
         with filesystem.open(path) as source, scratch.open("wb") as copy:
             shutil.copyfileobj(source, copy, 2**20)
@@ -42,12 +42,12 @@ def copy_of(path: Location, version: Version, store: Path, filesystem: FileSyste
 
 
 def _state(copy: Path, tag: str) -> list[str]:
-    """Its reader would not expect checksums beside it, so one is kept with its tag."""
+    """Return a copy's tag and checksum. The Delta reader would not expect a checksum file beside it."""
     return [tag, xxhash.xxh3_64_hexdigest(copy.read_bytes())]
 
 
 def mirror(folder: Location, files: Sequence[Location], target: Path, filesystem: FileSystem) -> None:
-    """Leave just these files in `target`, a folder of the store. Only changed or damaged ones are downloaded."""
+    """Sync `target`, a store folder, to exactly these files. Only changed or corrupt ones are downloaded."""
     try:
         had = json.loads((target / _TAGS).read_bytes())
     except (FileNotFoundError, ValueError):

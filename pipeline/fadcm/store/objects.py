@@ -1,4 +1,4 @@
-"""The object stores' part of the `FileSystem`. A folder is a prefix, and a version an ETag."""
+"""The `FileSystem` implementation for object stores. A folder is a prefix, and a version is an ETag."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from fadcm.errors import InputError
 from fadcm.store.buckets import ask, connect
 from fadcm.store.filesystem import GONE, EntryKind, Version, base_of, matches
 
-PIECE_BYTES = 2**23  # of one request, which has 30 seconds
+PIECE_BYTES = 2**23  # per request, which times out after 30 seconds
 
 
 def _version_of(listed: Mapping[str, Any]) -> Version:
@@ -50,14 +50,14 @@ class _Object(io.RawIOBase):
 
 
 class ObjectStores:
-    """A prefix is listed once, with all below it. Later questions are answered from that listing."""
+    """Lists each prefix once, recursively, and answers later calls from that listing."""
 
     def __init__(self) -> None:
         self._clients: dict[Address, Any] = {}
         self._listed: set[Address] = set()
         self._children: defaultdict[Address, set[Address]] = defaultdict(set)
         self._versions: dict[Address, Version] = {}
-        self._kinds: dict[Address, EntryKind] = {}  # of what no listing covers
+        self._kinds: dict[Address, EntryKind] = {}  # for addresses that no listing covers
 
     def _client(self, address: Address) -> Any:
         if address.bucket not in self._clients:
@@ -73,7 +73,7 @@ class ObjectStores:
         client = self._client(folder)
         for listed in ask(folder, lambda: client.list(folder.key or None).collect()):
             address = folder.bucket / listed["path"]
-            is_marker = not listed["size"] and not address.suffix  # of a folder, as consoles and Hadoop leave
+            is_marker = not listed["size"] and not address.suffix  # folder marker from a console or Hadoop
             if is_marker or address == folder:
                 continue
             self._versions[address] = _version_of(listed)
@@ -113,7 +113,7 @@ class ObjectStores:
         return self._kinds[address]
 
     def _probe(self, address: Address) -> EntryKind:
-        """Keys that may read an object need not be allowed to list."""
+        """Find what is at an address, allowing for credentials that can read objects but not list them."""
         client = self._client(address)
         try:
             if ask(address, lambda: next(iter(client.list(address.key or None, chunk_size=1)), None)):
@@ -121,7 +121,7 @@ class ObjectStores:
         except PermissionError:
             if not address.key or self.version(address) == GONE:
                 raise
-        with suppress(PermissionError):  # keys that are confined to a prefix are told no more
+        with suppress(PermissionError):  # credentials limited to a prefix are denied here
             if address.key and self.version(address) != GONE:
                 return "file"
         return "missing"
@@ -142,7 +142,7 @@ class ObjectStores:
         return io.BufferedReader(_Object(version.size, partial(self._fetch, address, version)), PIECE_BYTES)
 
     def _fetch(self, address: Address, version: Version, start: int, end: int) -> bytes:
-        """On condition of the ETag, so that pieces of two versions are never joined."""
+        """Fetch a byte range, conditional on the ETag so that two versions are never mixed."""
         options: dict[str, Any] = {"range": (start, end)}
         if " " not in version.tag:
             options["if_match"] = version.tag

@@ -27,7 +27,7 @@ _TAIL = 8  # bytes: the length of the footer, and "PAR1"
 class Part(NamedTuple):
     path: Path
     bits: int  # it has 2^bits row groups
-    days: tuple[Day, ...]  # of its impressions and its click events
+    days: tuple[Day, ...]  # days covered by its impressions and click events
 
     @property
     def rows(self) -> int:
@@ -68,7 +68,10 @@ def narrowed(column: pl.Series) -> pl.Series:
 
 
 def write_part(rows: pl.DataFrame, path: Path) -> int:
-    """Returns its bits. Narrow integers save nearly as much as compression would, at a third of the time."""
+    """Write rows grouped by user hash, and return log2 of the number of row groups.
+
+    Narrow integers save nearly as much space as compression would, in a third of the time.
+    """
     bits = min(_MOST_GROUP_BITS, max(0, (len(rows) // _LEAST_GROUP_ROWS).bit_length() - 1))
     group = leading_bits(rows["user"].to_numpy(), bits).astype(np.uint8)
     order = np.argsort(group, kind="stable")
@@ -96,7 +99,10 @@ def _verify_footer(path: Path) -> None:
 
 
 def _spans(file: pyarrow.parquet.ParquetFile, groups: range, columns: Sequence[str] | None) -> Iterator[Span]:
-    """The footer's own `schema` is avoided: it makes a cycle, which keeps the whole footer in memory."""
+    """Yield the byte ranges of these row groups and columns.
+
+    The footer's `schema` is avoided: it creates a reference cycle that keeps the whole footer in memory.
+    """
     wanted = [at for at, name in enumerate(file.schema_arrow.names) if columns is None or name in columns]
     for group in map(file.metadata.row_group, groups):
         for chunk in map(group.column, wanted):
@@ -132,14 +138,17 @@ def _widened(table: pa.Table) -> pl.DataFrame:
 
 
 def read_bucket(parts: Sequence[Part], bucket: Bucket, columns: Sequence[str] | None = None) -> pl.DataFrame:
-    """All columns, or those of `columns` that the parts have."""
+    """Read a bucket's rows, with all columns or those of `columns` that the parts have."""
     return _widened(_read(parts, bucket, columns))
 
 
 def read_in_pieces(
     parts: Sequence[Part], bucket: Bucket, bits: int, columns: Sequence[str] | None = None
 ) -> Iterator[pl.DataFrame]:
-    """Its finer buckets of that many bits. Each part is opened once, and stored rows take little memory."""
+    """Yield a bucket's rows in finer buckets of `bits` bits.
+
+    Each part is opened once, and rows in their stored form take little memory.
+    """
     if bits == bucket.bits:
         yield read_bucket(parts, bucket, columns)
         return

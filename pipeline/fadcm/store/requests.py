@@ -1,7 +1,7 @@
-"""What the role `request` needs of the whole log: how long requests last, and where their click events belong.
+"""Whole-log processing of request ids: how long requests last, and which impression each click belongs to.
 
-After this, a click event lies with its impression's user and time, so that each bucket of users and each stretch
-of time can be worked on alone. The result is stored, and stands until a file changes.
+Each click event gets its impression's user and time, so that user buckets and time ranges can be processed
+independently. The result is cached until a file changes.
 """
 
 from __future__ import annotations
@@ -30,22 +30,22 @@ from fadcm.store.span import Day, days_of
 from fadcm.store.stored_log import Requests, StoredLog
 
 NO_PAGE = int(ROLES["request"].absent or 0) + 1
-"""The request of an event that was not placed."""
+"""The request key of a click event that matched no impression."""
 _LEAST_SPAN = 2**32  # microseconds; a little over an hour
 _BATCH_ROWS = 100_000
 
 
-class _Placed(BaseModel):
-    folder: str  # of the store, named after its rows, so that the work on unchanged days stands
+class _ClickPart(BaseModel):
+    folder: str  # store folder named by its content, so cached work on unchanged days stays valid
     size: int
     bits: int
     days: list[Day]
 
 
-class _Found(BaseModel):
+class _RequestJoin(BaseModel):
     span: int
     counts: dict[str, int]
-    parts: list[_Placed]
+    parts: list[_ClickPart]
 
 
 def _files(paths: list[Path]) -> str:
@@ -56,25 +56,25 @@ def _files(paths: list[Path]) -> str:
 
 
 def _by_source(database: duckdb.DuckDBPyConnection, latest: int | None) -> Iterator[pl.DataFrame]:
-    """The events of one stored file at a time."""
+    """Yield the joined click events, one stored file at a time."""
     reader = database.sql(query("placed_clicks"), params={"latest": latest}).to_arrow_reader(_BATCH_ROWS)
     pieces = (piece for batch in reader for piece in pl.DataFrame(batch).partition_by("source"))
     for _, of_source in groupby(pieces, lambda piece: piece["source"][0]):
         yield pl.concat(of_source)
 
 
-def _save(rows: pl.DataFrame, store: Path, scratch: Path) -> _Placed:
+def _save(rows: pl.DataFrame, store: Path, scratch: Path) -> _ClickPart:
     path = scratch / "rows.parquet"
     bits = write_part(rows.sort(rows.columns), path)
     folder = store / digest(["placed", xxhash.xxh3_128_hexdigest(path.read_bytes())])
     folder.mkdir(exist_ok=True)
     size = path.replace(folder / path.name).stat().st_size
     add_checksums(folder / path.name)
-    return _Placed(folder=folder.name, size=size, bits=bits, days=days_of(rows["time"]))
+    return _ClickPart(folder=folder.name, size=size, bits=bits, days=days_of(rows["time"]))
 
 
-def _place(events: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
-    """An event that has neither an impression nor a time is only counted."""
+def _as_log_rows(events: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+    """Give click events their impression's time. Those with no impression and no time are only counted."""
     rows = events.select(
         user=pl.coalesce("user", "request"),
         time=pl.coalesce("shown_at", "time"),
@@ -87,7 +87,7 @@ def _place(events: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
     return rows.drop_nulls("time")
 
 
-def _work_out(log: StoredLog, latest: int | None, settings: Settings, scratch: Path) -> _Found:
+def _join_requests(log: StoredLog, latest: int | None, settings: Settings, scratch: Path) -> _RequestJoin:
     shown = [path for file in log.of_kind("log") if file.count("kept") for path in file.paths("rows")]
     parts = []
     with open_database(settings.threads or usable_cores(), settings.working_bytes // 2, scratch) as database:
@@ -99,15 +99,15 @@ def _work_out(log: StoredLog, latest: int | None, settings: Settings, scratch: P
         if requested := log.paths("requested"):
             database.execute(f"create view events as select *, file_index as source from {_files(requested)}")
             for events in _by_source(database, latest):
-                if len(rows := _place(events, counts)):
+                if len(rows := _as_log_rows(events, counts)):
                     parts.append(_save(rows, scratch.parent, scratch))
-    rounded = span and max(_LEAST_SPAN, 1 << span.bit_length())  # or each new day would undo the cached ones
-    return _Found(span=rounded, counts=counts, parts=parts)
+    rounded = span and max(_LEAST_SPAN, 1 << span.bit_length())  # or each new day would invalidate the cache
+    return _RequestJoin(span=rounded, counts=counts, parts=parts)
 
 
-def _find(folder: Path) -> _Found | None:
+def _find(folder: Path) -> _RequestJoin | None:
     try:
-        found = _Found.model_validate_json(verify(folder / "requests.json").read_bytes())
+        found = _RequestJoin.model_validate_json(verify(folder / "requests.json").read_bytes())
         sizes = [(folder.parent / part.folder / "rows.parquet").stat().st_size for part in found.parts]
     except (DamagedError, FileNotFoundError, ValidationError):
         return None
@@ -123,7 +123,7 @@ def with_requests(log: StoredLog, settings: Settings) -> StoredLog:
         scratch = scratch_name(folder)
         scratch.mkdir()
         try:
-            found = _work_out(log, latest, settings, scratch)
+            found = _join_requests(log, latest, settings, scratch)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         folder.mkdir(exist_ok=True)

@@ -1,6 +1,6 @@
-"""Which folders stay: those that the last good run needed, and those that the present attempt does.
+"""Garbage collection: keeps the folders that the last successful run or the current attempt needs.
 
-So runs that keep failing do not fill the disk, and one with a mistyped flag does not cost the stored history.
+So repeated failures do not fill the disk, and a run with a mistyped flag does not delete the stored history.
 """
 
 from __future__ import annotations
@@ -24,7 +24,10 @@ class _LastGood(BaseModel):
 
 
 class Retention:
-    """Of the folders in `root`. Unless it `prunes`, they may be another's, and all stay."""
+    """Tracks which folders in `root` are needed.
+
+    If `prunes` is false they may be shared, and none is deleted.
+    """
 
     def __init__(self, root: Path, prunes: bool = True, spared: Collection[str] = ()) -> None:
         self.needed: set[str] = set()
@@ -39,7 +42,7 @@ class Retention:
             return set()
 
     def trim(self) -> None:
-        """As soon as it is known what is needed, since a run that is killed gets no later chance."""
+        """Delete unneeded folders. Call as soon as `needed` is known, since the run may be killed later."""
         if not (self._prunes and self.needed):
             return
         keep = {*self.needed, *self._last_good(), *self._spared}
@@ -49,7 +52,7 @@ class Retention:
 
     @contextlib.contextmanager
     def trimming(self) -> Iterator[None]:
-        """Afterwards, however the work ends."""
+        """Trim on exit, whether or not the work succeeds."""
         try:
             yield
         finally:
@@ -57,14 +60,14 @@ class Retention:
                 self.trim()
 
     def commit(self) -> None:
-        """The work has ended well, so only what it needed stays."""
+        """Record a successful run, and keep only the folders that it needed."""
         if self._prunes and self.needed and self.needed != self._last_good():
             write_text(self._root / _RECORD, _LastGood(folders=sorted(self.needed)).model_dump_json())
         self.trim()
 
 
 def remove(folder: Path) -> None:
-    """It loses its name first, so a kill leaves no half of it that passes for the whole."""
+    """Delete a folder, renaming it first so that a crash cannot leave a partial one that looks valid."""
     with contextlib.suppress(OSError):  # it may be gone, or a full disk may have no room for the name
         folder = folder.rename(scratch_name(folder))
     shutil.rmtree(folder, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""The ranking that `evaluate` is to try: a small table of items and their scores or ranks, which is not stored."""
+"""Reads the ranking for `evaluate`: a small table of items with scores or ranks, which is not stored."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ from fadcm.store.folders import clock_of
 
 
 def _is_recommendation(names: Sequence[str]) -> bool:
-    """fadcm's own table, whole or with only its first columns."""
+    """Whether these are the columns of fadcm's own recommendation table, or just its first ones."""
     return [*names[:2]] == ["rank", "item"] and ("score" not in names or "clicks_per_user" in names)
 
 
 def _columns(names: Sequence[str], reading: Reading) -> dict[str, int]:
-    """Of the item, and of its score or else its rank."""
+    """Return the indexes of the item column and of the score column, or else the rank column."""
     if _is_recommendation(names):
         return {"item": 1, "rank": 0}
     item = columns.match_item_table(names, reading.columns).get("item")
@@ -57,7 +57,7 @@ def _rows(file: InputFile, reading: Reading) -> pl.DataFrame:
 
 
 def read_scores(path: Location, settings: Settings, filesystem: FileSystem) -> pl.DataFrame:
-    """By the item's key. The score of a rank is its negative."""
+    """Return each item key's score. Ranks are negated to give scores."""
     reading = Reading(settings.columns, clock_of(settings), settings.encoding, "items")
     try:
         rows = _rows(input_file(path, filesystem), reading)

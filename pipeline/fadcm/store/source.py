@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from fadcm.errors import InputError
 from fadcm.reading import clicks, event_kinds, streams
-from fadcm.reading.columns import plain, rivals, suggested
+from fadcm.reading.columns import alternative_columns, plain, suggested
 from fadcm.reading.labels import require_few
 from fadcm.reading.opening import (
     ClassifiedTable,
@@ -42,7 +42,7 @@ from fadcm.synthetic.marks import SIGNATURES
 
 
 class Chunk(BaseModel):
-    """What one batch of a table left in the store."""
+    """Counts and stored files of one batch of a table."""
 
     kept: int  # without the click events
     rejected: int
@@ -63,9 +63,9 @@ class StoredTable(BaseModel):
     kind: GivenAs | Literal["other", "empty"]
     names: list[str] = []
     roles: dict[str, str] = {}  # and the column that plays each
-    likely: dict[str, list[str]] = {}  # by role that was not named: unused columns that suggest it
+    likely: dict[str, list[str]] = {}  # for each unassigned role: unused columns that may fit it
     event_column: str = ""  # see `event_kinds`
-    problem: str = ""  # why an "other" table is no log
+    problem: str = ""  # why an "other" table is not a log
     notes: list[str] = []
     lines_above: int = 0
     synthetic: str | None = None
@@ -77,7 +77,7 @@ class StoredTable(BaseModel):
 
 
 class _ClicksError(Exception):
-    """The table has shown that some spellings of its clicks are errors."""
+    """The whole table shows that some click encodings are errors, so it must be read again."""
 
     def __init__(self, sound: tuple[str, ...]) -> None:
         self.sound = sound
@@ -85,7 +85,7 @@ class _ClicksError(Exception):
 
 @dataclass(frozen=True)
 class Effort:
-    """What decides only how fast."""
+    """Performance settings, which never affect the result."""
 
     block_bytes: int
     threads: int
@@ -93,9 +93,9 @@ class Effort:
 
 
 def read_source(file: InputFile, folder: Path, reading: Reading, effort: Effort) -> list[StoredTable]:
-    """An encoding, an order of day and month, a JSON key or what a click means may show only late.
+    """Read all tables of a file into `folder`.
 
-    Then the reading starts over.
+    Reading restarts if later rows reveal the text encoding, the date order, a JSON key or the click encoding.
     """
     learned: dict[str, Reading] = {}
     notes: dict[str, list[str]] = {}
@@ -137,10 +137,10 @@ def read_source(file: InputFile, folder: Path, reading: Reading, effort: Effort)
             learned[member_name] = replace(learned.get(member_name, reading), click_spellings=error.sound)
 
 
-def _rival_columns(classified: ClassifiedTable, reading: Reading) -> Iterator[str]:
+def _ambiguous_columns(classified: ClassifiedTable, reading: Reading) -> Iterator[str]:
     names = classified.table.names
     for role, index in classified.columns.items():
-        others = rivals(names, classified.columns, role)
+        others = alternative_columns(names, classified.columns, role)
         if others and role not in reading.columns and not classified.table.is_derived(index):
             yield (
                 f"has both {names[index]} and {others[0]}. The {role} was taken from {names[index]}; "
@@ -149,7 +149,7 @@ def _rival_columns(classified: ClassifiedTable, reading: Reading) -> Iterator[st
 
 
 def _times_compared_as_text(classified: ClassifiedTable, reading: Reading) -> Iterator[str]:
-    """Text is compared letter by letter, so in the zone in which it was written."""
+    """Warn of times that an expression compares as text, which ignores their UTC offset."""
     table = classified.table.table
     compared = reading.shaping.compared_with_dates()
     for name, first in zip(table.names, table.first_row, strict=False):
@@ -162,7 +162,7 @@ def _times_compared_as_text(classified: ClassifiedTable, reading: Reading) -> It
 
 def _likely_columns(stored: StoredTable, reading: Reading) -> dict[str, list[str]]:
     unused = [name for name in stored.names if name not in stored.roles.values()]
-    if stored.synthetic:  # its signature is no surface
+    if stored.synthetic:  # the synthetic marker is not a surface
         unused = [name for name in unused if plain(name) not in ROLES["placement"].usual_names]
     return {
         role: suggested(unused, role)
@@ -189,7 +189,7 @@ def _read_table(
     signature = "".join(table.table.first_row[found["placement"] :][:1]) if "placement" in found else ""
     found.pop("placement", None)
     stored.synthetic = SIGNATURES.get(signature)
-    stored.notes = [*_rival_columns(classified, reading), *_times_compared_as_text(classified, reading)]
+    stored.notes = [*_ambiguous_columns(classified, reading), *_times_compared_as_text(classified, reading)]
     stored.roles = {role: table.names[index] for role, index in found.items()}
     stored.likely = _likely_columns(stored, reading)
     if (at := event_kinds.column_of(classified, reading)) is not None:
@@ -252,7 +252,7 @@ def _store_batch(batch: Batch, kind: str, reading: Reading, folder: Path, name: 
 
 
 def is_other_table(file: InputFile, folder: Path, reading: Reading) -> StoredTable | None:
-    """Tell from its head alone that a file is neither a log nor an item table."""
+    """Return the table if the file's head alone shows it is neither a log nor an item table; else None."""
     try:
         with opened(file) as members:
             member = next(members, None)

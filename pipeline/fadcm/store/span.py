@@ -1,4 +1,4 @@
-"""When the log starts and ends, leaving a few wild timestamps out of account."""
+"""Finds the log's start and end, ignoring a few outlying timestamps."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fadcm.reading.times import DAY
 
 
 class Day(NamedTuple):
-    """Some rows within one day, in UTC."""
+    """The first time, last time and count of some rows within one UTC day."""
 
     first: int
     last: int
@@ -41,8 +41,10 @@ class Span(NamedTuple):
 
 
 def span_of(days: Iterable[Day]) -> Span:
-    """Rows at either end are wild if they are at most 1% of all, beyond a hole of 30 days that is also
-    longer than the middle 98% of the log; or at most a quarter of all, beyond a hole of five years.
+    """Return the log's time span without outlying ("wild") timestamps.
+
+    Rows at either end are outlying if they are at most 1% of all rows and lie beyond a gap longer than both
+    30 days and the middle 98% of the log, or are at most a quarter and lie beyond a gap of five years.
     """
     first, last, rows = np.array(sorted(days), dtype=np.int64).T
     last = np.maximum.accumulate(last)

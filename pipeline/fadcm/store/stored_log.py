@@ -1,4 +1,4 @@
-"""A log as it lies in the store."""
+"""Metadata of a log in the store."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class LogFile:
         return sum(getattr(chunk, what) for chunk in self.table.chunks)
 
     def labels(self, role: str) -> dict[int, str]:
-        """The name of each key that its impressions have."""
+        """Map each key of a label role that this file's impressions have to its name."""
         if role in self.table.roles:
             return {key: name for chunk in self.table.chunks for key, name in chunk.labels[role].items()}
         absent = ROLES[role].absent
@@ -48,7 +48,7 @@ class LogFile:
         ]
 
     def paths(self, what: str) -> list[Path]:
-        """For whoever reads them whole. Raises DamagedError."""
+        """Return the stored files of this kind, with their checksums fully verified. Raises DamagedError."""
         return [
             verify(self.folder / chunk.files[what][0]) for chunk in self.table.chunks if what in chunk.files
         ]
@@ -56,9 +56,9 @@ class LogFile:
 
 @dataclass(frozen=True)
 class Requests:
-    """See `store.requests`."""
+    """The result of joining click events on request ids. See `store.requests`."""
 
-    span: int = 0  # no request's rows lie further apart
+    span: int = 0  # upper bound on the time between a request's rows
     counts: Counter[str] = field(default_factory=Counter)
     events: tuple[Part, ...] = ()  # the click events that have a request
 
@@ -72,8 +72,8 @@ class StoredLog:
     end: int  # microseconds, as all times
     start: int | None  # of the window, exclusive
     warnings: tuple[str, ...]
-    folders: frozenset[str]  # of the store, in use
-    attribution: int | None = None  # where clicks are events
+    folders: frozenset[str]  # store folders in use
+    attribution: int | None = None  # the attribution window, if clicks are separate events
     skew: int = 0
     requests: Requests = field(default_factory=Requests)
 
@@ -81,7 +81,7 @@ class StoredLog:
         return [file for file in self.files if file.table.kind in kinds]
 
     def count(self, what: str) -> int:
-        """The log's rows that were `kept`, `rejected`, `skipped` or `filtered`."""
+        """Count the log's rows that were `kept`, `rejected`, `skipped` or `filtered`."""
         return sum(file.count(what) for file in self.of_kind("log", "clicks"))
 
     def paths(self, what: str, kind: str | None = None) -> list[Path]:
@@ -91,7 +91,10 @@ class StoredLog:
         return role in self.roles
 
     def names_of(self, role: str) -> dict[int, str]:
-        """The text of a carried role's keys. A key that is not here is a plain integer, and its own name."""
+        """Map a label role's keys to their text.
+
+        Keys that are omitted are plain integers, and their own names.
+        """
         names = {key: name for file in self.of_kind("log") for key, name in file.labels(role).items()}
         return {key: names[key] for key in sorted(names) if key < 0}
 
@@ -108,7 +111,7 @@ class StoredLog:
 
     @property
     def roles(self) -> list[str]:
-        """Those that any file with impressions has."""
+        """The roles that any file with impressions has."""
         return [*dict.fromkeys(role for file in self._shown for role in file.table.roles)]
 
     @property
