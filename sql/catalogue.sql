@@ -10,7 +10,7 @@ with categories as (
     qualify category_rank <= $categories
 ),
 
-contenders as (
+top_items as (
     select item_rates.*, categories.category_rank
     from item_rates
     inner join categories using (category)
@@ -18,6 +18,6 @@ contenders as (
 )
 
 select item, id, category, impressions, clicks, click_rate
-from contenders
+from top_items
 qualify row_number() over (partition by category_rank order by clicks desc, impressions desc, id_order(id)) <= $items
 order by category_rank, clicks desc, impressions desc, id_order(id)

@@ -1,5 +1,5 @@
--- One row: g and q over the pages whose outcome is known.
--- On a last page, each impression that may have come last carries an equal part of the exit.
+-- One row: the continuation probabilities after a click (g) and after a skip (q), over uncensored pages.
+-- On a session's last page, the exit is split equally among the impressions that may have come last.
 with by_last_size as (
     select
         last_size,

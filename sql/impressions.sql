@@ -1,5 +1,5 @@
 -- One row per impression, for logs with an optional role or with propensities.
--- Rows that agree in the first columns are copies. The others are filled in from roles.py, which says how each merges.
+-- Rows that are equal in the identity columns are duplicates. roles.py says how each other column is merged.
 select
     {identity},
     {merged}

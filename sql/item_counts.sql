@@ -1,4 +1,4 @@
--- One row per item: its impressions and clicks, over some buckets, stretches and rollups.
+-- One row per item: its impressions and clicks, summed over user buckets and time ranges.
 select
     item,
     sum(impressions)::bigint as impressions,

@@ -1,4 +1,4 @@
--- One row per item in the log, with its plain click rate.
+-- One row per item in the log, with its raw click rate.
 with names as (
     select distinct key as item, name from item_names
 )

@@ -1,4 +1,4 @@
--- One row: what the item table leaves unsaid, and how much of it lies beyond the log's last item.
+-- One row: counts of items with a missing or conflicting category, and of listed ids above the log's largest.
 select
     count(*) as items,
     count(distinct category) as categories,

@@ -1,5 +1,5 @@
--- One row per user of this bucket who may hold $share of the whole log, or has a placeholder for an id.
--- The least positive id comes along: it tells whether 0 is just the first of a run of numbers.
+-- One row per user of this bucket who may be an outlier: has $share of its activity, or a placeholder id.
+-- The smallest positive id is included too, to tell whether 0 is just the first of consecutive ids.
 with totals as (
     select sum(n) as all_n, sum(k) as all_k, min("user") filter ("user" > 0) as least from users
 )

@@ -1,4 +1,5 @@
--- One row per page that a later one may still turn from an exit into a pause: what a user carries out of a rollup.
+-- One row per open page: an apparent exit whose session later data may continue.
+-- A rollup (cached aggregates of old days) keeps these pages as rows.
 with beginnings as (
     select "user", min(coalesce(since, time)) as since
     from sessions

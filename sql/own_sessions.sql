@@ -1,5 +1,5 @@
--- One row per page, for a log that names its sessions. The gap only decides what is censored.
--- Any session may go on later, so its last page stays open. See sessions.sql for `since`.
+-- One row per page, for a log with a session column. The gap only decides what is censored.
+-- Any session may continue later, so its last page stays open. See sessions.sql for `since`.
 -- Several requests may share a time. Then their `place` in `pages` orders them.
 select
     * exclude (known_pause, place),

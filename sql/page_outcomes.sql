@@ -1,4 +1,5 @@
--- One row per kind of page. Whole counts, so that buckets add up exactly in any order.
+-- One row per combination of page size, clicks and outcome.
+-- Integer counts, so that buckets add up exactly in any order.
 -- last_size and last_clicks count the impressions that may have come last on the page.
 select
     size,

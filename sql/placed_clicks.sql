@@ -1,7 +1,7 @@
--- One row per click event with a request, moved to the user and the time of its impression.
--- The request names the user, unless several saw the item under that id. Then the event's own user decides.
+-- One row per click event with a request, with the user and the time of its impression.
+-- The request identifies the user, unless several saw the item under that id. Then the event's user decides.
 -- shown_at is null where there is no such impression, or the click came more than $latest after it.
-with showings as (
+with matched_rows as (
     select "user", time, item, request
     from shown
     semi join events using (request, item)
@@ -9,7 +9,7 @@ with showings as (
 
 owners as (
     select request, item, if(min("user") = max("user"), min("user"), null) as "user"
-    from showings
+    from matched_rows
     group by request, item
 ),
 
@@ -23,7 +23,7 @@ addressed as (
 
 impressions as (
     select "user", item, request, max(time) as time
-    from showings
+    from matched_rows
     group by "user", item, request
 )
 

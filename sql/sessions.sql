@@ -1,6 +1,6 @@
 -- One row per page. It ends its session if the user's next page is more than the gap away.
--- In `pages` a user's rows stand together and in order, so the next page is the next row.
--- A page that a rollup left open stands for all of its user's pages there, which began at `since`.
+-- In `pages` a user's rows are contiguous and in time order, so the next page is the next row.
+-- A rollup (cached aggregates of old days) keeps only a user's last page; `since` is the time of the first.
 with pauses as (
     select
         * exclude (known_pause),

@@ -1,4 +1,4 @@
--- One row per number of impressions n and of clicks k: how many users have them.
+-- One row per pair of impression count n and click count k, with the number of users who have it.
 select n, k, count(*) as users
 from users
 group by n, k

@@ -1,5 +1,5 @@
--- One row per user. n and k are the impressions and clicks. c and s are the clicks and skips whose
--- outcome is known, and x and y the exits after them, in units of 1 / $unit.
+-- One row per user. n and k are the impressions and clicks. c and s are the clicks and skips on
+-- uncensored pages, and x and y the exits after them, in units of 1 / $unit.
 with parts as (
     select
         "user",

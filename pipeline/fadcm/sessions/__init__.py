@@ -1,1 +1,1 @@
-"""The passes over buckets of users, to sums and a sample. No other code walks all rows."""
+"""Sessionizes the log in buckets of users, giving aggregates over all users and a sample for fitting."""

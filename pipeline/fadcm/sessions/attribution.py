@@ -1,4 +1,4 @@
-"""From click events to clicked impressions. A bucket holds all of a user's rows, whichever files they came in."""
+"""Attributes click events to impressions. A bucket holds all of a user's rows, from all files."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import polars as pl
 from fadcm.roles import JOINING_ROLES, ROLES
 
 LEADS = (1, 2, 5, 10, 30, 60)
-"""In seconds. An unmatched click that came this little before an impression is a sign of skew."""
+"""Thresholds in seconds. An unmatched click this shortly before an impression suggests clock skew."""
 _LONGEST_LEAD = LEADS[-1] * 10**6
 _GIVEN = {
     "request": pl.col("request").fill_null(ROLES["request"].absent) != ROLES["request"].absent,
@@ -20,22 +20,23 @@ _GIVEN = {
 
 
 class Attribution(NamedTuple):
-    """In microseconds: a click may come `within` after its impression, or `skew` before it."""
+    """The attribution window in microseconds: a click may come `within` after its impression, or `skew`
+    before.
+    """
 
     within: int
     skew: int
-    needs_position: (
-        bool  # in one stream, a click's position may be a filler, so it only decides among impressions
-    )
+    # False for a single event stream, where a click's position may be a placeholder and only breaks ties.
+    needs_position: bool
 
     @property
     def reach(self) -> int:
-        """No row further from an event or an impression bears on it."""
+        """The largest time difference at which one row can affect another's attribution."""
         return self.within + self.skew + _LONGEST_LEAD
 
 
 def _by_keys(events: pl.DataFrame, roles: list[str]) -> Iterator[tuple[pl.DataFrame, list[str]]]:
-    """The events in groups, each with the roles that it joins on."""
+    """Group the events by which join keys they have, and yield each group with its keys."""
     if not roles:
         yield events, ["user", "item"]
         return
@@ -44,9 +45,9 @@ def _by_keys(events: pl.DataFrame, roles: list[str]) -> Iterator[tuple[pl.DataFr
 
 
 def _matched(events: pl.DataFrame, shown: pl.DataFrame, keys: list[str], rule: Attribution) -> pl.DataFrame:
-    """The events, each with the `row` of its impression or null. `shown` is in the order of time."""
+    """Add to each event the `row` of its impression, or null. `shown` must be sorted by time."""
     candidates = shown.select(*keys, "row", "shown_at")
-    if "request" in keys:  # `store.requests` has already looked at the clocks
+    if "request" in keys:  # `store.requests` has already applied the time limit
         return events.join(candidates.unique(keys, keep="last"), on=keys, how="left")
     return (
         events.with_columns(latest=pl.col("time") + rule.skew)
@@ -66,7 +67,7 @@ def _matched(events: pl.DataFrame, shown: pl.DataFrame, keys: list[str], rule: A
 def _near_misses(
     events: pl.DataFrame, shown: pl.DataFrame, keys: list[str], rule: Attribution
 ) -> Counter[str]:
-    """Of unmatched events: how many would match at another position, or with more skew."""
+    """Count the unmatched events that would match at another position, or with more clock skew."""
     met = Counter[str]()
     if "position" in keys:
         loosely = _matched(events, shown, [key for key in keys if key != "position"], rule)
@@ -88,10 +89,10 @@ def _near_misses(
 def attributed(
     rows: pl.DataFrame, rule: Attribution, start: int, end: int
 ) -> tuple[pl.DataFrame, Counter[str]]:
-    """The impressions, and what became of the click events in [start, end).
+    """Return the impressions with their clicks, and match counts for the click events in [start, end).
 
-    Each event marks the user's latest impression of its item within reach, or that of its request. Where both
-    have a position, it joins on that too.
+    Each event marks the user's latest impression of its item in the attribution window, or the impression
+    with its request id. If both have a position, that is a join key too.
     """
     shown = rows.filter(~pl.col("click"))
     shown = shown.drop(column.name for column in shown if column.null_count() == len(shown) > 0)

@@ -1,4 +1,4 @@
-"""The candidates of a few pages, out of tables that may be far larger than the log."""
+"""Looks up the candidates of sampled pages, in tables that may be far larger than the log."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fadcm.store.parts import Bucket, leading_bits, read_bucket
 from fadcm.store.stored_log import StoredLog
 
 NTH = pl.int_range(pl.len()).over("user", "time").alias("nth")
-"""Tells apart a user's pages of one time."""
+"""Numbers a user's pages that share a timestamp."""
 _SCHEMA = {"page": pl.Int64, "item": pl.Int64, "score": pl.Float64}
 
 
@@ -22,13 +22,16 @@ def candidate_rows(log: StoredLog) -> int:
 
 
 def _bucket_of(pages: pl.DataFrame) -> Bucket:
-    """The first bucket that is large enough for all of these users. Sampled users have the least hashes."""
+    """Return a leading bucket that covers all these users. Sampled users have the lowest hashes."""
     highest = int(leading_bits(pages["user"].to_numpy(), 32).max())
     return Bucket(min(8, 32 - math.ceil(math.log2(highest + 2))) if highest < 2**31 else 0, 0)
 
 
 def _requests_of(log: StoredLog, pages: pl.DataFrame) -> pl.DataFrame:
-    """A page has the earliest time of its request's rows. Pages of one time are in the order of their requests."""
+    """Find each page's request id.
+
+    A page has the earliest time of its request's rows, and pages with the same time are ordered by request.
+    """
     of_users = pl.col("user").is_in(pages["user"].unique().implode())
     parts = (part for file in log.of_kind("log") if file.count("kept") for part in file.parts)
     columns = ["user", "time", "request", "click"]
@@ -42,7 +45,7 @@ def _requests_of(log: StoredLog, pages: pl.DataFrame) -> pl.DataFrame:
 
 
 def _matches(log: StoredLog, pages: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """A part at a time."""
+    """Yield these pages' candidates, one Parquet part at a time."""
     requests = _requests_of(log, pages) if log.has("request") else None
     for file in log.of_kind("candidates"):
         roles = file.table.roles
@@ -59,7 +62,7 @@ def _matches(log: StoredLog, pages: pl.DataFrame) -> Iterator[pl.DataFrame]:
 
 
 def candidates_of(log: StoredLog, pages: pl.DataFrame) -> pl.DataFrame:
-    """For `pages` with a page, a user, a time and `NTH`: page, item and score, once each and in that order."""
+    """Return distinct, sorted (page, item, score) rows for `pages`, which has page, user, time and `NTH`."""
     found = pl.concat([pl.DataFrame(schema=_SCHEMA), *_matches(log, pages)])
     return found.group_by("page", "item").agg(pl.col("score").max()).sort("page", "item")
 
@@ -73,7 +76,7 @@ def _listed_categories(log: StoredLog, kind: str, keys: pl.Series) -> pl.DataFra
 
 
 def categories_of(log: StoredLog, items: Items, keys: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The codes of these items' categories, and all codes' names. Those that only candidates have come last.
+    """Return these items' category codes, and the name of each code. Candidate-only categories come last.
 
     An item that was never shown takes its category from the item table, or else from the candidates.
     """

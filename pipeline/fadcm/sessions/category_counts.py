@@ -1,4 +1,4 @@
-"""Where each impression stood: in its session, among its category, and among the showings of its item."""
+"""Per-impression features: position in the session, same-category counts and prior exposures."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from fadcm.model.history import History, category_count_of, forget, new_history,
 from fadcm.sessions.sample import CAP
 from fadcm.sessions.visits import Visits, bounds, ranks, spread, totals
 
-_STAY_CLASSES = [1, 3, 6, 12, 24, 48]  # impressions at which each begins
+_SESSION_LENGTH_EDGES = [1, 3, 6, 12, 24, 48]  # lower edge of each class, in impressions per session
 
 
 class Standing(NamedTuple):
-    """One number for each impression. `Sample` says what they mean."""
+    """Position and same-category counts of each impression. `Sample` documents the fields."""
 
     place: np.ndarray
     slot: np.ndarray
@@ -30,7 +30,7 @@ class Standing(NamedTuple):
 
 @inlined
 def _take_step(first: int, end: int, category: np.ndarray, history: History, out: Standing) -> int:
-    """Count in the rows of one step, whose order is unknown. Returns how many repeat a category."""
+    """Add one step (impressions in unknown order) to the history. Returns how many repeat a category."""
     repeats = 0
     for row in range(first, end):
         out.before[row] = category_count_of(history, category[row])
@@ -52,7 +52,7 @@ def _walk(
     history: History,
     out: Standing,
 ) -> None:
-    """Through the levels of `Visits`. Category 0 stands for none, and never enters the history."""
+    """Fill `out` by walking the sessions, pages and steps of `Visits`. Category 0 (none) is never counted."""
     for session in range(len(pages) - 1):
         session_start = rows[steps[pages[session]]]
         repeats = 0
@@ -111,4 +111,4 @@ def stay_classes(visits: Visits) -> np.ndarray:
     length = np.diff(visits.session_rows)
     others = spread(np.diff(visits.sessions) - 1, visits.sessions)
     elsewhere = spread(totals(length, visits.sessions), visits.sessions) - length
-    return np.searchsorted(_STAY_CLASSES, elsewhere // others.clip(1), side="right").astype(np.uint8)
+    return np.searchsorted(_SESSION_LENGTH_EDGES, elsewhere // others.clip(1), side="right").astype(np.uint8)

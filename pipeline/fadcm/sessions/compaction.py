@@ -1,8 +1,9 @@
-"""Compaction: old stretches are summed once, into rollups that the cache keeps.
+"""Compaction: old stretches (time ranges of the log) are aggregated once into cached rollups.
 
-A rollup stands for stretches so old that the log's end no longer matters to them. It holds their sums, and
-each user's totals and open pages. Rollups cover dyadic intervals of days (see `dyadic`), and merge as the runs
-of an LSM tree do. So a log has few of them, a new day adds to the youngest, and a late file undoes only its own.
+A rollup covers stretches so old that the log's end no longer affects them. It holds their aggregates, each
+user's totals, and the pages whose session may still continue. Rollups cover dyadic intervals of days (see
+`dyadic`) and merge like the runs of an LSM tree. So there are few of them, a new day extends the newest, and
+a late file invalidates only its own.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ def _period_of_stretch(stretch: PagedStretch) -> Period:
 
 
 def item_files(periods: Sequence[Period]) -> list[Path]:
-    """For whoever reads them whole."""
+    """Return the periods' item count files, with their checksums fully verified."""
     return [verify(path) for period in periods for path in period.items]
 
 
@@ -51,10 +52,10 @@ class Compactor:
     scratch: Path
 
     def periods(self, stretches: Sequence[PagedStretch], window_start: int | None) -> list[Period]:
-        """The old stretches as rollups, and the young ones as they are, in the order of time."""
+        """Return the periods in time order: old stretches as rollups, and recent ones unchanged."""
         first_young_day = (self.cutting.log_end - longest_gap(self.cutting.gap)) // DAY
         edges = [first_young_day]
-        if window_start is not None:  # the window cuts its first day elsewhere in every run
+        if window_start is not None:  # the window's first day is cut differently in every run
             edges.append(stretches[0].day)
 
         def rollup_interval(stretch: PagedStretch) -> Interval | None:
@@ -74,7 +75,7 @@ class Compactor:
         return self.cache.folder([[stretch.segment.folder.name for stretch in stretches], self.cutting.gap])
 
     def _cached_cover(self, stretches: Sequence[PagedStretch]) -> list[Period]:
-        """The fewest periods in the cache that make up these stretches: their rollup, or else each half's cover."""
+        """Cover these stretches with the fewest cached periods: their rollup, or else each half's cover."""
         if entry := self.cache.find(self._folder(stretches)):
             return [_period_of_rollup(entry)]
         first = stretches[0].day
@@ -87,7 +88,7 @@ class Compactor:
         return cover
 
     def _rollup(self, stretches: Sequence[PagedStretch]) -> Period:
-        """From the cache, or merged from what the cache has of it."""
+        """Return these stretches' rollup from the cache, or build it by merging the cached parts."""
         folder = self._folder(stretches)
         cover = self._cached_cover(stretches)
         if cover[0].segment.folder == folder:
@@ -98,7 +99,7 @@ class Compactor:
         sums = []
         open_pages = 0
         for of_bucket, pages in self.workers.map(
-            "Summing earlier days", partial(roll_up_bucket, segment), jobs
+            "Aggregating earlier days", partial(roll_up_bucket, segment), jobs
         ):
             sums.append(of_bucket)
             open_pages += pages

@@ -1,4 +1,4 @@
-"""The times that decide what a session is, and the rows that they let in."""
+"""Sessionization parameters, and stretches: time ranges of the log that are processed separately."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ FOREVER = 2**62
 
 
 class Cutting(NamedTuple):
-    """In microseconds."""
+    """How the log is split into sessions. Times are in microseconds."""
 
     gap: int
     log_end: int
@@ -24,7 +24,7 @@ class Cutting(NamedTuple):
 
     @property
     def known_until(self) -> int:
-        """Later pages are censored."""
+        """Pages after this time are censored: the log ends too soon to tell whether the session continued."""
         return self.log_end - self.gap
 
     @property
@@ -34,20 +34,20 @@ class Cutting(NamedTuple):
 
 
 def _as_pages(rows: pl.DataFrame) -> pl.DataFrame:
-    """A request's rows are one page, so they take its earliest time, and one session."""
+    """Give a request's rows, which form one page, their earliest time and a single session id."""
     roles = [role for role in ("time", "session") if role in rows]
     return rows.with_columns(pl.col(*roles).min().over("user", "request"))
 
 
 class Stretch(NamedTuple):
-    """The log's rows with a time in [start, end). That of a request's rows is the earliest among them."""
+    """The log's rows with a time in [start, end). A request's rows all count at their earliest time."""
 
     start: int
     end: int
-    shown_until: int  # a window leaves out the impressions from here on, though their click events count
-    attribution: Attribution | None  # where clicks are events
-    parts: Sequence[Part]  # with those that a click event or a request may reach into
-    request_span: int = 0  # no request's rows lie further apart
+    shown_until: int  # --window drops impressions from this time on, but click events still count
+    attribution: Attribution | None  # set if clicks are separate events
+    parts: Sequence[Part]  # including those that a click event or a request may extend into
+    request_span: int = 0  # upper bound on the time between a request's rows
 
     @property
     def _reach(self) -> int:
@@ -67,7 +67,10 @@ class Stretch(NamedTuple):
         return self.among(read_bucket(self.parts, bucket, columns))
 
     def among(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, Counter[str]]:
-        """Its impressions among some users' stored rows, with their clicks; and the counts of `attributed`."""
+        """Select this stretch's impressions from stored rows and attribute clicks.
+
+        Also returns match counts.
+        """
         events = Counter[str]()
         time = pl.col("time")
         if self._reach:

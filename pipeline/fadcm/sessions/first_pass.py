@@ -1,6 +1,6 @@
-"""The only pass over all rows: from a stretch's rows to its pages, and to who saw each item.
+"""The first pass, over all rows: builds each stretch's page table and the index of who saw each item.
 
-Neither depends on the gap or on the log's end, so both stand until a file of that stretch changes.
+Neither depends on the session gap or the log's end, so both stay cached until a file of that stretch changes.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _MOST_SHARED_BITS = 2
 
 
 class PagedStretch(NamedTuple):
-    """A stretch after the first pass."""
+    """The cached output of the first pass for one stretch (a time range of the log)."""
 
     end: int
     segment: Segment
@@ -34,7 +34,7 @@ class PagedStretch(NamedTuple):
 
     @property
     def day(self) -> int:
-        """The one on which it ends, counted from 1970."""
+        """The day on which the stretch ends, counted from 1970."""
         return self.end // DAY
 
 
@@ -43,11 +43,14 @@ class PagingJob:
     stretch: Stretch
     has_own_sessions: bool
     segment: Segment
-    bucket: Bucket  # one of the segment's, or several of them together
+    bucket: Bucket  # one of the segment's buckets, or several together
 
 
 def paging_jobs(stretch: Stretch, has_own_sessions: bool, segment: Segment) -> list[PagingJob]:
-    """A long stretch has many parts and many buckets, and opening each part for each bucket would be dear."""
+    """Split a stretch into jobs.
+
+    Many buckets are grouped, since opening each part per bucket would be slow.
+    """
     bits = segment.bits
     if bits > _BITS_OF_JOBS:
         bits = max(_BITS_OF_JOBS, bits - _MOST_SHARED_BITS)
@@ -55,7 +58,7 @@ def paging_jobs(stretch: Stretch, has_own_sessions: bool, segment: Segment) -> l
 
 
 def page_bucket(job: PagingJob) -> Counter[str]:
-    """Counts the rows, the pages, the randomized impressions and the click events."""
+    """Save a bucket's pages and viewers. Counts its rows, pages, randomized rows and click events."""
     counts = Counter[str]()
     pieces = read_in_pieces(job.stretch.parts, job.bucket, job.segment.bits, PAGING_COLUMNS)
     for number in job.bucket.among(job.segment.bits):
@@ -79,7 +82,7 @@ def _cache_folder(stretch: Stretch, has_own_sessions: bool, cache: Cache) -> Pat
 def page_stretches(
     stretches: Sequence[Stretch], has_own_sessions: bool, cache: Cache, workers: Workers
 ) -> list[PagedStretch]:
-    """The first pass, over those that the cache lacks."""
+    """Run the first pass on the stretches that are not cached, and return all of them."""
     folders = [_cache_folder(stretch, has_own_sessions, cache) for stretch in stretches]
     entries: dict[Path, Entry] = {}
     jobs: list[PagingJob] = []

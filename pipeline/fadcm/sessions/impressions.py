@@ -1,4 +1,4 @@
-"""From a bucket's rows to its impressions: in order, and without copies."""
+"""Sorts and deduplicates a bucket's rows into impressions."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from fadcm.sessions.visits import absent_column
 
 
 class Impressions(NamedTuple):
-    """One row for each user, time, request and item, sorted on these columns. A role that the log lacks has zeros."""
+    """One row per user, time, request and item, sorted by these columns.
+
+    A role that the log lacks is zeros.
+    """
 
     user: np.ndarray
     session: np.ndarray
@@ -36,9 +39,9 @@ class Impressions(NamedTuple):
 
 _SORTED_ON = [name for name in Impressions._fields if name != "carried"]
 IDENTITY = ("user", "time", "request", "item")
-"""Rows that agree in these roles, as far as the log has them, are copies."""
+"""Rows that are equal in these roles (those that the log has) are duplicates."""
 PAGING_COLUMNS = (*_SORTED_ON, "randomized")
-"""All that must be read to find pages, and to tell which were shuffled."""
+"""The columns needed to find pages, and to tell which were shuffled."""
 
 
 def _aggregate(role: str) -> str:
@@ -49,7 +52,7 @@ def _aggregate(role: str) -> str:
 
 
 def merge_copies(rows: pl.DataFrame, identity: Sequence[str]) -> pl.DataFrame:
-    """One row for those that agree in these roles, with each other role merged as it declares."""
+    """Merge rows that are equal in the `identity` roles. Other columns follow their role's `merge` rule."""
     others = [role for role in ROLES if role in rows and role not in identity and ROLES[role].merge]
     sql = query("impressions").format(
         identity=", ".join(f'"{role}"' for role in identity if role in rows),
@@ -67,7 +70,7 @@ def _tick(time: np.ndarray) -> int:
 
 
 def _ranked(column: pl.Series) -> tuple[np.ndarray, np.ndarray]:
-    """A carried role's ranks, and the value of each rank. Among copies, the highest rank wins.
+    """Rank-encode an optional column, and return the value of each rank. Among duplicates the highest wins.
 
     Ranks take few bits of a sort key. Rank 0 is for the rows of a file that lacks the column.
     """
@@ -88,7 +91,10 @@ def _ranked(column: pl.Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _plain(rows: pl.DataFrame, carried: Sequence[str]) -> Impressions:
-    """Without sessions, requests or positions. Copies sort next to each other, and the last is clicked if any is."""
+    """Fast path for logs without sessions, requests or positions.
+
+    Duplicates sort next to each other, and the last is clicked if any is.
+    """
     user = rows["user"].to_numpy()
     time = rows["time"].to_numpy()
     item = rows["item"].to_numpy()
@@ -120,7 +126,10 @@ def _plain(rows: pl.DataFrame, carried: Sequence[str]) -> Impressions:
 
 
 def _as_integers(column: pl.Series) -> np.ndarray:
-    """For `sort_rows`. A number goes as its bits: the columns before it have already decided the order."""
+    """View a column as integers for `sort_rows`.
+
+    Raw float bits will do, since earlier columns fix the order.
+    """
     values = column.to_numpy()
     return values.view(np.int64) if values.dtype == np.float64 else values
 

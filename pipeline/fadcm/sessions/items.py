@@ -16,7 +16,7 @@ from fadcm.reading.ids import NAMES
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
 
-_RESERVES = 25  # for each item of the catalogue
+_RESERVE_FACTOR = 25  # reserve items per catalogue item
 _CATEGORIES = pl.Schema({"item": pl.Int64(), "category": pl.String(), "time": pl.Int64()})
 
 
@@ -38,7 +38,7 @@ class ItemSummary(NamedTuple):
 class Items:
     summary: ItemSummary
     catalogue: pl.DataFrame
-    reserves: pl.DataFrame  # a longer catalogue, to take the place of items that have ended
+    reserves: pl.DataFrame  # a longer catalogue, to replace items that are no longer shown
     codes: pl.DataFrame  # see category_codes.sql
     category_names: tuple[str, ...]  # by code; that of 0 is empty
 
@@ -61,7 +61,7 @@ def best_of_each_category(catalogue: pl.DataFrame, count: int) -> pl.DataFrame:
 
 
 def choose_catalogue(rates: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """The catalogue of a small table with the columns of item_rates.sql."""
+    """Choose the catalogue from a small table with the columns of item_rates.sql."""
     with connect() as database:
         database.execute(query("id_order"))
         database.register("item_rates", rates.to_arrow())
@@ -69,7 +69,7 @@ def choose_catalogue(rates: pl.DataFrame, settings: Settings) -> pl.DataFrame:
 
 
 def item_ids(log: StoredLog, keys: np.ndarray) -> list[str]:
-    """As the log writes them."""
+    """Return the item ids for these keys, as written in the log."""
     names: dict[int, str] = {}
     if paths := log.paths("names", "log"):
         stored = pl.scan_parquet(paths, glob=False, hive_partitioning=False)
@@ -107,7 +107,7 @@ def estimate_items(
         database.execute(f"create table item_rates as {query('item_rates')} order by item")
         database.sql("select * exclude (item, is_disputed) from item_rates").write_parquet(str(rates_file))
         names = database.sql("select distinct category from item_rates where category is not null order by 1")
-        reserves = _catalogue(database, settings, _RESERVES)
+        reserves = _catalogue(database, settings, _RESERVE_FACTOR)
         return Items(
             ItemSummary(*database.sql(query("item_summary")).fetchall()[0]),
             best_of_each_category(reserves, settings.items_per_category),

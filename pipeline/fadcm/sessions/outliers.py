@@ -1,4 +1,4 @@
-"""Users who are probably no single person: a bot, a test account, or everyone who was not logged in."""
+"""Outlier users, who are probably not one person: bots, test accounts, or a shared logged-out id."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from fadcm.reading.ids import NAMES, keys
 from fadcm.store.stored_log import StoredLog
 
 LEAST_SHARE = 0.01  # of all impressions, or of all clicks
-_TIMES_THE_BUSY = 10  # those being the users at the 95th percentile
-_LEAST = {"n": 100, "k": 30}
+_P95_MULTIPLE = 10  # an outlier has at least this multiple of the 95th percentile of activity
+_MIN_COUNTS = {"n": 100, "k": 30}
 _PLACEHOLDERS = ["0", "-1", "00000000-0000-0000-0000-000000000000", "0" * 32]
 
 
 @cache
 def placeholders() -> dict[int, str]:
-    """By key."""
+    """Map the key of each placeholder user id to its text."""
     return dict(zip(keys(pl.Series(_PLACEHOLDERS))[0], _PLACEHOLDERS, strict=True))
 
 
@@ -27,16 +27,18 @@ def _percentile(activity: pl.DataFrame, count: str, share: float) -> int:
 
 
 def outlier_users(notable: pl.DataFrame, activity: pl.DataFrame, log: StoredLog) -> pl.DataFrame:
-    """Rows of users.sql, with an `id` and `is_placeholder`, the heaviest first. Some user is always left."""
+    """Return the outliers' rows of users.sql, with `id` and `is_placeholder`, heaviest first; never all
+    users.
+    """
     user = pl.col("user")
     is_heavy = pl.any_horizontal(
         pl.col(count)
         >= max(
             least,
             LEAST_SHARE * int((activity[count] * activity["users"]).sum()),
-            _TIMES_THE_BUSY * _percentile(activity, count, 0.95),
+            _P95_MULTIPLE * _percentile(activity, count, 0.95),
         )
-        for count, least in _LEAST.items()
+        for count, least in _MIN_COUNTS.items()
     )
     stands_out = pl.col("n") > 2 * _percentile(activity, "n", 0.99)
     is_just_the_first = (user == 0) & user.is_between(1, 100).any() & ~stands_out

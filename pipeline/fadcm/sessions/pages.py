@@ -1,4 +1,4 @@
-"""From impressions to pages, and from pages to sessions."""
+"""Groups impressions into pages, and pages into sessions."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from fadcm.sessions.visits import Visits, bounds, pack_carried
 
 
 class PageColumns(NamedTuple):
-    """A page is a user's impressions with one time and request. A step is a part of it whose order is unknown."""
+    """One row per page: a user's impressions with the same time and request.
+
+    A step is a group of a page's impressions whose order is unknown.
+    """
 
     first_row: np.ndarray
     first_step: np.ndarray
@@ -27,7 +30,7 @@ class PageColumns(NamedTuple):
     last_clicks: np.ndarray
 
     def table(self, seen: Impressions, with_sessions: bool) -> pl.DataFrame:
-        """As `cut` takes them."""
+        """Return the pages as the table that `cut` takes."""
         roles = ["user", "time"]
         if with_sessions:
             roles.append("session")
@@ -48,7 +51,7 @@ def _find_pages(
     pages: PageColumns,
     begins_step: np.ndarray,
 ) -> int:
-    """From columns of `Impressions`. Fills in `pages`, and counts them."""
+    """Fill `pages` from the columns of `Impressions`, and return the number of pages."""
     page = -1
     step = -1
     for row in range(len(user)):
@@ -79,7 +82,7 @@ def _find_pages(
 
 
 def pages_of(seen: Impressions) -> tuple[PageColumns, np.ndarray]:
-    """Also flags the impressions that begin a step."""
+    """Return the pages, and a flag on each impression that begins a step."""
     rows = len(seen.user)
     pages = PageColumns(*(np.empty(rows, np.int32) for _ in PageColumns._fields))
     begins_step = np.empty(rows, np.bool_)
@@ -90,7 +93,7 @@ def pages_of(seen: Impressions) -> tuple[PageColumns, np.ndarray]:
 
 
 def cut(pages: pl.DataFrame, cutting: Cutting, database: duckdb.DuckDBPyConnection) -> None:
-    """Leaves the table `sessions` in the database, with a row for each page. See sessions.sql."""
+    """Sessionize the pages into the temporary table `sessions`, one row per page. See sessions.sql."""
     absent = {name: pl.lit(None, pl.Int64) for name in ("since", "known_pause") if name not in pages}
     if cutting.has_own_sessions:
         pages = pages.with_row_index("place")

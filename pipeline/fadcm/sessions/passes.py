@@ -1,4 +1,4 @@
-"""From a stored log to the sums over all its users, and the sample of some."""
+"""Runs both passes over a stored log: aggregates over all users, then a sample of users."""
 
 from __future__ import annotations
 
@@ -45,16 +45,16 @@ class Sessions:
 @dataclass(frozen=True)
 class Sampled:
     sample: Sample
-    item_keys: np.ndarray  # by the sample's item numbers
-    surface_keys: list[int | None]  # likewise; None stands for several rare ones
-    page_keys: pl.DataFrame | None  # the user and time of each of its pages, where there are candidates
-    shuffled: Sample | None  # where a larger share of the randomized rows fits than of all rows
+    item_keys: np.ndarray  # indexed by the sample's item codes
+    surface_keys: list[int | None]  # indexed by its surface codes; None is the pooled rare surfaces
+    page_keys: pl.DataFrame | None  # user and time of each sampled page, if there are candidates
+    shuffled: Sample | None  # the randomized rows alone, if that allows a higher sampling rate
 
 
 def cut_sessions(
     log: StoredLog, settings: Settings, runner: Runner, cache: Cache, scratch: Path, tables: Path
 ) -> Sessions:
-    """Leaves every item's click rate in `tables`."""
+    """Sessionize and aggregate the whole log, and save every item's click rate in the folder `tables`."""
     workers = Workers(runner, settings)
     cutting = Cutting(settings.gap_us, log.end, log.has("session"))
     stretches = page_stretches(stretches_of(log), cutting.has_own_sessions, cache, workers)
@@ -77,7 +77,7 @@ def cut_sessions(
 def sum_catalogue(
     sessions: Sessions, catalogue: pl.DataFrame, settings: Settings, runner: Runner
 ) -> pl.DataFrame:
-    """`catalogue_sums`, over all users."""
+    """Compute `catalogue_sums` over all users."""
     jobs = [*viewers_jobs(sessions.segments, catalogue, sessions.outliers["user"].to_list())]
     sums = Workers(runner, settings).map("Counting the catalogue's users", catalogue_sums, jobs)
     return pl.concat(sums).sort("item", "is_outlier")

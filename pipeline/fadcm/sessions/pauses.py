@@ -1,14 +1,14 @@
-"""The bins in which pauses between pages are counted. Each edge is a gap that could have been chosen."""
+"""Histogram bins for the pauses between pages. Each edge is a possible session gap."""
 
 from __future__ import annotations
 
 import math
 
 EXIT_UNIT = math.lcm(*range(1, 21))
-"""Exits are summed as whole multiples of its inverse: exact for pages of up to 20, to 5e-9 beyond."""
+"""Exit shares are summed as integer multiples of 1 / EXIT_UNIT: exact for pages of up to 20, else to 5e-9."""
 
 INSTANT = 100_000
-"""In microseconds. Nobody turns a page sooner."""
+"""In microseconds. No person loads the next page faster than this."""
 
 _SECONDS = [1, 2, 3, 5, 7, 10, 15, 20, 30, 45]
 _MINUTES = [1, 1.5, 2, 3, 5, 7, 10, 15, 20, 30, 45]
@@ -17,12 +17,12 @@ USUAL = [*_SECONDS, *(60 * minutes for minutes in _MINUTES), *(3600 * hours for 
 
 
 def edges_of(gap: int) -> list[int]:
-    """In microseconds, with the gap in use among them."""
+    """Return the bin edges in microseconds, including the session gap in use."""
     return sorted({0, gap, *(round(seconds * 10**6) for seconds in USUAL)})
 
 
 def longest_gap(gap: int) -> int:
-    """Of the sweep: a day, or the gap in use."""
+    """Return the longest gap of the sensitivity analysis: a day, or the gap in use if that is longer."""
     return max(gap, 86_400 * 10**6)
 
 

@@ -1,4 +1,4 @@
-"""The whole sessions of a bounded number of users, on which models are fitted."""
+"""The sample on which models are fitted: all sessions of a bounded number of users."""
 
 from __future__ import annotations
 
@@ -11,16 +11,17 @@ from fadcm.store.parts import leading_bits, user_hash
 
 SAMPLED_IMPRESSIONS = 1_500_000
 FOLDS = 50
-HELD_OUT_FOLDS = 10  # the first; they are kept for the check
-_OLDEST_DAY = 60  # older ones count as this
+HELD_OUT_FOLDS = 10  # the first folds, held out for validation
+_OLDEST_DAY = 60  # older days are clipped to this
 CAP = 255
-"""Counts are recorded up to here. Impressions beyond stay out of the fatigue fit."""
+"""Counts are clipped at this value. Impressions beyond it are excluded from the fatigue fit."""
 
 
 class Sample(NamedTuple):
-    """One row an impression, by user, session and time. Depth is uniform on before .. before + alike - 1.
+    """One row per impression, sorted by user, session and time.
 
-    A step is the part of a page whose order is unknown.
+    A step is a group of a page's impressions whose order is unknown. So an impression's same-category count
+    is uniform on before .. before + alike - 1.
     """
 
     user: np.ndarray  # numbered from 0, as are items
@@ -31,24 +32,24 @@ class Sample(NamedTuple):
     begins_page: np.ndarray
     begins_session: np.ndarray
     is_censored: np.ndarray
-    session_age: np.ndarray  # seconds from its start to that of the newest session that is not censored
+    session_age: np.ndarray  # seconds from its session's start to that of the newest uncensored session
     surface: np.ndarray  # numbered from the most common; rare ones share the last number
     is_randomized: np.ndarray
     score: np.ndarray  # the ranker's; -inf for none
-    matches: np.ndarray  # see `history.recent_matches`; it holds only where the order is known
+    matches: np.ndarray  # see `history.recent_matches`; valid only where the order is known
     age: np.ndarray  # whole days before the log's end
     stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none
     prior_exposures: np.ndarray  # n: the user's earlier impressions of this item, in any session
     is_fresh: np.ndarray  # none of them was in this session
-    to_first_exposure: np.ndarray  # how many rows back that was, before any row is left out
-    place: np.ndarray  # impressions on the session's earlier steps
-    slot: np.ndarray  # those of them on this page
+    to_first_exposure: np.ndarray  # rows back to the first of them, before any filtering
+    place: np.ndarray  # position in the session: impressions on its earlier steps
+    slot: np.ndarray  # position on the page: impressions on its earlier steps
     size: np.ndarray  # impressions on this step
-    before: np.ndarray  # a: of the same category on earlier steps
-    alike: np.ndarray  # m: of the same category on this step, itself included
+    before: np.ndarray  # a: same-category impressions on earlier steps
+    alike: np.ndarray  # m: same-category impressions on this step, including this one
     repeats: np.ndarray  # impressions, up to the end of this step, that were not first in their category
-    before_page: np.ndarray  # of the same category on earlier pages
-    on_page: np.ndarray  # of the same category on this page, itself included
+    before_page: np.ndarray  # same-category impressions on earlier pages
+    on_page: np.ndarray  # same-category impressions on this page, including this one
 
     def where(self, keep: np.ndarray) -> Sample:
         rows = np.flatnonzero(keep)
@@ -56,17 +57,20 @@ class Sample(NamedTuple):
 
     @property
     def category_count(self) -> np.ndarray:
-        """Its mean over the orders that the step may have had."""
+        """The same-category count, averaged over the possible orders of the step."""
         return mean_count(self.before, self.alike)
 
     @property
     def day(self) -> np.ndarray:
-        """Of the session's start. Day 0 is the last 24 hours whose outcome is known, and all that is censored."""
+        """The session's age in days.
+
+        Day 0 is the last 24 hours with known outcomes, plus all censored sessions.
+        """
         return (self.session_age // 86_400).clip(0, _OLDEST_DAY).astype(np.uint8)
 
     @property
     def pair(self) -> np.ndarray:
-        """A number for each user and item: the row of the first showing."""
+        """An id for each user-item pair: the row of its first impression."""
         return np.arange(len(self.item), dtype=np.int32) - self.to_first_exposure
 
     @property
@@ -75,12 +79,15 @@ class Sample(NamedTuple):
 
     @property
     def knows_order(self) -> bool:
-        """Of nearly all impressions in their session."""
+        """Whether the order within the session is known for nearly all impressions."""
         return bool((self.size == 1).mean() > 0.9)
 
     @property
     def shows_exits(self) -> bool:
-        """Not if nearly every session is one page of several items: its end may be the list's, and not the user's."""
+        """Whether session ends show users leaving.
+
+        False if nearly every session is one page of several items, since the list may simply have ended.
+        """
         sessions = np.count_nonzero(self.begins_session)
         return bool(self.begins_page.all() or np.count_nonzero(self.begins_page) > 1.02 * sessions)
 
@@ -92,7 +99,7 @@ class Sample(NamedTuple):
 
 
 def as_scores(values: np.ndarray) -> np.ndarray:
-    """As a sample holds them."""
+    """Convert scores to the sample's format: float32, with -inf for missing."""
     largest = np.finfo(np.float32).max
     return np.where(np.isfinite(values), values.clip(-largest, largest), -np.inf).astype(np.float32)
 
@@ -102,5 +109,5 @@ def fold_of(users: np.ndarray) -> np.ndarray:
 
 
 def is_sampled(users: np.ndarray, share: float) -> np.ndarray:
-    """A fixed share of users: those with the least hashes, who fill the first buckets."""
+    """Flag a fixed share of users: those with the lowest hashes, who fill the first buckets."""
     return leading_bits(users, 32) < share * 2**32

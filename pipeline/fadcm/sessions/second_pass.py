@@ -1,4 +1,4 @@
-"""The second pass, over the sampled users' rows alone: their sessions, and where each impression stood."""
+"""The second pass, over the sampled users only: builds their sessions and per-impression features."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from fadcm.sessions.sample import Sample, as_scores, fold_of, is_sampled
 from fadcm.sessions.visits import Visits, ranks, spread
 from fadcm.store.parts import Bucket
 
-_MOST_SURFACES = 8  # with a level of their own; the exact reward costs kinds times surfaces
+_MOST_SURFACES = 8  # with their own effect; the exact reward's cost is latent user classes times surfaces
 _RARE_SURFACE = 0.01  # of the impressions
 
 
@@ -27,9 +27,9 @@ class SampleJob:
     window: Stretch
     bucket: Bucket
     cutting: Cutting
-    outliers: list[int]  # users who stay out
+    outliers: list[int]  # users to exclude
     share: float  # of the users
-    needs_shuffle: bool  # then users without a randomized row stay out too
+    needs_shuffle: bool  # also exclude users with no randomized row
 
 
 def sampled_visits(job: SampleJob) -> Visits:
@@ -42,17 +42,20 @@ def sampled_visits(job: SampleJob) -> Visits:
 
 
 def codes_of(items: np.ndarray, codes: pl.DataFrame) -> np.ndarray:
-    """0 for no category. `codes` is in the order of the items, and may be too long for a join to be cheap."""
+    """Look up category codes, 0 for none. `codes` is sorted by item, and may be too long for a cheap join."""
     known = codes["item"].to_numpy()
     code = codes["code"].to_numpy()
     if not len(known):
         return np.zeros(len(items), np.int32)
-    places = np.searchsorted(known, items).clip(max=len(known) - 1)
-    return np.where(known[places] == items, code[places], 0)
+    indexes = np.searchsorted(known, items).clip(max=len(known) - 1)
+    return np.where(known[indexes] == items, code[indexes], 0)
 
 
 def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
-    """Users, items and surfaces still go by their keys."""
+    """Compute the features of a bucket's impressions.
+
+    Users, items and surfaces keep their keys until `in_one`.
+    """
     users = visits.user_rows
     sessions = visits.session_rows
     pages = visits.page_rows
@@ -84,7 +87,7 @@ def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
 
 
 def _numbered_surfaces(surface: np.ndarray) -> tuple[np.ndarray, list[int | None]]:
-    """Each row's number, and each number's key. None stands for several rare ones."""
+    """Encode surfaces by frequency, and return the key of each code. None is the pooled rare surfaces."""
     distinct, counts = np.unique(surface, return_counts=True)
     order = np.argsort(-counts, kind="stable")
     own = max(1, int((counts[order[:_MOST_SURFACES]] >= _RARE_SURFACE * len(surface)).sum()))
@@ -98,9 +101,10 @@ def _numbered_surfaces(surface: np.ndarray) -> tuple[np.ndarray, list[int | None
 
 
 def in_one(parts: list[Sample]) -> tuple[Sample, np.ndarray, list[int | None]]:
-    """By user, so that the order does not depend on the buckets; and the keys of the items and the surfaces.
+    """Concatenate partial samples, and return the result with its item keys and surface keys.
 
-    It empties `parts`, so that each column is freed as soon as it is joined.
+    Rows are sorted by user, so the order does not depend on the buckets. `parts` is emptied, so that each
+    column is freed as soon as it is joined.
     """
     users = np.concatenate([part.user for part in parts])
     order = np.argsort(users, kind="stable")

@@ -1,4 +1,4 @@
-"""Tables in the cache: a sorted Arrow file for each bucket of users, so that a slice is read without the rest."""
+"""Cached tables: one sorted Arrow file per bucket of users, so that a slice can be read on its own."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ def save_table(rows: pl.DataFrame, path: Path) -> None:
 
 
 def read_table(path: Path) -> pa.Table:
-    """All of it."""
+    """Verify and read a whole table."""
     with pa.memory_map(str(verify(path))) as file:
         return pyarrow.ipc.open_file(file).read_all()
 
 
 class SortedTable:
-    """Memory-mapped, so only what is used of it is read and checked. Its columns have fixed widths."""
+    """A sorted table of fixed-width columns, memory-mapped so that only used rows are read and verified."""
 
     def __init__(self, path: Path) -> None:
         size = verify(path, []).stat().st_size
@@ -44,9 +44,11 @@ class SortedTable:
         self.unchecked = pyarrow.ipc.open_file(self._mapped).read_all()
 
     def search(self, column: str, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first row and the end of each of these ranges of the sorted column. Those rows have been checked.
+        """Return the start and end row of each range [least, most] of the sorted column, and verify those
+        rows.
 
-        So has a row on either side: if those are sound, no damage elsewhere has misled the search.
+        One more row on each side is verified: if those are intact, corruption elsewhere has not misled the
+        search.
         """
         keys = self.unchecked[column].to_numpy()
         first = np.searchsorted(keys, least, "left")
@@ -56,12 +58,12 @@ class SortedTable:
 
     def _spans(self, first: np.ndarray, end: np.ndarray) -> Iterator[Span]:
         for chunk in (chunk for column in self.unchecked.columns for chunk in column.chunks):
-            for is_values, buffer in enumerate(chunk.buffers()):  # the first says which are null
+            for is_values, buffer in enumerate(chunk.buffers()):  # the first buffer is the null bitmap
                 if buffer is None or not buffer.size:
                     continue
                 offset = buffer.address - self._mapped.address
                 if len(chunk) < len(self.unchecked) or not 0 <= offset < self._mapped.size:
-                    yield 0, self._mapped.size  # it was cut up or copied, so its place is unknown
+                    yield 0, self._mapped.size  # the column was split or copied, so its offset is unknown
                     return
                 bits = chunk.type.bit_width if is_values else 1
                 starts = offset + first * bits // 8
@@ -70,7 +72,7 @@ class SortedTable:
 
 
 def joined(tables: Sequence[pa.Table]) -> pl.DataFrame:
-    """A column that some of them lack is null there."""
+    """Concatenate tables, with nulls where one lacks a column."""
     return pl.DataFrame(pa.concat_tables(tables, promote_options="permissive").combine_chunks())
 
 
@@ -101,7 +103,7 @@ class Segment(NamedTuple):
 
 
 def by_user(segments: Sequence[Segment], table: str, bucket: Bucket) -> pl.DataFrame:
-    """Each user's rows stand together, in the order of the segments."""
+    """Read a bucket's rows from all segments, grouped by user and then in segment order."""
     rows = joined([piece for segment in segments for piece in segment.of_users(table, bucket)])
     if len(segments) == 1:
         return rows

@@ -1,6 +1,6 @@
-"""How the log's time is divided, so that a new file leaves most of the work on the old ones standing.
+"""Splits the log into stretches (time ranges), so that a new file leaves most cached work valid.
 
-The results never depend on this division. Only the time that a run takes does.
+The split affects only run time, never the results.
 """
 
 from __future__ import annotations
@@ -16,12 +16,12 @@ from fadcm.sessions.cutting import FOREVER, Stretch
 from fadcm.store.span import span_of
 from fadcm.store.stored_log import StoredLog
 
-LEAST_ROWS = 500_000  # of a stretch; fewer are not worth their files
+LEAST_ROWS = 500_000  # per stretch; fewer are not worth separate files
 _QUARTER_HOUR = 900 * 10**6  # midnight falls on one in every time zone
 
 
 def window_of(log: StoredLog) -> Stretch:
-    """All the rows that count."""
+    """Return the stretch of all rows in the analysis window."""
     attribution = None
     if log.attribution is not None:
         attribution = Attribution(log.attribution, log.skew, needs_position=bool(log.of_kind("clicks")))
@@ -36,9 +36,11 @@ def _after(time: int) -> int:
 
 
 def _cuts(log: StoredLog) -> Iterator[int]:
-    """Where a file ends, if the rows since the last cut are enough, and most of what must be read for them.
+    """Yield the boundaries between stretches.
 
-    So daily files give a stretch a day, and files that each cover the whole time give one in all.
+    A file's end is a boundary if the rows since the last one are numerous enough, and make up most of the
+    parts that must be read for them. So daily files give one stretch per day, and files that each span the
+    whole log give one in total.
     """
     if log.requests.span > 2 * DAY:  # each stretch would read all those days
         return
@@ -56,7 +58,7 @@ def _cuts(log: StoredLog) -> Iterator[int]:
 
 
 def stretches_of(log: StoredLog) -> list[Stretch]:
-    """Of the window, in order. Rows with wild timestamps get stretches of their own."""
+    """Split the analysis window into stretches, in order. Rows with outlying timestamps get their own."""
     cuts = (cut for cut in _cuts(log) if cut <= log.span.last)
     window = window_of(log)
     end = _after(log.span.last + (log.attribution or 0))

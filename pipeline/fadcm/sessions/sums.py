@@ -1,4 +1,4 @@
-"""From pages to sums. A rollup's pages are summed once, and only what its users carry on is looked at again."""
+"""Aggregates pages. A rollup's pages are summed once; only its user totals and open pages are read again."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ class PageSums(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Whole numbers only, so the total is the same however users and times are divided."""
+    """Aggregates over the log.
+
+    All are integers, so they do not depend on how users and times are partitioned.
+    """
 
     counts: Counter[str]  # see user_moments.sql
     outcomes: pl.DataFrame
@@ -38,12 +41,12 @@ class Sums(NamedTuple):
 
 
 class Period(NamedTuple):
-    """Some of the log's time, ready to be summed: a stretch, or a rollup of several."""
+    """A time range ready to be aggregated: one stretch, or a rollup of several."""
 
     segment: Segment
     pages: int  # in the segment
     items: Sequence[Path]  # the files with its counts of items
-    summed: PageSums | None = None  # of a rollup: the pages that are no longer there
+    summed: PageSums | None = None  # for a rollup: aggregates of the pages that it has dropped
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def _cut_periods(job: SummingJob, database: duckdb.DuckDBPyConnection) -> None:
 
 
 def _page_sums(cutting: Cutting, database: duckdb.DuckDBPyConnection) -> PageSums:
-    """Of `summed_pages`. Also leaves the table `users`."""
+    """Aggregate the view `summed_pages`, and create the table `users`."""
     database.execute(edges_macro(cutting.gap))
     database.execute(f"create temp table users as {query('users')}", {"unit": EXIT_UNIT})
     ages = {
@@ -76,7 +79,7 @@ def _page_sums(cutting: Cutting, database: duckdb.DuckDBPyConnection) -> PageSum
 
 
 def roll_up_bucket(rollup: Segment, job: SummingJob) -> tuple[PageSums, int]:
-    """Sum the pages that no later one can change. The open ones go into the segment, and are counted."""
+    """Aggregate the pages that later data cannot change. Save the others (open pages), and count them."""
     with connect() as database:
         _cut_periods(job, database)
         database.execute("create temp view summed_pages as from sessions where not is_open")
@@ -89,7 +92,7 @@ def roll_up_bucket(rollup: Segment, job: SummingJob) -> tuple[PageSums, int]:
 
 
 def user_moments(database: duckdb.DuckDBPyConnection) -> Counter[str]:
-    """Of the table `users`."""
+    """Compute user_moments.sql over the table `users`."""
     moments = database.sql(query("user_moments"))
     return Counter(
         {name: int(total or 0) for name, total in zip(moments.columns, moments.fetchall()[0], strict=True)}
@@ -97,7 +100,10 @@ def user_moments(database: duckdb.DuckDBPyConnection) -> Counter[str]:
 
 
 def sum_bucket(job: SummingJob) -> Sums:
-    """Up to the log's end. What the rollups have summed is in the sums over users, but not in those over pages."""
+    """Aggregate a bucket up to the log's end.
+
+    The user aggregates include the rollups' totals, but the page aggregates do not: see `add_pages`.
+    """
     with connect() as database:
         _cut_periods(job, database)
         database.execute("create temp view summed_pages as from sessions")
@@ -118,7 +124,7 @@ def _added(frames: Iterable[pl.DataFrame], *amounts: str) -> pl.DataFrame:
 
 
 def add_pages(buckets: Iterable[PageSums | Sums], periods: Iterable[Period]) -> PageSums:
-    """With the sums that the rollups among these periods hold."""
+    """Add up the buckets' page aggregates and those of the rollups among these periods."""
     parts = [*buckets, *(period.summed for period in periods if period.summed)]
     return PageSums(
         _added((part.outcomes for part in parts), "pages"),

@@ -1,4 +1,4 @@
-"""Impressions in the order of their items. Any catalogue's users are then found without a pass over all rows."""
+"""An index of impressions by item, to find the users who saw any catalogue without a full scan."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _ROWS_PER_JOB = 500_000
 
 
 def save_viewers(seen: Impressions, segment: Segment, number: int) -> None:
-    """Also saves `items`, the bucket's part of item_counts.sql."""
+    """Save a bucket's impressions sorted by item, and as `items` its input to item_counts.sql."""
     begins_user = starts(seen.user)
     item, user, click = sort_rows([seen.item, np.cumsum(begins_user, dtype=np.int32), seen.click])
     viewers = {"item": item, "user": seen.user[begins_user].take(user - 1), "click": click.astype(np.bool_)}
@@ -38,7 +38,7 @@ def save_viewers(seen: Impressions, segment: Segment, number: int) -> None:
 @dataclass(frozen=True)
 class ViewersJob:
     segments: Sequence[Segment]
-    items: pl.DataFrame  # some of the catalogue: the key, and the `row` there
+    items: pl.DataFrame  # part of the catalogue: each item's key and catalogue `row`
     outliers: list[int]
 
 
@@ -63,7 +63,7 @@ def _of_items(viewers: SortedTable, items: np.ndarray) -> pa.Table:
 
 
 def catalogue_sums(job: ViewersJob) -> pl.DataFrame:
-    """By catalogue row and `is_outlier`: users, and sums over them of impressions n, clicks c, and their products."""
+    """Per catalogue row and `is_outlier`: users, and their sums of impressions n, clicks c and products."""
     keys = job.items["item"].to_numpy()
     paths = (path for segment in job.segments for path in segment.paths("viewers"))
     shown = joined([_of_items(SortedTable(path), keys) for path in paths]).cast({pl.Int32: pl.Int64})

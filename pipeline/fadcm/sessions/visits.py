@@ -1,4 +1,4 @@
-"""Impressions nested as they happened: users, sessions, pages, steps."""
+"""Impressions in a nested layout: users, sessions, pages, steps."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from fadcm.roles import CARRIED_ROLES, ROLES
 
 
 class Visits(NamedTuple):
-    """Each level lists where its members begin in the next, and then where the last one ends.
+    """Impressions with CSR-style offset arrays, called levels: each holds its groups' offsets into the next.
 
-    So session s has the pages `range(pages[s], pages[s + 1])`. A step is the part of a page whose order
-    is unknown: the whole page, or the impressions that share a position.
+    So session s has the pages `range(pages[s], pages[s + 1])`. A step is a group of impressions whose order
+    is unknown: the whole page, or those that share a position.
     """
 
     sessions: np.ndarray  # (users + 1,)
@@ -60,17 +60,17 @@ def absent_column(role: str, rows: int) -> np.ndarray:
 
 
 def bounds(is_first: np.ndarray) -> np.ndarray:
-    """A level of `Visits`, from a flag on each member that begins a group."""
+    """Build an offset array from flags that mark the first member of each group."""
     return np.append(np.flatnonzero(is_first), len(is_first)).astype(np.int32)
 
 
 def kept_bounds(level: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """The level once only these groups are left."""
+    """Return the offset array after keeping only these groups."""
     return np.append(0, np.cumsum(np.diff(level)[keep])).astype(np.int32)
 
 
 def rows_of_groups(level: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Those of these groups, in that order."""
+    """Return the indexes of these groups' members, in the order of `groups`."""
     chosen = kept_bounds(level, groups)
     return spread(level[groups], chosen) + ranks(chosen)
 

@@ -1,4 +1,4 @@
-"""How users are dealt into buckets that fit in memory, and who works on those."""
+"""Hash-partitions users into buckets that fit in memory, and runs jobs on them."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from fadcm.store.parts import Bucket
 
 _BYTES_PER_ROW = 400  # at the peak of a job, with room for uneven buckets
 _CACHE_FRIENDLY_ROWS = 1_000_000
-_ROWS_PER_PAGE = 2  # in memory
+_ROWS_PER_PAGE = 2  # a page takes the memory of this many rows
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ class Workers:
         return [Bucket(bits, number) for number in range(2**bits)]
 
     def row_buckets(self, stretch: Stretch) -> list[Bucket]:
-        """As small as the store's row groups allow without reading any twice, and smaller if memory says so."""
+        """Choose buckets as small as possible without reading a row group twice, or smaller if memory
+        requires.
+        """
         if not stretch.parts:
             return []
         largest = max(stretch.parts, key=lambda part: part.rows)

@@ -1,9 +1,9 @@
-"""A feed behind a personal ranker: each page is the best 6 of 30 candidates, by a score that is not quite right.
+"""Simulates a feed with a personalized ranker: each page is the top 6 of 30 candidates by a noisy score.
 
-    score = quality · taste · the item's lasting error · noise
-    P(click) = quality · taste · the surface's level · the slot's attention · exp(-rate · h)
+    score = quality · taste · persistent item error · noise
+    P(click) = quality · taste · surface effect · position bias · exp(-rate · h)
 
-h counts the items of that category which the session has shown. The ranker knows nothing of it.
+h is the same-category count: the session's earlier impressions of the item's category. The ranker ignores it.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class Pages(NamedTuple):
     surface: np.ndarray
     candidates: np.ndarray  # (pages, CANDIDATES) items, from 0
     scores: np.ndarray  # (pages, CANDIDATES)
-    shown: np.ndarray  # (pages, PAGE_SIZE) places among the candidates, best first
+    shown: np.ndarray  # (pages, PAGE_SIZE) indexes into the candidates, best first
     clicks: np.ndarray  # (pages, PAGE_SIZE)
 
     @classmethod
@@ -90,14 +90,14 @@ class Feed:
         }
 
     def draw(self, pages: int, rng: np.random.Generator) -> Pages:
-        """Exactly this many, by user and time, so the last session may be cut short."""
+        """Draw exactly this many pages, sorted by user and time. The last session may be cut short."""
         parts = []
         users = 0
         sessions = 0
         missing = pages
         while missing > 0:
             count = missing // 10 + 10
-            drawn = self._of_users(count, rng)
+            drawn = self._draw_users(count, rng)
             parts.append(drawn._replace(user=drawn.user + users, session=drawn.session + sessions))
             users += count
             sessions += count * _PERIODS
@@ -106,8 +106,8 @@ class Feed:
         found = found.take(np.argsort(found.session, kind="stable")[:pages])
         return found._replace(user=np.unique(found.user, return_inverse=True)[1])
 
-    def _of_users(self, users: int, rng: np.random.Generator) -> Pages:
-        """All their first pages, then all second ones, and so on."""
+    def _draw_users(self, users: int, rng: np.random.Generator) -> Pages:
+        """Draw the sessions of this many users: all first pages, then all second pages, and so on."""
         taste = rng.lognormal(0, _TASTE_SPREAD, (users, len(CATEGORIES)))
         visits = rng.gamma(2, _MEAN_VISITS / 2, (users, 1))
         user, period = np.nonzero(rng.random((users, _PERIODS)) < visits / _PERIODS)
@@ -115,28 +115,28 @@ class Feed:
         surface = rng.choice(len(SURFACES), len(user), p=_SURFACE_SHARES)
         first_items = rng.integers(self._range, size=(len(user), CANDIDATES), dtype=np.int32)
         category_counts = np.zeros((len(user), len(CATEGORIES)), np.int64)
-        staying = np.arange(len(user))
+        active = np.arange(len(user))
         parts = []
         for page in range(_MOST_PAGES):
-            candidates = (first_items[staying] + page) % self._range + self._range * np.arange(CANDIDATES)
-            relevance = self._quality[candidates] * taste[user[staying, None], self.category[candidates]]
+            candidates = (first_items[active] + page) % self._range + self._range * np.arange(CANDIDATES)
+            relevance = self._quality[candidates] * taste[user[active, None], self.category[candidates]]
             scores = self._scores(candidates, relevance, rng)
             shown = np.argsort(-scores, axis=1, kind="stable")[:, :PAGE_SIZE]
             probability = np.take_along_axis(relevance, shown, 1).clip(max=_MAX_PROBABILITY)
-            probability *= _POSITION_BIAS * _SURFACE_LEVELS[surface[staying], None]
+            probability *= _POSITION_BIAS * _SURFACE_LEVELS[surface[active], None]
             for slot, category in enumerate(self.category[np.take_along_axis(candidates, shown, 1)].T):
-                probability[:, slot] *= np.exp(-self._rate * category_counts[staying, category])
-                category_counts[staying, category] += 1
+                probability[:, slot] *= np.exp(-self._rate * category_counts[active, category])
+                category_counts[active, category] += 1
             clicks = rng.random(probability.shape) < probability
             items = candidates.astype(np.int32)
             parts.append(
-                Pages(user[staying], staying, time[staying], surface[staying], items, scores, shown, clicks)
+                Pages(user[active], active, time[active], surface[active], items, scores, shown, clicks)
             )
-            turns = np.where(clicks.any(axis=1), _NEXT_PAGE_AFTER_CLICK, _NEXT_PAGE_AFTER_NONE)
-            staying = staying[rng.random(len(staying)) < turns]
-            if not len(staying):
+            continuation = np.where(clicks.any(axis=1), _NEXT_PAGE_AFTER_CLICK, _NEXT_PAGE_AFTER_NONE)
+            active = active[rng.random(len(active)) < continuation]
+            if not len(active):
                 break
-            time[staying] += rng.integers(*_PAUSES, size=len(staying))
+            time[active] += rng.integers(*_PAUSES, size=len(active))
         return Pages.joined(parts)
 
     def _scores(self, items: np.ndarray, relevance: np.ndarray, rng: np.random.Generator) -> np.ndarray:

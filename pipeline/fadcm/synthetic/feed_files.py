@@ -34,7 +34,7 @@ def _text(codes: np.ndarray, names: tuple[str, ...]) -> pa.Array:
 
 
 def _columns(feed: Feed, pages: Pages, items: np.ndarray, scores: np.ndarray) -> dict[str, Any]:
-    """Those that the log and the candidates share. `items` and `scores` have a row for each page."""
+    """Build the columns that the log and the candidates share. `items` and `scores` have one row per page."""
     return {
         "user": np.repeat(pages.user, items.shape[1]),
         "time": pa.array(np.repeat(pages.time * 1000, items.shape[1]), pa.timestamp("ms", "UTC")),
@@ -60,7 +60,7 @@ def _candidates(feed: Feed, pages: Pages) -> pa.Table:
 
 
 def _writer(path: Path, schema: pa.Schema) -> pyarrow.parquet.ParquetWriter:
-    """Without Arrow's own schema, readers take the text as plain text."""
+    """Open a writer that omits the Arrow schema, so that readers see dictionary columns as plain strings."""
     repeating = [name for name in schema.names if name != "score"]
     writer = pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=repeating, store_schema=False)
     writer.add_key_value_metadata({"synthetic": MARK})

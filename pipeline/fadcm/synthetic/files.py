@@ -19,7 +19,7 @@ from fadcm.synthetic.marks import SIGNATURES, synthetic_notice
 from fadcm.synthetic.traffic import Sequential, TaobaoShaped
 
 FORMAT = 1
-_MARKS = {  # near the start of each text file of ours
+_MARKS = {  # text near the start of each generated text file, which makes it safe to overwrite
     "raw_sample.csv": b"synthetic_",
     "ad_feature.csv": b"true_relevance",
     "settings.toml": feed_files.MARK.encode(),
@@ -38,11 +38,33 @@ def synthesize(
     fatigue_rate: float = published.FATIGUE_RATE,
     runner: Runner | None = None,
 ) -> dict[str, Any]:
-    """Write a log and truth.json into `folder`, and return the truth.
+    """Write a synthetic impression log, with its true parameters in truth.json.
 
-    `sequential` is an exact fatigue-aware DCM; `taobao` has the published shape of the real log. Both are
-    raw_sample.csv and ad_feature.csv. `feed` has a personal ranker, and is log.parquet, candidates.parquet and
-    settings.toml.
+    Args:
+        folder: The output folder, created if needed. Files that are not synthetic are never overwritten.
+        rows: The number of impressions.
+        kind: "taobao" matches the published statistics of the Taobao log, and "sequential" follows the
+            fatigue-aware dependent click model (DCM) exactly. Both write raw_sample.csv and ad_feature.csv.
+            "feed" has a personalized ranker, and writes log.parquet, candidates.parquet and settings.toml.
+        seed: The random seed.
+        g: The continuation probability after a click. "taobao" allows about 0.77 to 0.98, and "feed" only
+            the default, which it does not use.
+        q: The continuation probability after a skip, with the same limits as `g`.
+        fatigue_rate: λ in the fatigue curve f(h) = exp(-λh), which multiplies the click probability after
+            h impressions of the same category in the session.
+        runner: Sets the threads and the progress callback. By default all cores are used, silently.
+
+    Returns:
+        The contents of truth.json: the log's counts and true parameters.
+
+    Raises:
+        InputError: An argument is out of range, or `folder` holds files that must not be overwritten.
+
+    Example:
+        >>> import fadcm
+        >>> truth = fadcm.synthesize("data/synthetic", rows=10_000, kind="sequential", g=0.9)
+        >>> truth["rows"], truth["g"]
+        (10000, 0.9)
     """
     folder = Path(folder)
     runner = runner or Runner()
@@ -53,9 +75,7 @@ def synthesize(
             "--rows must be from 1 to 10 billion, --g and --q in [0, 1), --seed and --fatigue-rate at least 0"
         )
     if kind == "feed" and (g, q) != (published.G, published.Q):
-        raise InputError(
-            "--g and --q do not apply to --kind feed, whose users leave between pages at fixed rates"
-        )
+        raise InputError("--g and --q do not apply to --kind feed, whose next-page probabilities are fixed")
     names = [*(feed_files.FILES if kind == "feed" else taobao_files.FILES), "truth.json"]
     _refuse_to_overwrite(folder, names, kind)
     truth = {

@@ -1,9 +1,9 @@
-"""How a synthetic log is recognised, and what its readers are told."""
+"""The markers that identify a synthetic log, and the notice shown with its results."""
 
 from __future__ import annotations
 
 SIGNATURES = {"synthetic_t": "taobao", "synthetic_s": "sequential", "synthetic_f": "feed"}
-"""The `pid` that `fadcm synth` gives its rows, and the kind of log."""
+"""Maps the `pid` value that `fadcm synth` writes in each row to the kind of log."""
 
 
 def signature_of(kind: str) -> str:

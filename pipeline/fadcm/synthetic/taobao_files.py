@@ -21,7 +21,7 @@ _CHUNK_ROWS = 1_000_000
 def write_taobao(
     scratch: Path, rows: int, seed: int, model: Sequential | TaobaoShaped, kind: str, runner: Runner
 ) -> dict[str, Any]:
-    """Write `FILES` among some working files, and return their counts."""
+    """Write `FILES` and some temporary files into `scratch`, and return the click and session counts."""
     chunks = -(-rows // _CHUNK_ROWS)
 
     def write_chunk(number: int) -> Counter[str]:

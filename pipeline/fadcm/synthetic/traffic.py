@@ -1,4 +1,4 @@
-"""The two kinds of synthetic traffic in Taobao's format. `draw` gives rows of (user, time, item, click, session)."""
+"""Two traffic simulators for Taobao-format logs. `draw` gives rows of (user, time, item, click, session)."""
 
 from __future__ import annotations
 
@@ -26,21 +26,21 @@ _PAGE_SHARES = np.array([0.0536, 0.03, 0.7066, 0.02, 0.01, 0.02, 0.007, 0.006, 0
 class _Traffic:
     relevance: np.ndarray
     category: np.ndarray
-    _sessions_spread: tuple[float, float]  # of the log of a user's number of sessions
+    _sessions_spread: tuple[float, float]  # log-normal mean and sigma of sessions per user
 
     def _sessions(self, count: int, rng: np.random.Generator) -> pl.DataFrame:
         """Rows of (session, page, item, click), in order."""
         raise NotImplementedError
 
     def draw(self, rows: int, rng: np.random.Generator) -> pl.DataFrame:
-        """Exactly this many rows, so the last session may be cut short."""
+        """Draw exactly this many rows. The last session may be cut short."""
         drawn: list[pl.DataFrame] = []
         users = 0
         missing = rows
         per_session = 6.0
         while missing > 0:
             count = min(200_000, int(1.03 * missing / per_session) + 10)
-            batch = self._in_time(self._sessions(count, rng), count, rng)
+            batch = self._assign_users_and_times(self._sessions(count, rng), count, rng)
             drawn.append(batch.with_columns(pl.col("user") + users).head(missing))
             users += count
             missing -= len(batch)
@@ -48,8 +48,10 @@ class _Traffic:
         log = pl.concat(drawn)
         return log.with_columns(pl.col("user").rle_id().cast(pl.Int64))
 
-    def _in_time(self, rows: pl.DataFrame, sessions: int, rng: np.random.Generator) -> pl.DataFrame:
-        """Deal the sessions out to users, and spread each user's over the eight days."""
+    def _assign_users_and_times(
+        self, rows: pl.DataFrame, sessions: int, rng: np.random.Generator
+    ) -> pl.DataFrame:
+        """Assign the sessions to users, and spread each user's sessions over the eight days."""
         per_user = np.ceil(rng.lognormal(*self._sessions_spread, sessions)).clip(1, 200).astype(np.int64)
         per_user = per_user[: np.searchsorted(np.cumsum(per_user), sessions) + 1]
         user = np.repeat(np.arange(len(per_user)), per_user)[:sessions]
@@ -73,7 +75,7 @@ class _Traffic:
 
 
 class Sequential(_Traffic):
-    """An exact fatigue-aware DCM: 5 categories of 20 items in random order, one impression a timestamp."""
+    """An exact fatigue-aware DCM: 5 categories of 20 items in random order, one impression per timestamp."""
 
     _sessions_spread = (0.5, 0.8)
 
@@ -87,35 +89,36 @@ class Sequential(_Traffic):
     def _sessions(self, count: int, rng: np.random.Generator) -> pl.DataFrame:
         lists = rng.permuted(np.tile(np.arange(100, dtype=np.uint8), (count, 1)), axis=1)
         category_counts = np.zeros((count, 5), np.uint8)
-        staying = np.arange(count)
+        active = np.arange(count)
         steps = []
-        for place in range(100):
-            item = lists[staying, place].astype(np.int64)
-            category_count = category_counts[staying, self.category[item]]
-            category_counts[staying, self.category[item]] += 1
+        for position in range(100):
+            item = lists[active, position].astype(np.int64)
+            category_count = category_counts[active, self.category[item]]
+            category_counts[active, self.category[item]] += 1
             click = rng.random(len(item)) < self.relevance[item] * np.exp(
                 -self._rate * category_count.astype(float)
             )
             steps.append(
                 pl.DataFrame(
-                    {"session": staying, "page": np.full(len(item), place), "item": item, "click": click}
+                    {"session": active, "page": np.full(len(item), position), "item": item, "click": click}
                 )
             )
-            staying = staying[rng.random(len(item)) < np.where(click, self._g, self._q)]
+            active = active[rng.random(len(item)) < np.where(click, self._g, self._q)]
         return pl.concat(steps).sort("session", "page")
 
 
-class _Onward(NamedTuple):
-    """The chance of another page."""
+class _Continuation(NamedTuple):
+    """The probability of loading the next page."""
 
     after_click: float
     after_none: float
 
 
 class TaobaoShaped(_Traffic):
-    """Pages of mostly 3 and 10, heavy-tailed users and ads, 5.1% clicks, and sessions with a theme.
+    """Taobao-like traffic: pages of mostly 3 or 10 ads, heavy-tailed users and ads, and a 5.1% click rate.
 
-    Users leave between pages, at rates worked out so that g and q come near the values asked for.
+    Each session favours one category, its theme. Users leave between pages, with probabilities calibrated so
+    that g and q come near the requested values.
     """
 
     _sessions_spread = (0.2, 1.5)
@@ -133,16 +136,16 @@ class TaobaoShaped(_Traffic):
         self.relevance = (
             rng.gamma(6, 1 / 6, ads) * rng.gamma(25, 1 / 25, categories)[self.category]
         ) * _CLICK_RATE
-        self._onward = _Onward(0.35, 0.27)
+        self._continuation = _Continuation(0.35, 0.27)
         for _ in range(2):  # calibrate on a pilot
             pilot = self._sessions(100_000, rng)
             self.relevance = (
                 (self.relevance * _CLICK_RATE / pilot["click"].to_numpy().mean()).clip(max=1).round(6)
             )
-            self._onward = self._solve_onward(pilot, g, q)
+            self._continuation = self._solve_continuation(pilot, g, q)
 
     @staticmethod
-    def _solve_onward(pilot: pl.DataFrame, g: float, q: float) -> _Onward:
+    def _solve_continuation(pilot: pl.DataFrame, g: float, q: float) -> _Continuation:
         pages = pilot.group_by("session", "page", maintain_order=True).agg(
             size=pl.len(), clicks=pl.col("click").sum()
         )
@@ -154,17 +157,17 @@ class TaobaoShaped(_Traffic):
         leave_after_none = skip_exits / (clicks == 0).sum()
         if not (0.05 <= leave_after_click <= 1 and 0.05 <= leave_after_none <= 1):
             raise InputError(
-                "pages of 3 and 10 allow --g and --q from about 0.77 to 0.98; use --kind sequential"
+                "--kind taobao allows --g and --q from about 0.77 to 0.98; for others use --kind sequential"
             )
-        return _Onward(1 - leave_after_click, 1 - leave_after_none)
+        return _Continuation(1 - leave_after_click, 1 - leave_after_none)
 
     def _sessions(self, count: int, rng: np.random.Generator) -> pl.DataFrame:
         theme = self.category[self._ad(rng.random(count))]
-        staying = np.arange(count)
+        active = np.arange(count)
         steps: list[pl.DataFrame] = []
         seen = pl.DataFrame(schema={"session": pl.Int64, "category": pl.Int64})
-        while len(staying):
-            session = np.repeat(staying, rng.choice(_PAGE_SIZES, len(staying), p=_PAGE_SHARES))
+        while len(active):
+            session = np.repeat(active, rng.choice(_PAGE_SIZES, len(active), p=_PAGE_SHARES))
             page = pl.DataFrame({"session": session, "item": self._ads(session, theme[session], rng)})
             page = page.with_columns(category=self.category[page["item"].to_numpy()])
             seen = pl.concat([seen, page.drop("item")])
@@ -176,9 +179,9 @@ class TaobaoShaped(_Traffic):
             )
             click = rng.random(len(page)) < probability
             steps.append(page.select("session", page=len(steps), item="item", click=pl.Series(click)))
-            clicked = np.bincount(session[click], minlength=count)[staying] > 0
-            staying = staying[rng.random(len(staying)) < np.where(clicked, *self._onward)]
-            seen = seen.filter(pl.col("session").is_in(pl.Series(staying).implode()))
+            clicked = np.bincount(session[click], minlength=count)[active] > 0
+            active = active[rng.random(len(active)) < np.where(clicked, *self._continuation)]
+            seen = seen.filter(pl.col("session").is_in(pl.Series(active).implode()))
         return pl.concat(steps).sort("session", "page", maintain_order=True)
 
     def _ad(self, quantile: np.ndarray) -> np.ndarray:
@@ -188,7 +191,7 @@ class TaobaoShaped(_Traffic):
         return ad.clip(max=len(self._cumulative) - 1)
 
     def _ads(self, session: np.ndarray, theme: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each ad is of its session's theme with chance 0.4. No page shows an ad twice."""
+        """Draw ads, each from its session's theme with probability 0.4. No page shows an ad twice."""
         low = self._category_edges[theme]
         high = self._category_edges[theme + 1]
         quantile = rng.random(len(session))
