@@ -1,4 +1,4 @@
-"""How Prefect's runner tells `fadcm serve` of each run's process: through a pipe, so with no disk and no server."""
+"""Notifies `fadcm serve` when a run's process starts or ends, through a pipe that needs no disk or server."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ class Event(BaseModel):
 
 
 def announce(runner: Any, pipe: int) -> None:
-    """For a runner that has been entered. Its `_process_manager` is private to Prefect."""
+    """Make an entered Prefect runner write events to `pipe`, by patching its private `_process_manager`."""
     manager = runner._process_manager
     add = manager.add
     remove = manager.remove
@@ -38,7 +38,7 @@ def announce(runner: Any, pipe: int) -> None:
 
 
 class Listener:
-    """The other side. `pipe` is for the runner's process."""
+    """The reading end of the pipe. Pass `pipe` to the runner's process."""
 
     def __init__(self) -> None:
         source, self.pipe = os.pipe()
@@ -53,5 +53,5 @@ class Listener:
         os.close(self.pipe)
 
     def events(self) -> list[Event]:
-        """Those since the last call. A line is short, so it arrives whole."""
+        """Return the events since the last call. Lines are short enough to be written atomically."""
         return [Event.model_validate_json(line) for line in (self._source.read() or b"").splitlines()]

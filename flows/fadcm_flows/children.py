@@ -14,7 +14,10 @@ from typing import Any
 
 @contextlib.contextmanager
 def child(module: str, *arguments: str, patience: float, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
-    """Run a module in a process group of its own. It gets `patience` seconds to stop, then all of it goes."""
+    """Run a module in its own process group.
+
+    On exit it has `patience` seconds to stop, then the whole group is killed.
+    """
     command = [sys.executable, "-P", "-m", module, *arguments]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True, **options)
     try:
@@ -33,7 +36,7 @@ def child(module: str, *arguments: str, patience: float, **options: Any) -> Iter
 
 
 def die_with_parent() -> None:
-    """For the child to call. Its standard input closes when the parent is gone, however it went."""
+    """Call in the child, to kill its process group when the parent exits, which closes the child's stdin."""
     lifeline = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 

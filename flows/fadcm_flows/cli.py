@@ -41,7 +41,7 @@ from fadcm_flows.server import ServerError
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-_LOGS = typer.Argument(metavar="LOG...", help="Files, folders or patterns", show_default=False)
+_LOGS = typer.Argument(metavar="LOG...", help="Files, folders or glob patterns", show_default=False)
 
 
 def _show_version(asked: bool) -> None:
@@ -94,7 +94,10 @@ def run(
     no_prefect: NoPrefect = False,
     dask: Dask = None,
 ) -> None:
-    """Everything, from logs to the regret report. With no LOG it uses a synthetic stand-in."""
+    """Estimate the click model, simulate policies and report their regret.
+
+    With no LOG, use a synthetic log.
+    """
     _execute("run", logs or [], settings, as_json, no_prefect, dask)
 
 
@@ -107,7 +110,7 @@ def estimate(
     no_prefect: NoPrefect = False,
     dask: Dask = None,
 ) -> None:
-    """Estimates, worlds and a report, without the replay."""
+    """Estimate the click model and write its simulators and a report, without simulating policies."""
     _execute("estimate", logs, settings, as_json, no_prefect, dask)
 
 
@@ -120,7 +123,7 @@ def evaluate(
     no_prefect: NoPrefect = False,
     dask: Dask = None,
 ) -> None:
-    """What a ranking would have earned on shuffled pages, or a policy on a log with propensities."""
+    """Off-policy evaluation of a ranking on shuffled pages, or of a policy on a log with propensities."""
     _execute("evaluate", logs, settings, as_json, no_prefect, dask)
 
 
@@ -129,13 +132,13 @@ def evaluate(
 def replay(
     settings: Settings,
     worlds: Annotated[
-        list[str], typer.Argument(metavar="WORLD.json...", help="World files", show_default=False)
+        list[str], typer.Argument(metavar="WORLD.json...", help="Simulator files", show_default=False)
     ],
     as_json: AsJson = False,
     no_prefect: NoPrefect = False,
     dask: Dask = None,
 ) -> None:
-    """Replay policies on stored or typed worlds."""
+    """Compare policies in simulators: world files that were saved by a run or written by hand."""
     _execute("replay", worlds, settings, as_json, no_prefect, dask)
 
 
@@ -144,24 +147,27 @@ def replay(
 def reproduce(
     settings: Settings, as_json: AsJson = False, no_prefect: NoPrefect = False, dask: Dask = None
 ) -> None:
-    """The paper's Experiments I to III beside its published figures."""
+    """Rerun the paper's Experiments I to III and compare with its published figures."""
     _execute("reproduce", [], settings, as_json, no_prefect, dask)
 
 
 @app.command()
 def synth(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write", show_default=False)],
-    rows: Annotated[int, typer.Option(help="Impressions; Taobao has 26557961")] = 2_000_000,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Output folder", show_default=False)],
+    rows: Annotated[int, typer.Option(help="Number of impressions; the Taobao log has 26557961")] = 2_000_000,
     kind: Annotated[
         str,
         typer.Option(
-            metavar="taobao|sequential|feed", help="Taobao's shape, an exact DCM, or a personal ranker"
+            metavar="taobao|sequential|feed",
+            help="A Taobao-like log, an exact fatigue-aware DCM, or a feed with a personalized ranker",
         ),
     ] = "taobao",
-    g: Annotated[float, typer.Option("--g", help="Chance of going on after a click")] = published.G,
-    q: Annotated[float, typer.Option("--q", help="Chance of going on after a skip")] = published.Q,
-    fatigue_rate: Annotated[float, typer.Option(help="λ of f(h) = exp(-λh)")] = published.FATIGUE_RATE,
-    seed: Annotated[int, typer.Option(help="Seed of every random number")] = 0,
+    g: Annotated[float, typer.Option("--g", help="Continuation probability after a click")] = published.G,
+    q: Annotated[float, typer.Option("--q", help="Continuation probability after a skip")] = published.Q,
+    fatigue_rate: Annotated[
+        float, typer.Option(help="λ in the fatigue curve f(h) = exp(-λh), where h is the same-category count")
+    ] = published.FATIGUE_RATE,
+    seed: Annotated[int, typer.Option(help="Random seed")] = 0,
     as_json: AsJson = False,
     no_prefect: Annotated[bool, typer.Option("--no-prefect", hidden=True)] = False,  # it never uses Prefect
 ) -> None:
@@ -180,15 +186,19 @@ def serve(
     settings: Settings,
     logs: Annotated[list[str], _LOGS],
     cron: Annotated[
-        str | None, typer.Option(metavar="EXPRESSION", help='Such as "0 6 * * *", in --timezone')
+        str | None,
+        typer.Option(metavar="EXPRESSION", help='Cron schedule in --timezone, such as "0 6 * * *"'),
     ] = None,
-    every: Annotated[str | None, typer.Option(metavar="DURATION", help="Such as 1h, starting now")] = None,
+    every: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="Time between runs, such as 1h; the first starts now"),
+    ] = None,
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="Of the local Prefect server; 0 takes a free one")
+        int, typer.Option(min=0, max=65535, help="Port of the local Prefect server; 0 picks a free one")
     ] = 0,
     dask: Dask = None,
 ) -> None:
-    """Run on a schedule until stopped, reading only what is new."""
+    """Run on a schedule until stopped, reading only new or changed files."""
     try:
         schedule.serve(schedule.Plan(logs=logs, settings=settings, dask=dask, cron=cron, every=every), port)
     except (KeyboardInterrupt, _Terminated):
@@ -196,7 +206,7 @@ def serve(
 
 
 class _Terminated(BaseException):
-    """SIGTERM, raised so that children and scratch files are cleared away as after Ctrl-C."""
+    """Raised on SIGTERM, so that child processes and temporary files are cleaned up as after Ctrl-C."""
 
 
 def _terminate(*_: Any) -> None:
@@ -204,7 +214,9 @@ def _terminate(*_: Any) -> None:
 
 
 class _Interrupted(KeyboardInterrupt):
-    """Python ends with the signal after a plain one that has passed through an `exec`, even if it was caught."""
+    """Raised on Ctrl-C. If a plain KeyboardInterrupt passes through `exec`, Python exits with the signal even
+    when the exception was caught.
+    """
 
 
 def _interrupt(*_: Any) -> None:
@@ -212,7 +224,7 @@ def _interrupt(*_: Any) -> None:
 
 
 def _refuse_stray_urls(arguments: list[str]) -> None:
-    """As in `--notify URL1 URL2`. The second would pass for a path, and an error would repeat its secret."""
+    """Reject `--notify URL1 URL2`: URL2 would be read as a path, and the error would print its secret."""
     if not any(argument.startswith("--notify") for argument in arguments):
         return
     for before, argument in pairwise(arguments):
@@ -253,7 +265,7 @@ def _status() -> int:
             raise
         message = f"Error: {error}"
         if is_full_disk(error):
-            message += ". The last good report is whole; free some space and run again"
+            message += ". The last successful report is intact; free some space and run again"
         terminal.say(message, "red")
         return 1
     return 0

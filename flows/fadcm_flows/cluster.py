@@ -17,7 +17,7 @@ from fadcm.runner import Job, Progress, Result, Runner, usable_cores
 from fadcm.settings import Settings
 from fadcm.workflow.workspace import Workspace
 
-_PATIENCE = 120  # seconds to wait for a first worker
+_WORKER_TIMEOUT = 120  # seconds to wait for a first worker
 
 
 class DaskRunner(Runner):
@@ -31,7 +31,9 @@ class DaskRunner(Runner):
         self, function: Callable[[Job], Result], jobs: Sequence[Job], at_once: int
     ) -> Iterator[Result]:
         name = getattr(function, "__name__", "job").strip("_")
-        futures = [self._client.submit(_sealed(function, job), key=f"{name}-{uuid.uuid4()}") for job in jobs]
+        futures = [
+            self._client.submit(_pickled_call(function, job), key=f"{name}-{uuid.uuid4()}") for job in jobs
+        ]
         try:
             while futures:
                 yield futures.pop(0).result()
@@ -41,10 +43,10 @@ class DaskRunner(Runner):
             self._client.cancel(futures)
 
 
-def _sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """A call that needs only the standard library until it is made.
+def _pickled_call(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """Wrap a call so that unpickling it needs only the standard library.
 
-    So the scheduler needs no fadcm, and a worker without it fails the job rather than dying of it.
+    The scheduler then needs no fadcm, and a worker without fadcm fails the job instead of crashing.
     """
     import cloudpickle
 
@@ -55,7 +57,7 @@ def _sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
 
 def require_dask() -> None:
     if importlib.util.find_spec("distributed") is None:
-        raise InputError("--dask needs the extra of that name: in a clone of fadcm, pip install '.[dask]'")
+        raise InputError("--dask needs the dask extra: in a clone of fadcm, run pip install '.[dask]'")
 
 
 def _connect(stack: ExitStack, settings: Settings, dask: str) -> Any:
@@ -64,7 +66,7 @@ def _connect(stack: ExitStack, settings: Settings, dask: str) -> Any:
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
-        "memory_limit": 0,  # the stages keep to --memory-limit themselves
+        "memory_limit": 0,  # the stages enforce --memory-limit themselves
         "silence_logs": logging.CRITICAL,
     }
     from distributed import Client, LocalCluster
@@ -79,7 +81,7 @@ def _worker_state(workspace: str) -> tuple[str, bool]:
 
 @contextmanager
 def runner_for(settings: Settings, dask: str | None, progress: Progress) -> Iterator[Runner]:
-    """Threads of this process, unless `dask` is `local` or a scheduler's address."""
+    """Yield a Dask runner if `dask` is `local` or a scheduler's address, and otherwise a thread runner."""
     if dask is None:
         yield Runner(settings.threads, progress)
         return
@@ -90,10 +92,10 @@ def runner_for(settings: Settings, dask: str | None, progress: Progress) -> Iter
     with ExitStack() as stack:
         try:
             client = _connect(stack, settings, dask)
-            client.wait_for_workers(1, timeout=_PATIENCE)
+            client.wait_for_workers(1, timeout=_WORKER_TIMEOUT)
         except (OSError, ValueError) as error:
             raise InputError(f"--dask: no cluster with a worker answers at {dask}: {error}") from error
-        states = client.run(_sealed(_worker_state, str(workspace.root)), on_error="return")
+        states = client.run(_pickled_call(_worker_state, str(workspace.root)), on_error="return")
         for address, state in states.items():
             if isinstance(state, Exception):
                 is_same = False

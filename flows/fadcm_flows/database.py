@@ -1,4 +1,4 @@
-"""--keep for the local Prefect server's database. Prefect itself can delete only by age."""
+"""Applies --keep to the local Prefect server's database. Prefect itself can delete only by age."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
-_PATIENCE = 5  # seconds to wait while the server writes
+_BUSY_TIMEOUT = 5  # seconds to wait while the server writes
 
-# Task runs and states go with their flow run. The space is used again, so the file stops growing.
+# Task runs and states are deleted with their flow run. SQLite reuses the space, so the file stops growing.
 _TRIM = """
 create temp table old_runs as
     select id, coalesce(end_time, updated) as ended from flow_run
@@ -25,11 +25,11 @@ delete from artifact_collection where latest_id not in (select id from artifact)
 
 
 def trim(home: Path, keep: int | None, say: Callable[[str], None]) -> None:
-    """Leave that many flow runs that have ended, with their logs, artifacts and events."""
+    """Delete all but the latest `keep` finished flow runs, with their logs, artifacts and events."""
     if keep is None or not (home / "ready").exists():
         return
     try:
-        database = sqlite3.connect(home / "prefect.db", timeout=_PATIENCE, isolation_level=None)
+        database = sqlite3.connect(home / "prefect.db", timeout=_BUSY_TIMEOUT, isolation_level=None)
         with contextlib.closing(database):
             database.execute("pragma foreign_keys = on")
             database.executescript(f"begin immediate; {_TRIM.format(keep=int(keep))} commit;")

@@ -1,4 +1,4 @@
-"""The process of `fadcm serve` that holds the deployment and runs Prefect's runner."""
+"""The child process of `fadcm serve` that registers the deployment and runs Prefect's runner."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from fadcm.settings import Settings
 from fadcm_flows.attempts import announce
 from fadcm_flows.children import die_with_parent
 
-# Both are files in the workspace, as they may be too long to pass on.
+# Passed as files in the workspace, since they may be too long for arguments.
 PLAN = ".serve-plan.json"
 LOGS = ".serve-logs.json"
 
@@ -30,7 +30,7 @@ _MOST_PATHS = 100
 _POLL = 2
 
 Start = Literal["first", "behind", "after a timeout"]
-"""Why the runner starts. A run that took too long is not tried again before one is due."""
+"""Why the runner is starting. A run that timed out is not retried until the next one is due."""
 
 
 class Plan(BaseModel):
@@ -42,7 +42,7 @@ class Plan(BaseModel):
 
 
 def next_times(plan: Plan) -> str:
-    """By Prefect's own reading of the schedule. Raises InputError if it has none."""
+    """Describe the next run times as Prefect computes them. Raises InputError if there are none."""
     zone = plan.settings.timezone
     if plan.every:
         return f"now, then every {plan.every}"
@@ -75,7 +75,7 @@ def _schedule(plan: Plan) -> Any:
 
 
 async def _runs(client: Any, name: str, *states: str) -> list[Any]:
-    """The deployment's, oldest first."""
+    """Return the deployment's flow runs in these states, oldest first."""
     from prefect.client.schemas import filters
 
     return list(
@@ -92,13 +92,19 @@ def _is_due(run: Any) -> bool:
 
 
 async def _past_runs(client: Any, name: str) -> list[Any]:
-    """That have not ended. Prefect itself replaces the future ones, when a deployment changes."""
+    """Return the unfinished runs that are due or started.
+
+    Prefect replaces future runs when a deployment changes.
+    """
     runs = await _runs(client, name, "SCHEDULED", "PENDING", "RUNNING", "CANCELLING")
     return [run for run in runs if _is_due(run) or not run.state.is_scheduled()]
 
 
-async def _clear_the_past(client: Any, name: str, start: Start) -> bool:
-    """Runs left by an earlier runner have its settings, or no process. Returns whether any is to be made up for."""
+async def _clear_stale_runs(client: Any, name: str, start: Start) -> bool:
+    """Clear an earlier runner's runs, which have old settings or no process.
+
+    Returns whether a catch-up run is needed.
+    """
     from prefect.states import Crashed
 
     is_behind = False
@@ -115,7 +121,7 @@ async def _clear_the_past(client: Any, name: str, start: Start) -> bool:
 
 
 async def _drop_the_backlog(client: Any, name: str) -> None:
-    """A run reads all that is new. So of those that fall due during a long one, a single one will do."""
+    """Keep only one of the runs that fall due during a long run, since one run reads all new data."""
     while True:
         await asyncio.sleep(_POLL / 2)
         with contextlib.suppress(Exception):  # the runner deals with a server that is down
@@ -144,7 +150,7 @@ async def _serve(plan: Plan, start: Start, terminal: int, pipe: int) -> None:
     parameters = plan.model_dump(mode="json", include={"logs", "settings", "dask"})
     runner = Announcing(name, query_seconds=_POLL, prefetch_seconds=0, limit=1)
     async with get_client() as client:
-        is_behind = await _clear_the_past(client, name, start)
+        is_behind = await _clear_stale_runs(client, name, start)
         deployment = await runner.aadd_flow(
             flows.run,
             name=name,
@@ -153,7 +159,7 @@ async def _serve(plan: Plan, start: Start, terminal: int, pipe: int) -> None:
             parameters=parameters | ({"logs": f"@{out / LOGS}"} if len(plan.logs) > _MOST_PATHS else {}),
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        is_behind |= await _clear_the_past(client, name, start)  # the old schedule has gone on until now
+        is_behind |= await _clear_stale_runs(client, name, start)  # the old schedule was active until now
         if is_behind or start == "behind" or (plan.every and start == "first"):
             await client.create_flow_run_from_deployment(deployment)
         when = f"every {plan.every}" if plan.every else f"at {plan.cron!r}"

@@ -1,4 +1,4 @@
-"""A run's summary in brief, for the terminal and for Prefect's UI."""
+"""A run's summary as short tables, for the terminal and for Prefect's UI."""
 
 from __future__ import annotations
 
@@ -37,14 +37,16 @@ def briefs(summary: Summary) -> Iterator[Brief]:
             if found.value is not None or not name.endswith("_examined")
         ]
         yield Brief("Estimates" + tag, ["Estimate", "Value", "95% interval"], rows)
-    if summary.command == "evaluate" and (free := summary.evaluation):
+    if summary.command == "evaluate" and (result := summary.evaluation):
         rows = [
             [name, significant(found.value), f"{significant(found.low)} to {significant(found.high)}"]
             for key, name in EVALUATIONS.items()
-            if (found := getattr(free, key)).value is not None
+            if (found := getattr(result, key)).value is not None
         ]
         yield Brief(
-            f"{free.outcome.capitalize()} a {free.unit}{tag}", ["Estimate", "Value", "95% interval"], rows
+            f"{result.outcome.capitalize()} per {result.unit}{tag}",
+            ["Estimate", "Value", "95% interval"],
+            rows,
         )
     for name, world in summary.worlds.items():
         rows = [
@@ -52,7 +54,9 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         ]
         if rows:
             yield Brief(
-                f"Regret in the {name} world{tag}", ["Policy", "Regret", "95% interval", "Of optimal"], rows
+                f"Regret in the {name} simulator{tag}",
+                ["Policy", "Regret", "95% interval", "% of optimal"],
+                rows,
             )
     if summary.cases:
         rows = [

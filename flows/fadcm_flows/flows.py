@@ -1,4 +1,4 @@
-"""The Prefect flows: a task for each stage, retries for passing faults, and the summary as an artifact."""
+"""The Prefect flows: one task per stage, retries on transient errors, and the summary as an artifact."""
 
 import json
 import time
@@ -34,10 +34,10 @@ RETRY_DELAYS = [2, 10]
 _SHOWN_PATHS = 100
 
 caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
-"""The command line's driver, whose progress bars, messages and lock a flow in its process shares."""
+"""The command line's driver. A flow in the same process shares its progress bars, messages and lock."""
 
 
-def _is_passing(_task: Any, _run: Any, state: Any) -> bool:
+def _is_transient(_task: Any, _run: Any, state: Any) -> bool:
     return not isinstance(state.data, InputError | DamagedError)  # damage is repaired by an earlier stage
 
 
@@ -49,7 +49,7 @@ class _PrefectDriver(Driver):
             name=name,
             retries=len(RETRY_DELAYS),
             retry_delay_seconds=RETRY_DELAYS,
-            retry_condition_fn=_is_passing,
+            retry_condition_fn=_is_transient,
             cache_policy=NO_CACHE,
             persist_result=False,
         )
@@ -57,7 +57,7 @@ class _PrefectDriver(Driver):
             started = time.monotonic()
             value = work()
             self.note(f"The stage {name!r} took {time.monotonic() - started:.1f} s.")
-            return lambda: value  # or Prefect would walk through all of it, looking for futures
+            return lambda: value  # wrapped, or Prefect would traverse the value looking for futures
 
         return run_stage()()
 
@@ -77,7 +77,7 @@ class _PrefectDriver(Driver):
 
 class _Flow(Flow):
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        """The server limits their size, so it is shown only the first of very many paths."""
+        """Truncate long lists of paths, since the server limits the size of parameters."""
         return super().serialize_parameters(  # type: ignore[no-any-return,unused-ignore]
             {
                 name: [*value[:_SHOWN_PATHS], f"and {len(value) - _SHOWN_PATHS:,} more"]
@@ -93,7 +93,7 @@ def _flow(function: Callable[..., dict[str, Any]]) -> Flow:
 
 
 def _listed(paths: Paths) -> list[str | Path]:
-    """`serve` hands a long list over as @FILE."""
+    """Return the paths as a list. `serve` passes a long list as @FILE, a JSON file."""
     if isinstance(paths, str) and paths.startswith("@") and not Path(paths).exists():
         return list(json.loads(Path(paths[1:]).read_bytes()))
     return paths if isinstance(paths, list) else [paths]
@@ -130,29 +130,98 @@ def _execute(command: str, paths: Paths, settings: Settings, dask: str | None) -
 
 @_flow
 def run(logs: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
-    """From impression logs to a regret report."""
+    """Estimate the click model from impression logs, simulate policies and report their regret.
+
+    Args:
+        logs: A file, folder or glob pattern of impression logs, or a list of them.
+        settings: The options of `fadcm run`, including the output folder `out`.
+        dask: "local" or a Dask scheduler's address. By default the work runs on threads of this process.
+
+    Returns:
+        The contents of the run's summary.json.
+
+    Example:
+        >>> from fadcm.settings import Settings
+        >>> from fadcm_flows.flows import run
+        >>> summary = run("logs/", Settings(gap="15m", runs=10))
+    """
     return _execute("run", logs, settings, dask)
 
 
 @_flow
 def estimate(logs: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
-    """From impression logs to estimates and worlds."""
+    """Estimate the click model from impression logs, and write its simulators and a report.
+
+    Args:
+        logs: A file, folder or glob pattern of impression logs, or a list of them.
+        settings: The options of `fadcm estimate`, including the output folder `out`.
+        dask: "local" or a Dask scheduler's address. By default the work runs on threads of this process.
+
+    Returns:
+        The contents of the run's summary.json.
+
+    Example:
+        >>> from fadcm.settings import Settings
+        >>> from fadcm_flows.flows import estimate
+        >>> summary = estimate("logs/", Settings(gap="15m"))
+    """
     return _execute("estimate", logs, settings, dask)
 
 
 @_flow
 def evaluate(logs: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
-    """Model-free estimates of another ranking or policy."""
+    """Compute off-policy estimates for a ranking on shuffled pages, or a policy on a log with propensities.
+
+    Args:
+        logs: A file, folder or glob pattern of impression logs, or a list of them.
+        settings: The options of `fadcm evaluate`, including the output folder `out`.
+        dask: "local" or a Dask scheduler's address. By default the work runs on threads of this process.
+
+    Returns:
+        The contents of the run's summary.json.
+
+    Example:
+        >>> from fadcm.settings import Settings
+        >>> from fadcm_flows.flows import evaluate
+        >>> summary = evaluate("logs/", Settings(ranking="ranking.csv", randomized=True))
+    """
     return _execute("evaluate", logs, settings, dask)
 
 
 @_flow
 def replay(worlds: Paths, settings: Settings, dask: str | None = None) -> dict[str, Any]:
-    """Policies on stored or typed worlds."""
+    """Compare policies in simulators that were saved by a run or written by hand.
+
+    Args:
+        worlds: A world file (JSON, see `fadcm.World`), or a list of them.
+        settings: The options of `fadcm replay`, including the output folder `out`.
+        dask: "local" or a Dask scheduler's address. By default the work runs on threads of this process.
+
+    Returns:
+        The contents of the run's summary.json.
+
+    Example:
+        >>> from fadcm.settings import Settings
+        >>> from fadcm_flows.flows import replay
+        >>> summary = replay("world.json", Settings(policies=["thompson", "fa-dcm"], runs=10))
+    """
     return _execute("replay", worlds, settings, dask)
 
 
 @_flow
 def reproduce(settings: Settings, dask: str | None = None) -> dict[str, Any]:
-    """The paper's Experiments I to III."""
+    """Rerun the paper's Experiments I to III and compare with its published figures.
+
+    Args:
+        settings: The options of `fadcm reproduce`, including the output folder `out`.
+        dask: "local" or a Dask scheduler's address. By default the work runs on threads of this process.
+
+    Returns:
+        The contents of the run's summary.json.
+
+    Example:
+        >>> from fadcm.settings import Settings
+        >>> from fadcm_flows.flows import reproduce
+        >>> summary = reproduce(Settings(horizon=1000, runs=5))
+    """
     return _execute("reproduce", [], settings, dask)

@@ -24,7 +24,7 @@ def launch(command: str, paths: list[str], settings: Settings, prefect: bool, da
     if dask:
         require_dask()
     with Bars() as bars, ExitStack() as stack:
-        # Prefect and Dask start slowly, so all that may fail or wait comes first.
+        # Prefect and Dask start slowly, so check the inputs and wait for the lock first.
         check = partial(commands.check_inputs, command, paths, settings)
         workspace = stack.enter_context(attempt(command, settings, bars.say, check))
         if prefect:

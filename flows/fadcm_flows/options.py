@@ -62,19 +62,24 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "timeout": (SERVING, str, "DURATION"),
 }
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document", rich_help_panel=RUNNING)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON", rich_help_panel=RUNNING)]
 NoPrefect = Annotated[
-    bool, typer.Option("--no-prefect", help="Run in this process, with no server", rich_help_panel=RUNNING)
+    bool, typer.Option("--no-prefect", help="Run without a Prefect server", rich_help_panel=RUNNING)
 ]
 Dask = Annotated[
     str | None,
     typer.Option(
-        "--dask", metavar="local|ADDRESS", help="Spread the work over Dask workers", rich_help_panel=RUNNING
+        "--dask",
+        metavar="local|ADDRESS",
+        help="Distribute the work over Dask workers",
+        rich_help_panel=RUNNING,
     ),
 ]
 _Config = Annotated[
     Path | None,
-    typer.Option("--config", metavar="FILE", help="Settings in TOML; flags win", rich_help_panel=RUNNING),
+    typer.Option(
+        "--config", metavar="FILE", help="TOML file of settings; flags override it", rich_help_panel=RUNNING
+    ),
 ]
 
 
@@ -107,7 +112,7 @@ def _columns(flag: str, pairs: list[str] | None) -> dict[str, str] | None:
 
 
 def with_settings(*wanted: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the flags of these panels or names, and pass them to it as `settings`."""
+    """Give a command the flags in `wanted` (names or help panels), and pass them to it as `settings`."""
     names = [name for name, (panel, _, _) in _FLAGS.items() if panel in wanted or name in wanted]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,4 +1,4 @@
-"""The local server has no login, and a run's parameters can name a Python file. So no web page may reach it."""
+"""Blocks cross-site requests to the local server: it has no login, and a run can execute a Python file."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _NO_FRAMES = [(b"x-frame-options", b"DENY")]
 
 
 def is_own(headers: Mapping[bytes, bytes]) -> bool:
-    """Another Host name means that a page has pointed its own domain here. A link that is followed may open the UI."""
+    """Whether a request is same-origin, or follows a link to the UI. A foreign Host means DNS rebinding."""
     host = headers.get(b"host", b"")
     is_link = (headers.get(b"sec-fetch-mode"), headers.get(b"sec-fetch-dest")) == (b"navigate", b"document")
     return (

@@ -1,4 +1,4 @@
-"""The user's own Prefect server: whether there is one, and whether it answers."""
+"""Finds the user's own Prefect server, if one is configured, and checks that it responds."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from fadcm_flows.server import ServerError
 
 
 def configured_url() -> str | None:
-    """The user's server. Prefect is asked, in another process, only if one of its files may name one."""
+    """Return the server's URL, or None.
+
+    Prefect is asked, in a subprocess, only if a config file may set one.
+    """
     if url := os.environ.get("PREFECT_API_URL"):
         return url
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
@@ -31,7 +34,7 @@ def configured_url() -> str | None:
 
 
 def require_answer(url: str) -> None:
-    """Fail in one message, not in a traceback, if it is down or wants a password."""
+    """Raise ServerError, which prints without a traceback, if the server is down or needs credentials."""
     from prefect import get_client
 
     with get_client(sync_client=True) as client:
@@ -47,5 +50,5 @@ def require_answer(url: str) -> None:
 
 
 def shown(url: str) -> str:
-    """Without any password in it."""
+    """Return the URL without its credentials, for display."""
     return re.sub(r"//[^/@]*@", "//", url)

@@ -25,7 +25,9 @@ from fadcm_flows.terminal import say
 
 
 def _anchored(settings: Settings) -> Settings:
-    """Absolute paths, since a flow run may start in another folder, and the defaults of an unattended run."""
+    """Make paths absolute, since a flow run may start in another folder, and set defaults for unattended
+    runs.
+    """
 
     def absolute(policy: str) -> str:
         own = re.fullmatch(r"(.+\.py)(:\w+.*)", policy)
@@ -55,13 +57,13 @@ def _check(plan: Plan) -> None:
     for log in plan.logs:
         if not re.search(r"[*?\[]", log):
             require_paths([log], filesystem)
-    check_settings("run", plan.settings)  # the other tables may come later
+    check_settings("run", plan.settings)  # the other input tables may not exist yet
     if plan.dask:
         require_dask()
 
 
 def serve(plan: Plan, port: int) -> None:
-    """Runs until Ctrl-C or SIGTERM."""
+    """Run the plan on its schedule until Ctrl-C or SIGTERM."""
     logs = [str(anchored(log)) for log in plan.logs]
     plan = plan.model_copy(update={"logs": logs, "settings": _anchored(plan.settings)})
     _check(plan)
@@ -75,7 +77,7 @@ def serve(plan: Plan, port: int) -> None:
         url = own_server.configured_url()
         supervisor = stack.enter_context(closing(Supervisor(plan, workspace, url)))
         if room.is_full(workspace.root):
-            say(f"Waiting for room on the disk of {workspace.root} ...")
+            say(f"Waiting for free space on the disk of {workspace.root} ...")
             supervisor.wait_for_room()
         if url:
             coming = deployment.next_times(plan)
@@ -84,7 +86,7 @@ def serve(plan: Plan, port: int) -> None:
         else:
             say("Starting a Prefect server on this machine ...")
             local = supervisor.start_server(port)
-            coming = deployment.next_times(plan)  # only now, since importing Prefect fixes its home
+            coming = deployment.next_times(plan)  # not earlier: importing Prefect fixes its home folder
             local.wait(warm_ups("run", plan.settings))
             say(f"Prefect UI: {local.address}")
         say(f"History: {workspace.root / 'index.html'}\nLatest report: {workspace.root / 'latest.html'}")

@@ -1,4 +1,4 @@
-"""A Prefect server on loopback, with its home in the workspace. None of the user's Prefect settings reach it."""
+"""A local Prefect server on loopback, with its home in the workspace, isolated from the user's settings."""
 
 from __future__ import annotations
 
@@ -37,11 +37,14 @@ class ServerError(RuntimeError):
 
 
 def _blank_database() -> Path:
-    """Migrating a new database is half of a first start, so an empty one is cached beside the bytecode."""
+    """Path of a cached empty database, beside the bytecode.
+
+    Migrations take half the time of a first start.
+    """
     return Path(__file__).with_name("__pycache__") / f"prefect-{version('prefect')}.db"
 
 
-def _keep_blank(database: Path) -> None:
+def _cache_blank_database(database: Path) -> None:
     scratch = scratch_name(_blank_database())
     with contextlib.suppress(OSError, sqlite3.Error):  # the installation may be read-only
         scratch.parent.mkdir(exist_ok=True)
@@ -71,7 +74,7 @@ class LocalServer:
         return f"http://127.0.0.1:{self.port}"
 
     def wait(self, chores: Iterable[Callable[[], object]] = ()) -> None:
-        """Until the server answers. As many chores are done as fit into that time."""
+        """Wait until the server responds, running as many `chores` as fit in the meantime."""
         deadline = time.monotonic() + _START_LIMIT
         remaining = iter(chores)
         while not _is_healthy(self.port):
@@ -80,13 +83,13 @@ class LocalServer:
                 raise ServerError(f"Prefect's server did not start; see {log}")
             next(remaining, lambda: time.sleep(0.05))()
         if not (self.home / "ready").exists() and not _blank_database().exists():
-            _keep_blank(self.home / "prefect.db")
+            _cache_blank_database(self.home / "prefect.db")
         (self.home / "ready").touch()
         self._starting.release()
 
 
 def is_on_a_network(folder: Path, mounts: Path = Path("/proc/self/mounts")) -> bool:
-    """Prefect's SQLite database needs shared memory, which such a file system does not give."""
+    """Whether the folder is on a network file system, which lacks the shared memory that SQLite needs."""
     lines = [line.split() for line in mounts.read_text().splitlines()] if mounts.exists() else []
     kinds = {Path(line[1].replace("\\040", " ")): line[2] for line in lines}
     nearest = next(
@@ -96,14 +99,18 @@ def is_on_a_network(folder: Path, mounts: Path = Path("/proc/self/mounts")) -> b
 
 
 def open_log(path: Path) -> IO[bytes]:
-    """To add to; a long one is set aside first."""
+    """Open a log file for appending, rotating it first if it is large."""
     if path.exists() and path.stat().st_size > _LONGEST_LOG:
         path.replace(path.with_suffix(".old"))
     return path.open("ab")
 
 
 def _environment(home: Path, address: str, scheduling: bool) -> dict[str, str]:
-    """The server starts in its home, where it finds no .env, and names its database by a path that needs no escapes."""
+    """Build the server's environment.
+
+    It starts in its home folder, where it finds no .env file and its database has a relative path that needs
+    no escaping.
+    """
     inherited = {
         name: value
         for name, value in os.environ.items()
@@ -177,7 +184,7 @@ def local_server(home: Path, scheduling: bool, port: int = 0) -> Iterator[LocalS
 
 def _main(descriptor: int, scheduling: bool) -> None:
     die_with_parent()
-    gc.disable()  # the start makes millions of objects, and nearly all of them stay
+    gc.disable()  # startup creates millions of objects, nearly all long-lived
     import uvicorn
     from prefect.server.api.server import create_app
 

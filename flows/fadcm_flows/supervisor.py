@@ -1,4 +1,4 @@
-"""Keeps Prefect's runner going, and records the failures that a run cannot record itself."""
+"""Keeps Prefect's runner alive, and records the failures that a run cannot record itself."""
 
 from __future__ import annotations
 
@@ -23,16 +23,16 @@ from fadcm_flows.deployment import Plan, Start
 from fadcm_flows.terminal import say
 
 _POLL = 0.3  # seconds
-_RETRY = 5  # seconds between looks at the server, the disk and the age of the data
+_RETRY = 5  # seconds between checks of the server, the disk and data freshness
 
-_Trouble = Literal["stopped", "outage", "full disk", "timeout"]
+_Failure = Literal["stopped", "outage", "full disk", "timeout"]
 
 
 class Supervisor:
-    """It says in a line how each attempt ended. All else goes to serve.log."""
+    """Restarts the runner as needed, and prints one line per attempt. Other output goes to serve.log."""
 
     def __init__(self, plan: Plan, workspace: Workspace, url: str | None) -> None:
-        """`url` is that of the user's own server."""
+        """`url` is the user's own Prefect server, or None for a local one."""
         self._plan = plan
         self._settings = plan.settings
         self._workspace = workspace
@@ -41,15 +41,15 @@ class Supervisor:
         self._server = contextlib.ExitStack()
         self._log = workspace.root / "prefect" / "serve.log"
         self._seen = read_status(workspace)
-        self._stale = self._seen.stale  # the last that was told
+        self._stale = self._seen.stale  # the last stale-data warning reported
         self._awaits_first_run = plan.every is not None
-        self._began: float | None = None  # the attempt under way
+        self._began: float | None = None  # start time of the current attempt
 
     def close(self) -> None:
         self._server.close()
 
     def start_server(self, port: int) -> server.LocalServer:
-        """In place of any earlier one."""
+        """Start the local server, stopping any earlier one."""
         self._server.close()
         self._local = self._server.enter_context(server.local_server(self._log.parent, True, port))
         return self._local
@@ -61,36 +61,35 @@ class Supervisor:
             try:
                 if needs_server and self._local:
                     self.start_server(self._local.port).wait()
-                trouble = self._run_the_runner(start)
+                failure = self._run_the_runner(start)
             except (OSError, server.ServerError) as error:
                 if not (is_full_disk(error) or room.is_full(self._workspace.root)):
                     self._fail(str(error))
                     raise
-                trouble = "full disk"
-            trouble = self._diagnosed(trouble)
-            self._get_over(trouble)
-            needs_server = trouble == "full disk"  # its database has met the same disk
-            start = "after a timeout" if trouble == "timeout" else "behind"
+                failure = "full disk"
+            failure = self._diagnose(failure)
+            self._recover(failure)
+            needs_server = failure == "full disk"  # the server's database is on the same disk
+            start = "after a timeout" if failure == "timeout" else "behind"
 
-    def _diagnosed(self, trouble: _Trouble) -> _Trouble:
-        if trouble != "stopped":
-            return trouble
+    def _diagnose(self, failure: _Failure) -> _Failure:
+        if failure != "stopped":
+            return failure
         error = read_status(self._workspace).error or ""
-        has_just_been_full = error != room.FULL_DISK and is_full_disk(
-            error
-        )  # until a run cleared its scratch
+        # The disk may have been full until the failed run removed its temporary files.
+        has_just_been_full = error != room.FULL_DISK and is_full_disk(error)
         if has_just_been_full or room.is_full(self._workspace.root):
             return "full disk"
         return "stopped" if self._answers() else "outage"
 
-    def _get_over(self, trouble: _Trouble) -> None:
-        if trouble == "stopped":
+    def _recover(self, failure: _Failure) -> None:
+        if failure == "stopped":
             what = "server" if self._local and self._local.process.poll() is not None else "runner"
             self._fail(f"Prefect's {what} has stopped")
             raise server.ServerError(f"Prefect's {what} has stopped; see the logs in {self._log.parent}")
-        if trouble == "timeout":
+        if failure == "timeout":
             self._fail(f"the run took longer than --timeout {self._settings.timeout}, and was ended")
-        elif trouble == "outage":
+        elif failure == "outage":
             self._fail("the Prefect server does not answer, so no run can start")
             self._wait_until(self._answers)
             say("The Prefect server answers again.")
@@ -100,12 +99,12 @@ class Supervisor:
     def wait_for_room(self) -> None:
         self._fail(room.FULL_DISK)
         self._wait_until(lambda: not room.is_full(self._workspace.root))
-        say("The disk has room again.")
+        say("The disk has free space again.")
 
     def _wait_until(self, is_over: Callable[[], bool]) -> None:
         time.sleep(_RETRY)
         while not is_over():
-            self._look_at_the_age()
+            self._check_freshness()
             time.sleep(_RETRY)
 
     def _answers(self) -> bool:
@@ -116,7 +115,7 @@ class Supervisor:
             return False
         return True
 
-    def _run_the_runner(self, start: Start) -> _Trouble:
+    def _run_the_runner(self, start: Start) -> _Failure:
         root = self._workspace.root
         self._log.parent.mkdir(exist_ok=True)
         room.keep_reserve(root)
@@ -137,12 +136,12 @@ class Supervisor:
                 pass_fds=[listener.pipe],
             ) as runner,
         ):
-            trouble = self._watch(runner, listener)
-            if trouble in ("timeout", "full disk"):  # a run that is asked to stop would record another cause
+            failure = self._watch(runner, listener)
+            if failure in ("timeout", "full disk"):  # after SIGTERM a run would record the wrong cause
                 os.killpg(runner.pid, signal.SIGKILL)
-            return trouble
+            return failure
 
-    def _watch(self, runner: subprocess.Popen[bytes], listener: attempts.Listener) -> _Trouble:
+    def _watch(self, runner: subprocess.Popen[bytes], listener: attempts.Listener) -> _Failure:
         assert self._settings.timeout
         watched = [runner, *([self._local.process] if self._local else [])]
         self._began = None
@@ -159,8 +158,8 @@ class Supervisor:
                     return "full disk"
                 if not self._answers():
                     return "outage"
-                if not (self._began or self._awaits_first_run):  # or new data may be on its way
-                    self._look_at_the_age()
+                if not (self._began or self._awaits_first_run):  # otherwise new data may be about to be read
+                    self._check_freshness()
                 looked = time.monotonic()
         return "stopped"
 
@@ -183,12 +182,12 @@ class Supervisor:
         self._report()
 
     def _when_idle(self, change: Callable[[Recorder], None]) -> None:
-        """A run that holds the workspace sees to the same things."""
+        """Apply a status change unless a run holds the workspace lock: that run updates the status itself."""
         with contextlib.suppress(OSError), self._workspace.locked(say, patience=0):
             change(Recorder(self._workspace, self._settings, say))
 
-    def _look_at_the_age(self) -> None:
-        """So stale data is told also between attempts, and when there are none."""
+    def _check_freshness(self) -> None:
+        """Report stale data between attempts too, and when no run can start."""
 
         def tell(recorder: Recorder) -> None:
             self._stale = stale[0]

@@ -16,21 +16,21 @@ from fadcm_flows.digest import briefs
 
 
 def _console(stderr: bool) -> Console:
-    """Users' text is never markup."""
+    """Return a console that never interprets users' text as markup."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
-def _tame(text: str) -> str:
+def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
 def say(message: str, style: str | None = None) -> None:
     with contextlib.suppress(OSError):  # standard error may be a file on a full disk
-        _console(stderr=True).print(_tame(message), style=style, soft_wrap=True)
+        _console(stderr=True).print(_printable(message), style=style, soft_wrap=True)
 
 
 class Bars:
-    """A bar for each stage on a terminal, and a line for each elsewhere."""
+    """Shows each stage as a progress bar on a terminal, and as one line otherwise."""
 
     def __init__(self) -> None:
         self._console = _console(stderr=True)
@@ -62,11 +62,11 @@ class Bars:
         self._bars.update(self._tasks[label], completed=done, total=total or None)
 
     def say(self, message: str) -> None:
-        self._console.print(_tame(message), soft_wrap=True)
+        self._console.print(_printable(message), soft_wrap=True)
 
     def preview(self, summary: Summary) -> None:
         _show_results(summary, self._console, summary.decision)
-        self.say(f"\nTo read while the contest runs: {summary.report}\n")
+        self.say(f"\nPreview report, while the policy comparison runs: {summary.report}\n")
 
 
 def show_warnings(summary: Summary) -> None:
@@ -80,12 +80,12 @@ def _show_results(summary: Summary, console: Console, findings: list[str]) -> No
         for index, heading in enumerate(headings):
             table.add_column(heading, justify="right" if index else "left", overflow="fold")
         for row in rows:
-            table.add_row(*map(_tame, row))
-        console.print(f"\n{_tame(title)}", style="bold")
+            table.add_row(*map(_printable, row))
+        console.print(f"\n{_printable(title)}", style="bold")
         console.print(table)
     console.print()
     for finding in findings:
-        console.print(f"- {_tame(finding)}")
+        console.print(f"- {_printable(finding)}")
     if summary.synthetic:
         console.print(f"- {summary.warnings[0]}", soft_wrap=True)
 

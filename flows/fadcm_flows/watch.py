@@ -1,4 +1,4 @@
-"""What the command line keeps an eye on while a flow runs in its process: a cancel in the UI, and a lost server."""
+"""Watches a flow that the command line runs, for cancellation in the UI and for a lost server."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from fadcm.summary import Summary
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
 
-_PATIENCE = 15  # seconds that Prefect gets to record the end of a run
+_FINISH_TIMEOUT = 15  # seconds that Prefect gets to record the end of a run
 _POLL = 3
 
 is_stuck = threading.Event()
-"""Set once Prefect has been given up on. Its handlers would hold the process for minutes at exit."""
+"""Set once Prefect has stopped responding. Its exit handlers would then block for minutes."""
 
 
 class CancelledError(RuntimeError):
-    """In Prefect's UI."""
+    """The run was cancelled in Prefect's UI."""
 
 
 class _Interrupted(BaseException):
@@ -31,7 +31,7 @@ class _Interrupted(BaseException):
 
 @dataclass
 class Caller(Driver):
-    """The command line's side of a flow: its progress bars and messages, and what the work came to."""
+    """The command line's driver for a flow: its progress bars and messages, and the run's outcome."""
 
     show: Callable[[str], None] = print
     show_preview: Callable[[Summary], None] | None = None
@@ -48,9 +48,8 @@ class Caller(Driver):
 
     def end(self, outcome: Result | Exception) -> None:
         self.outcome = outcome
-        signal.setitimer(
-            signal.ITIMER_REAL, _PATIENCE, 0.5
-        )  # Prefect answers an interruption with more requests
+        # The timer repeats, since Prefect responds to an interruption with more requests.
+        signal.setitimer(signal.ITIMER_REAL, _FINISH_TIMEOUT, 0.5)
 
 
 def _interrupt(*_: Any) -> None:
@@ -69,8 +68,8 @@ def _poll(caller: Caller, is_over: threading.Event) -> None:
                 return
 
 
-def _hand_over() -> None:
-    """The last logs and task states, while the server is still there. `drain_all` is private to Prefect."""
+def _flush_to_server() -> None:
+    """Send pending logs and task states while the server is still up. `drain_all` is private to Prefect."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
@@ -81,7 +80,7 @@ def _hand_over() -> None:
 
 @contextlib.contextmanager
 def watching(caller: Caller) -> Iterator[None]:
-    """Once the work has an outcome, nothing that befalls Prefect changes it."""
+    """Watch a flow for cancellation. Once the work has an outcome, no failure of Prefect changes it."""
     is_over = threading.Event()
     before = signal.signal(signal.SIGALRM, _interrupt)
     threading.Thread(target=_poll, args=(caller, is_over), daemon=True).start()
@@ -102,7 +101,7 @@ def watching(caller: Caller) -> Iterator[None]:
         is_over.set()
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
-        _hand_over()
+        _flush_to_server()
     if is_stuck.is_set():
         caller.say(
             "Warning: Prefect's server stopped answering, so its record of this run may be incomplete."

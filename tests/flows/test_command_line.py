@@ -100,7 +100,7 @@ def test_prefect_runs_a_task_a_stage_retries_a_fault_and_stays_on_this_machine(t
         "history",
     ]
     assert tasks == dict.fromkeys(stages, "COMPLETED")
-    assert "Regret in the fitted world" in database.execute("select data from artifact").fetchone()[0]
+    assert "Regret in the fitted simulator" in database.execute("select data from artifact").fetchone()[0]
     assert any("tables were parsed" in message for (message,) in database.execute("select message from log"))
 
 
