@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fadcm import InputError, Policy, World, compare
-from fadcm.model.optimum import searched
+from fadcm.model.optimum import local_search
 from fadcm.model.ranking import algorithm_1
 from fadcm.model.reward import BATCH, rewards_of
 from fadcm.replay.comparison import about_the_search
@@ -133,7 +133,7 @@ def test_the_search_beats_algorithm_1_and_comes_close_to_brute_force():
         arrays = world._arrays()
         best = rewards_of(arrays, np.array([*permutations(range(6), arrays.length)])).max()
         assert world.expected_reward(world.optimal_sequence()) == pytest.approx(best, abs=1e-12)
-        searches.append(world.expected_reward(searched(arrays)[: arrays.length]) / best)
+        searches.append(world.expected_reward(local_search(arrays)[: arrays.length]) / best)
         plains.append(world.expected_reward(algorithm_1(arrays)[: arrays.length]) / best)
     assert np.all(np.array(searches) >= np.array(plains) - 1e-12)
     assert min(plains) < 0.95

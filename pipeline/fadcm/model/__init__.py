@@ -1,1 +1,1 @@
-"""The fatigue-aware dependent click model: the world, its reward, Algorithm 1 and the simulated user."""
+"""The fatigue-aware dependent click model (DCM): its parameters, reward, optimal order and simulation."""

@@ -1,4 +1,4 @@
-"""A world as arrays, which is how compiled code takes it."""
+"""A `World` converted to arrays, the form that compiled code takes."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from fadcm.model.terms.term import Extent
 
 
 class WorldArrays(NamedTuple):
-    """A user, and the request that they are served from."""
+    """The parameters of user behaviour, and the candidates that lists are built from."""
 
     user: UserArrays
     request: Request
     length: int  # of the longest list allowed
-    is_papers: bool  # then shorter loops will do, and Algorithm 1 is optimal
+    is_papers: bool  # the paper's model, with no further term: faster loops apply, and Algorithm 1 is optimal
 
     @property
     def items(self) -> int:
@@ -32,7 +32,7 @@ class WorldArrays(NamedTuple):
 def arrays_of(
     behaviour: Behaviour, request: Request, length: int, categories: Sequence[str] = ()
 ) -> WorldArrays:
-    """`categories` are the names behind the request's numbers."""
+    """Combine a behaviour and a request. `categories` names the request's category codes."""
     category_counts = len(request.item) + int(request.shown.counts.max())
     return WorldArrays(
         behaviour._user_arrays(Extent(category_counts, length, categories)),

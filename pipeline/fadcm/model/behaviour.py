@@ -1,4 +1,4 @@
-"""How users behave, whatever the items: the list of all terms, and their keys in a world file."""
+"""User behaviour apart from the items: the list of the model's terms, and their keys in a world file."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ OPTIONAL_TERMS: tuple[Term, ...] = (
     NEXT_PAGE_BY_SURFACE,
     EXIT_FATIGUE,
 )
-"""In the order in which a fit tries them."""
+"""The terms that model selection may add, in the order in which it tries them."""
 TERMS = (
     CONTINUATION,
     NEXT_PAGE_BY_CLICK,
@@ -60,16 +60,20 @@ FORMAT_OF_KEY = {
     "recent": 3,
     "category_fatigue": 3,
 }
-"""The keys beyond the paper's, and the first format of a world file that has each."""
+"""The keys that extend the paper's model, each with the first world file format that has it."""
 
 
 class Behaviour(Part):
-    """With the optional keys at their defaults, this is the paper's user. `pages` takes the place of g and q."""
+    """The parameters of user behaviour. `World` describes each field.
+
+    With the optional fields at their defaults, this is the paper's model. `pages`, if given, replaces g and
+    q.
+    """
 
     g: Probability
     q: Probability
     discount: Discount
-    attention: tuple[Factor, ...] = ()  # by the number of items on earlier pages
+    attention: tuple[Factor, ...] = ()  # position bias, by the number of items on earlier pages
     exit_fatigue_rate: Rate = 0.0
     kinds: Mixture = ()
     pages: Pages | None = None
@@ -88,11 +92,12 @@ class Behaviour(Part):
 
     @property
     def _format(self) -> int:
-        """The oldest that can hold it."""
+        """The oldest world file format that can hold these parameters."""
         return max((number for key, number in FORMAT_OF_KEY.items() if getattr(self, key)), default=1)
 
     @property
     def _is_papers(self) -> bool:
+        """Whether this is the paper's model, with no further term."""
         return self._format == 1
 
     def _user_arrays(self, extent: Extent) -> UserArrays:

@@ -1,15 +1,16 @@
-"""Algorithm 1: the best sequence for given relevance and discount.
+"""Algorithm 1: the optimal sequence for given relevance and fatigue discount.
 
-Estimates move little from one user to the next, so a `Ranker` keeps its last orders. It ranks slots
-(category, depth) rather than items: when two items of a category swap, the slots stay where they were.
+A bandit's estimates change little from one user to the next, so a `Ranker` keeps its last sort orders and
+re-sorts them. It ranks slots rather than items. A slot is a pair (category, same-category count), so when two
+items of a category swap, the order of the slots stays the same.
 
-What it sorts are keys of 61 bits. Positive floats compare as their bits do, so a key can hold a value's
-leading bits beside small integers. With 100 items, values that agree to ten digits may count as equal.
+The sort keys have 61 bits. Positive floats compare as their bit patterns do, so one key can hold a value's
+leading bits next to small integers. With 100 items, values that agree to ten digits may count as equal.
 
-    an item's key:  category | relevance      | lot
-    a slot's key:              attractiveness | lot | slot
+    an item's key:  category | relevance      | tie-break
+    a slot's key:              attractiveness | tie-break | slot
 
-An item's lot is its priority reversed, so that the larger key comes first.
+An item's tie-break is its priority reversed, so that the larger key comes first.
 """
 
 from __future__ import annotations
@@ -23,17 +24,17 @@ from fadcm.model.arrays import WorldArrays
 from fadcm.model.history import category_counts_in
 from fadcm.model.sorting import sort
 
-_MARK = 1 << 61  # set in every key, which makes it an ordinary float
-_TINY = 1e-100  # stands for f = 0, so that relevance still tells there
+_MARK = 1 << 61  # set in every key, so that its bits are those of a normal float
+_TINY = 1e-100  # added to f, so that items are still ordered by relevance where f = 0
 
 
 class Ranker(NamedTuple):
     priority: np.ndarray  # (N,) by item: the lower number wins a tie
-    item: np.ndarray  # (N,) by lot
+    item: np.ndarray  # (N,) by tie-break
     item_keys: np.ndarray  # (N,) by slot
-    category_count: np.ndarray  # (N,) by slot: its place in its category
-    slot_keys: np.ndarray  # (N,) by place
-    bits: int  # of a lot, or a slot
+    category_count: np.ndarray  # its rank within its category
+    slot_keys: np.ndarray  # (N,) by position
+    bits: int  # the width of a tie-break, and of a slot number
     category_bits: int
 
 
@@ -56,11 +57,13 @@ def new_ranker(category: np.ndarray, priority: np.ndarray) -> Ranker:
 
 @inlined
 def _leading(value: float, unused_above: int, unused_below: int) -> np.int64:
+    """The leading bits of a float, shifted to leave this many bits of a key free above and below them."""
     return np.float64(max(value, 0.0)).view(np.int64) >> (2 + unused_above) & (-1 << unused_below)
 
 
 @inlined
 def _low(ranker: Ranker, key: int) -> np.uint64:
+    """The last field of a key: an item's tie-break, or a slot's number."""
     return np.uint64(key & ((1 << ranker.bits) - 1))
 
 
@@ -71,7 +74,7 @@ def item_in(ranker: Ranker, slot: int) -> int:
 
 @inlined
 def sort_categories(ranker: Ranker, relevance: np.ndarray) -> None:
-    """Order each category's items by falling relevance."""
+    """Sort each category's items by decreasing relevance."""
     keys = ranker.item_keys
     kept = -1 << (61 - ranker.category_bits) | ((1 << ranker.bits) - 1)
     for slot in range(len(keys)):
@@ -83,22 +86,24 @@ def sort_categories(ranker: Ranker, relevance: np.ndarray) -> None:
 
 @shared
 def rank(ranker: Ranker, relevance: np.ndarray, discount: np.ndarray, sequence: np.ndarray) -> None:
-    """Write all N items into `sequence`, by falling λ_j = u_j f(j's rank in its category)."""
+    """Write all N items into `sequence`, by decreasing λ_j = u_j f(j's rank in its category)."""
     sort_categories(ranker, relevance)
     keys = ranker.slot_keys
     bits = ranker.bits
-    for place in range(len(keys)):
-        slot = _low(ranker, keys[place])
-        lot = _low(ranker, ranker.item_keys[slot])
-        attractiveness = relevance[ranker.item[lot]] * (discount[ranker.category_count[slot]] + _TINY)
-        keys[place] = _MARK | _leading(attractiveness, 0, 2 * bits) | np.int64(lot) << bits | np.int64(slot)
+    for position in range(len(keys)):
+        slot = _low(ranker, keys[position])
+        tie_break = _low(ranker, ranker.item_keys[slot])
+        attractiveness = relevance[ranker.item[tie_break]] * (discount[ranker.category_count[slot]] + _TINY)
+        keys[position] = (
+            _MARK | _leading(attractiveness, 0, 2 * bits) | np.int64(tie_break) << bits | np.int64(slot)
+        )
     sort(keys.view(np.float64))
-    for place in range(len(keys)):
-        sequence[place] = ranker.item[_low(ranker, keys[place] >> bits)]
+    for position in range(len(keys)):
+        sequence[position] = ranker.item[_low(ranker, keys[position] >> bits)]
 
 
 def algorithm_1(world: WorldArrays) -> np.ndarray:
-    """All N items. In the paper's model this is S*, and under a length cap its head is."""
+    """All N items in order. In the paper's model this is S*; under a length cap, its prefix is optimal."""
     request = world.request
     by_relevance = np.argsort(-request.relevance, kind="stable")
     category = request.category[by_relevance]

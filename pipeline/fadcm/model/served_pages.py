@@ -1,4 +1,4 @@
-"""The chance of a click on pages that are known to have been served: the step, for a user who has got there."""
+"""Click probabilities on logged pages: `step`, conditional on the user having loaded each page."""
 
 from __future__ import annotations
 
@@ -16,19 +16,21 @@ from fadcm.model.terms.term import Extent
 
 
 class ServedPages(NamedTuple):
-    """Whole sessions. Each page is a request of its own, in the order in which it is shown."""
+    """The pages of whole sessions, in the order shown. Each page is a separate request."""
 
-    pages: np.ndarray  # (sessions + 1,) where each begins
-    rows: np.ndarray  # (pages + 1,)
+    pages: np.ndarray  # the first page of each session
+    rows: np.ndarray  # (pages + 1,) the first row of each page
     relevance: np.ndarray  # (rows,)
     category: np.ndarray  # (rows,)
 
 
 class Reading(NamedTuple):
-    """How each kind of user reads them."""
+    """The model's predictions for served pages, for each latent user class."""
 
-    clicks: np.ndarray  # (kinds, rows) the chance of one
-    staying: np.ndarray  # (kinds, pages) what leaving and exit fatigue leave of the chance of turning it
+    clicks: np.ndarray  # (classes, rows) the click probability
+    # (classes, pages) the factor by which leaving within the page and exit fatigue reduce the probability of
+    # loading the next page.
+    staying: np.ndarray
 
 
 @entry_point
@@ -38,32 +40,35 @@ def _read(user: UserArrays, served: ServedPages, history: History, out: Reading)
             session_start = served.rows[served.pages[session]]
             for page in range(served.pages[session], served.pages[session + 1]):
                 first = served.rows[page]
-                looking = 1.0
+                examining = 1.0
                 page_exit_discount = 1.0
                 for row in range(first, served.rows[page + 1]):
                     discount, exit_discount = step.meet(user, history, served.category[row])
                     slot = min(row - first, len(user.bias_by_slot) - 1)
-                    attention = step.position_bias_at(user, kind, first - session_start, slot)
-                    base_probability = step.base_probability(served.relevance[row], attention)
+                    position_bias = step.position_bias_at(user, kind, first - session_start, slot)
+                    base_probability = step.base_probability(served.relevance[row], position_bias)
                     z = step.click_probability(base_probability, user.click_odds[kind], discount)
-                    out.clicks[kind, row] = looking * z
+                    out.clicks[kind, row] = examining * z
                     page_exit_discount = step.page_exit_discount(
                         page_exit_discount, exit_discount, user.leaves_within
                     )
                     if user.leaves_within:
                         continuation = step.mean_continuation(z, user.within[kind, 1], user.within[kind, 0])
-                        looking *= step.continuation_probability(continuation, exit_discount)
-                out.staying[kind, page] = step.next_page_probability(looking, page_exit_discount)
+                        examining *= step.continuation_probability(continuation, exit_discount)
+                out.staying[kind, page] = step.next_page_probability(examining, page_exit_discount)
             forget(history, served.category[session_start : served.rows[served.pages[session + 1]]])
 
 
 def read_pages(behaviour: Behaviour, served: ServedPages, categories: Sequence[str] = ()) -> Reading:
-    """`categories` are the names of their numbers. An item of category 0 has none, and never tires."""
+    """Predict clicks and continuation on served pages.
+
+    `categories` names the category codes. Code 0 means no category, and such items have no fatigue.
+    """
     sessions = served.rows[served.pages]
     longest = int(np.diff(sessions).max())
-    place = np.arange(sessions[-1]) - np.repeat(sessions[:-1], np.diff(sessions))
+    position = np.arange(sessions[-1]) - np.repeat(sessions[:-1], np.diff(sessions))
     known = max(int(served.category.max()) + 1, len(categories))
-    category = np.where(served.category > 0, served.category, known + place).astype(np.uint32)
+    category = np.where(served.category > 0, served.category, known + position).astype(np.uint32)
     user = behaviour._user_arrays(Extent(longest, longest, categories))
     kinds = len(user.kind_share)
     out = Reading(np.zeros((kinds, len(category))), np.zeros((kinds, len(served.rows) - 1)))

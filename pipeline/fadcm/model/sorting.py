@@ -1,4 +1,4 @@
-"""Sorting numbers that are often nearly in order, with few branches for the processor to guess wrongly."""
+"""A sort for keys that are often nearly in order, written to cause few branch mispredictions."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ import numpy as np
 
 from fadcm._jit import inlined, shared
 
-_MOST_SINKINGS = 8
-_ONE = np.uint64(1)  # Numba checks a signed index for being negative
+_MAX_PASSES = 8
+_ONE = np.uint64(1)  # unsigned, because Numba checks every signed index for being negative
 
 
 @inlined
-def _steps_up(keys: np.ndarray) -> int:
-    steps = 0
-    for place in range(len(keys) - 1):
-        steps += keys[place] < keys[place + 1]
-    return steps
+def _count_unordered(keys: np.ndarray) -> int:
+    """The number of adjacent pairs that are out of order."""
+    unordered = 0
+    for position in range(len(keys) - 1):
+        unordered += keys[position] < keys[position + 1]
+    return unordered
 
 
 @inlined
@@ -24,15 +25,15 @@ def _larger_first(a: float, b: float) -> tuple[float, float]:
 
 
 @inlined
-def _sink(keys: np.ndarray) -> None:
-    """Four passes of bubble sort in one. A key may sink any distance, and rise four places."""
+def _bubble(keys: np.ndarray) -> None:
+    """Four passes of bubble sort in one. A key may move back any distance, and forward four positions."""
     a, b = _larger_first(keys[0], keys[1])
     c, d = _larger_first(keys[2], keys[3])
     (a, c) = _larger_first(a, c)
     (b, d) = _larger_first(b, d)
     b, c = _larger_first(b, c)
-    for place in range(len(keys) - 4):
-        keys[place], new = _larger_first(a, keys[place + 4])
+    for position in range(len(keys) - 4):
+        keys[position], new = _larger_first(a, keys[position + 4])
         a, new = _larger_first(b, new)
         b, new = _larger_first(c, new)
         c, d = _larger_first(d, new)
@@ -44,22 +45,23 @@ def _sink(keys: np.ndarray) -> None:
 
 @inlined
 def _comb(keys: np.ndarray) -> None:
-    """Comb sort, as far as it takes to leave each key near its place."""
+    """The coarse passes of comb sort, which leave each key near its final position."""
     gap = len(keys)
     while gap > 3:
         gap = gap * 3 // 4
         above = keys[:-gap]
         below = keys[gap:]
-        for place in range(len(below)):
-            above[place], below[place] = _larger_first(above[place], below[place])
+        for position in range(len(below)):
+            above[position], below[position] = _larger_first(above[position], below[position])
 
 
 @inlined
 def _insert(keys: np.ndarray) -> None:
-    for place in range(len(keys) - 1):
-        if keys[place] < keys[place + 1]:
-            key = keys[place + 1]
-            to = np.uint64(place + 1)
+    """Insertion sort."""
+    for position in range(len(keys) - 1):
+        if keys[position] < keys[position + 1]:
+            key = keys[position + 1]
+            to = np.uint64(position + 1)
             while to > 0 and keys[to - _ONE] < key:
                 keys[to] = keys[to - _ONE]
                 to = to - _ONE
@@ -68,14 +70,14 @@ def _insert(keys: np.ndarray) -> None:
 
 @shared
 def sort(keys: np.ndarray) -> None:
-    """Largest first."""
-    steps = _steps_up(keys)
-    for sinkings in range(_MOST_SINKINGS if len(keys) > 4 else 0):
-        if steps <= (len(keys) // 32 if sinkings else 0):  # insertion is quicker for the last few
+    """Sort in place, largest first."""
+    unordered = _count_unordered(keys)
+    for passes in range(_MAX_PASSES if len(keys) > 4 else 0):
+        if unordered <= (len(keys) // 32 if passes else 0):  # insertion is faster for the last few
             break
-        if sinkings == _MOST_SINKINGS - 2 and steps > len(keys) // 8:
+        if passes == _MAX_PASSES - 2 and unordered > len(keys) // 8:
             _comb(keys)
-        _sink(keys)
-        steps = _steps_up(keys)
-    if steps:
+        _bubble(keys)
+        unordered = _count_unordered(keys)
+    if unordered:
         _insert(keys)

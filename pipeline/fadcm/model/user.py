@@ -1,4 +1,4 @@
-"""The simulated user: the step, with a random draw at each of its chances."""
+"""The simulated user: `step`, with a random draw for each of its probabilities."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from fadcm.model.request import history_for
 
 @inlined
 def _pick(shares: np.ndarray, key: np.uint64, counter: int) -> int:
+    """Draw an index with these probabilities."""
     left = uniform(key, counter) if len(shares) > 1 else 0.0
     for choice in range(len(shares) - 1):
         left -= shares[choice]
@@ -30,49 +31,51 @@ def visit(
     history: History,
     clicked: np.ndarray,
 ) -> int:
-    """Walk down the sequence, fill in `clicked`, and return how many items a log would hold.
+    """Simulate one session: fill in `clicked`, and return the number of impressions that a log would hold.
 
-    That is every page served, so the items after the user left one look like skips.
+    A log holds every served page in full, so items after the point where the user left a page look like
+    skips.
 
-    A user's kind, pages, taste for an item and patience at a place depend on (key, visitor) alone, so every
-    policy meets the same users, and paired differences are tight.
+    The draws for a user's class, page sizes, click on each item and continuation at each position depend only
+    on (key, visitor). These common random numbers give every policy the same users, so paired differences
+    have low variance.
     """
     user = world.user
     request = world.request
-    person = random_bits(key, visitor)
-    lots = random_bits(person, -2)
-    kind = _pick(user.kind_share, lots, 0)
+    user_key = random_bits(key, visitor)
+    class_and_size_key = random_bits(user_key, -2)
+    kind = _pick(user.kind_share, class_and_size_key, 0)
     restore(history, request.shown)
     start = 0
     number = 0
     while start < len(sequence):
-        size = _pick(user.size_share[kind], lots, number + 1)
+        size = _pick(user.size_share[kind], class_and_size_key, number + 1)
         end = min(start + user.sizes[size], len(sequence))
         has_click = False
         page_exit_discount = 1.0
-        for place in range(start, end):
-            candidate = sequence[place]
+        for position in range(start, end):
+            candidate = sequence[position]
             discount, exit_discount = step.meet(user, history, request.category[candidate])
             base_probability = step.base_probability(
-                request.relevance[candidate], step.position_bias_at(user, kind, start, place - start)
+                request.relevance[candidate], step.position_bias_at(user, kind, start, position - start)
             )
             z = step.click_probability(base_probability, user.click_odds[kind], discount)
-            click = uniform(person, 2 * request.item[candidate]) < z
-            clicked[place] = click
+            click = uniform(user_key, 2 * request.item[candidate]) < z
+            clicked[position] = click
             has_click = has_click or click
             page_exit_discount = step.page_exit_discount(
                 page_exit_discount, exit_discount, user.leaves_within
             )
-            staying = 1.0
+            continuation = 1.0
             if user.leaves_within:
-                staying = step.continuation_probability(user.within[kind, int(click)], exit_discount)
-            if place == end - 1:
+                continuation = step.continuation_probability(user.within[kind, int(click)], exit_discount)
+            if position == end - 1:
                 next_page = user.next_page[
                     kind, size, min(number, user.next_page.shape[2] - 1), int(has_click)
                 ]
-                staying *= step.next_page_probability(next_page, page_exit_discount)
-            if uniform(person, 2 * place + 1) >= staying:
-                for unseen in range(place + 1, end):
+                continuation *= step.next_page_probability(next_page, page_exit_discount)
+            if uniform(user_key, 2 * position + 1) >= continuation:
+                for unseen in range(position + 1, end):
                     clicked[unseen] = False
                 return end
         start = end
@@ -110,12 +113,12 @@ def _count_visits(
     for at in range(len(visitors)):
         sequence = sequences[at % len(sequences)]
         out[0, at] = visit(world, sequence, np.uint64(0), visitors[at], history, clicked)
-        for place in range(out[0, at]):
-            out[1, at] += clicked[place]
+        for position in range(out[0, at]):
+            out[1, at] += clicked[position]
 
 
 def lengths_and_clicks(world: WorldArrays, sequences: np.ndarray, visitors: np.ndarray) -> np.ndarray:
-    """(2, visitors) of their sessions. They get the sequences in turn."""
+    """Each visitor's session length and clicks, shape (2, visitors). The sequences are used in turn."""
     sequences = np.ascontiguousarray(sequences[:, : world.length], np.uint32)
     out = np.zeros((2, len(visitors)), np.int64)
     clicked = np.zeros(world.length, np.bool_)

@@ -1,1 +1,1 @@
-"""Bandit policies, one a file. `interface` is what a policy of your own implements."""
+"""The built-in bandit policies. `interface` defines what a custom policy implements."""

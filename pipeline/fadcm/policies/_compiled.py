@@ -1,7 +1,7 @@
-"""Built-in policies: a state of arrays and two compiled functions, behind the `Policy` interface.
+"""The base of the built-in policies: a state of arrays and two compiled functions, behind `Policy`.
 
-The replay loop calls `propose` and `learn` below. Numba picks a policy's own by the type of the
-state, which keeps the loop single and cacheable.
+The replay loop calls `propose` and `learn` below. Numba dispatches them on the type of the state, so one
+cacheable loop serves all policies.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _STEPS: dict[type, tuple[Callable[..., None], Callable[..., None]]] = {}
 
 
 def register(state: type, propose: Callable[..., None], learn: Callable[..., None]) -> None:
-    """Name the steps of the policy whose state is of this type."""
+    """Register the `propose` and `learn` functions of the policy whose state has this type."""
     _STEPS[state] = propose, learn
 
 
@@ -34,7 +34,7 @@ def propose(state: Any, served: int, sequence: np.ndarray) -> None:
 
 
 def learn(state: Any, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
-    """Take in one user's feedback. depth[k] is the h at which shown[k] was seen."""
+    """Update the state with one user's feedback. category_count[k] is the same-category count of shown[k]."""
     _learn(state, shown, category_count, clicked)
 
 
@@ -59,21 +59,21 @@ def _learn(state: Any, shown: np.ndarray, category_count: np.ndarray, clicked: n
 
 
 def at_least(name: str, value: Any, least: float = 0) -> float:
-    """A parameter as a float."""
+    """Return a parameter as a float. Raises InputError unless it is a finite number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value < math.inf:
         raise InputError(f"{name} must be a number of at least {least}, not {value!r}")
     return float(value)
 
 
 def ranker_for(problem: Problem, category: np.ndarray | None = None) -> Ranker:
-    """A ranker whose ties go by an order drawn once for the run."""
+    """A ranker that breaks ties by a random order, drawn once per run."""
     return new_ranker(
         problem.category if category is None else category, problem.rng.permutation(problem.n_items)
     )
 
 
 def random_key(problem: Problem) -> np.ndarray:
-    """The start of a compiled random stream, boxed so that Python keeps it unsigned."""
+    """The seed of a compiled random stream, in an array of one element so that it stays unsigned."""
     return problem.rng.integers(2**64, size=1, dtype=np.uint64)
 
 

@@ -1,12 +1,13 @@
-"""Equation 3: bounds on u from views that were first in their category, and on f from the others.
+"""Equation 3: upper confidence bounds on relevance u and on the fatigue discount f.
 
-With L = radius² log t, C_ij the clicks on item j at depth i, and w_j = sqrt(L / T_0j):
+u is estimated from impressions that were the first of their category, and f from the others. With L = radius²
+log t, C_ij the clicks on item j at same-category count i, and w_j = sqrt(L / T_0j):
 
     u_j^UCB = û_j + sqrt(2) w_j
     f_i^UCB = (1 / T_i) Σ_j C_ij [1/û_j + 1(û_j ≥ w_j) (1 - w_j/û_j) w_j/û_j²] + sqrt(L / T_i)
 
-The bracket is a_j + b_j sqrt(L) - c_j L, where a, b and c change only when û_j does or when the
-indicator flips. So three running sums for each depth stand in for the sum over items.
+The bracket is a_j + b_j sqrt(L) - c_j L, where a, b and c change only when û_j does or when the indicator
+flips. So three running sums for each i replace the sum over items.
 """
 
 from __future__ import annotations
@@ -24,27 +25,27 @@ from fadcm.policies.interface import Problem
 class FirstViews(NamedTuple):
     views: np.ndarray  # (N,) T_0j
     clicks: np.ndarray  # (N, M + 1) C_ij
-    deepest_click: np.ndarray  # (N,) the largest i with C_ij > 0
+    max_clicked_count: np.ndarray  # (N,) the largest i with C_ij > 0
     mean: np.ndarray  # (N,) û_j, and 1 while unseen
     width: np.ndarray  # (N,) 1 / sqrt(T_0j)
     terms: np.ndarray  # (3, N) a_j, b_j, c_j
     expires: np.ndarray  # (N,) the indicator holds while L ≤ û_j² T_0j; infinite once it is off
-    next_expiry: np.ndarray  # (1,) at most the least of these
+    next_expiry: np.ndarray  # (1,) a lower bound on `expires`
     views_by_count: np.ndarray  # (M + 1,) T_i
-    sums: np.ndarray  # (3, M + 1) Σ_j C_ij a_j, and the same of b and c
+    sums: np.ndarray  # (3, M + 1) Σ_j C_ij a_j, Σ_j C_ij b_j and Σ_j C_ij c_j
     relevance_bound: np.ndarray  # (N,)
     discount_bound: np.ndarray  # (largest category,)
 
 
 def new_first_views(problem: Problem, m: int | None) -> FirstViews:
-    """`m` is the paper's M: f is taken as constant from that depth on."""
+    """Empty statistics. `m` is the paper's M: f is taken as constant from that same-category count on."""
     items = problem.n_items
     largest = largest_category(problem)
     category_counts = largest if m is None else min(int(at_least("m", m)) + 1, largest)
     return FirstViews(
         views=np.zeros(items),
         clicks=np.zeros((items, category_counts)),
-        deepest_click=np.zeros(items, np.int64),
+        max_clicked_count=np.zeros(items, np.int64),
         mean=np.ones(items),
         width=np.zeros(items),
         terms=np.zeros((3, items)),
@@ -65,7 +66,7 @@ def _set_terms(seen: FirstViews, item: int, a: float, b: float, c: float) -> Non
     seen.terms[0, item] = a
     seen.terms[1, item] = b
     seen.terms[2, item] = c
-    for category_count in range(1, seen.deepest_click[item] + 1):
+    for category_count in range(1, seen.max_clicked_count[item] + 1):
         seen.sums[0, category_count] += change_a * seen.clicks[item, category_count]
         seen.sums[1, category_count] += change_b * seen.clicks[item, category_count]
         seen.sums[2, category_count] += change_c * seen.clicks[item, category_count]
@@ -88,16 +89,16 @@ def _observe_first(seen: FirstViews, item: int, click: bool) -> None:
 
 @inlined
 def observe(seen: FirstViews, shown: np.ndarray, category_counts: np.ndarray, clicked: np.ndarray) -> None:
-    for place in range(len(shown)):
-        item = shown[place]
-        category_count = min(int(category_counts[place]), len(seen.views_by_count) - 1)
+    for position in range(len(shown)):
+        item = shown[position]
+        category_count = min(int(category_counts[position]), len(seen.views_by_count) - 1)
         if category_count == 0:
-            _observe_first(seen, item, clicked[place])
+            _observe_first(seen, item, clicked[position])
             continue
         seen.views_by_count[category_count] += 1
-        if clicked[place]:
+        if clicked[position]:
             seen.clicks[item, category_count] += 1
-            seen.deepest_click[item] = max(seen.deepest_click[item], category_count)
+            seen.max_clicked_count[item] = max(seen.max_clicked_count[item], category_count)
             for term in range(3):
                 seen.sums[term, category_count] += seen.terms[term, item]
 

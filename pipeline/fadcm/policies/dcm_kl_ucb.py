@@ -1,4 +1,4 @@
-"""dcmKL-UCB (Katariya et al., ICML 2016): the fatigue-blind baseline. It ranks by click rate alone."""
+"""dcmKL-UCB (Katariya et al., ICML 2016): a baseline that ignores fatigue and ranks by click rate alone."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class _State(NamedTuple):
     views: np.ndarray
     clicks: np.ndarray
     anchor: np.ndarray  # (4, N) a level, the bound there, and its first two derivatives by the level
-    trusted_until: np.ndarray  # (N,) the level up to which that Taylor series serves
+    trusted_until: np.ndarray  # (N,) the level up to which that Taylor series is used
     relevance_bound: np.ndarray
     ranker: Ranker
 
@@ -40,20 +40,20 @@ def _solve(p: float, budget: float, guess: float) -> float:
 
 @inlined
 def _anchor(state: _State, item: int, level: float) -> None:
-    """Solve for the bound, and keep its Taylor series: log t creeps, and most items go unseen."""
+    """Solve for the bound and store its Taylor series: log t grows slowly, and most items go unseen."""
     views = state.views[item]
     p = state.clicks[item] / views if views > 0 else 1.0
     x = p
     slope = 0.0
-    bend = 0.0
+    curvature = 0.0
     if p < 1 and level > 1e-12:
         x = _solve(p, level / views, state.relevance_bound[item])
         slope = x * (1 - x) / ((x - p) * views)
-        bend = slope * ((1 - 2 * x) / views - slope) / (x - p)
+        curvature = slope * ((1 - 2 * x) / views - slope) / (x - p)
     state.anchor[0, item] = level
     state.anchor[1, item] = x
     state.anchor[2, item] = slope
-    state.anchor[3, item] = bend
+    state.anchor[3, item] = curvature
     state.trusted_until[item] = level * 1.001
 
 
@@ -68,22 +68,22 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         rise = level - anchor[0, item]
         state.relevance_bound[item] = anchor[1, item] + rise * (anchor[2, item] + rise * anchor[3, item] / 2)
     sort_categories(state.ranker, state.relevance_bound)
-    for place in range(len(sequence)):
-        sequence[place] = item_in(state.ranker, place)
+    for position in range(len(sequence)):
+        sequence[position] = item_in(state.ranker, position)
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
-    for place in range(len(shown)):
-        state.views[shown[place]] += 1
-        state.clicks[shown[place]] += clicked[place]
-        state.trusted_until[shown[place]] = -1.0
+    for position in range(len(shown)):
+        state.views[shown[position]] += 1
+        state.clicks[shown[position]] += clicked[position]
+        state.trusted_until[shown[position]] = -1.0
 
 
 register(_State, _propose, _learn)
 
 
 class DcmKlUcb(CompiledPolicy):
-    """`radius` scales the confidence level as it does for FA-DCM; 1 is the published rule."""
+    """dcmKL-UCB. `radius` scales the confidence level as it does for FA-DCM; 1 is the published rule."""
 
     search: ClassVar = {"radius": (0.02, 1.0)}
 

@@ -20,14 +20,14 @@ class _State(NamedTuple):
     alpha: float
     anytime: bool
     quota: float  # α T^(2/3)
-    fewest_views: np.ndarray  # (1,) at most min T_0j
+    fewest_views: np.ndarray  # (1,) a lower bound on min T_0j
     seen: FirstViews
     ranker: Ranker
 
 
 @inlined
 def _least_seen(state: _State) -> int:
-    """Views and priority make one number, so that the loop is a plain minimum."""
+    """The item with the least T_0j. Count and tie-break form one number, so the loop is a plain minimum."""
     views = state.seen.views
     ranker = state.ranker
     fewest = 1 << 62
@@ -39,8 +39,8 @@ def _least_seen(state: _State) -> int:
 @inlined
 def _move_to_front(sequence: np.ndarray, item: int) -> None:
     carried = np.uint32(item)
-    for place in range(len(sequence)):
-        sequence[place], carried = carried, sequence[place]
+    for position in range(len(sequence)):
+        sequence[position], carried = carried, sequence[position]
         if carried == item:
             break
 
@@ -66,9 +66,9 @@ register(_State, _propose, _learn)
 class FaDcm(CompiledPolicy):
     """The paper's policy for an unknown f.
 
-    `radius` multiplies every confidence radius; 1 is the formulas as printed. The least-seen item
-    moves to the front until each has been first in its category `alpha` T^(2/3) times, or
-    `alpha` t^(2/3) times with `anytime`, as in the paper's proof. f is constant from depth `m` on.
+    `radius` multiplies every confidence radius; 1 gives the paper's formulas. The least-seen item moves to
+    the front until each item has been first in its category `alpha` T^(2/3) times, or `alpha` t^(2/3) times
+    with `anytime`, as in the paper's proof. f is constant from same-category count `m` on.
     """
 
     search: ClassVar = {"radius": (0.02, 1.0), "alpha": (0.005, 0.5)}

@@ -33,13 +33,13 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
-    """Equation 2: û_j = (1 / T_j) Σ z / f(h). A view at f(h) = 0 says nothing of u_j."""
-    for place in range(len(shown)):
-        item = shown[place]
-        discount = state.discount[category_count[place]]
+    """Equation 2: û_j = (1 / T_j) Σ z / f(h). An impression with f(h) = 0 carries no information on u_j."""
+    for position in range(len(shown)):
+        item = shown[position]
+        discount = state.discount[category_count[position]]
         if discount > 0:
             state.views[item] += 1
-            state.weighted_clicks[item] += clicked[place] / discount
+            state.weighted_clicks[item] += clicked[position] / discount
             state.mean[item] = state.weighted_clicks[item] / state.views[item]
             state.width[item] = 1 / math.sqrt(state.views[item])
 
@@ -48,14 +48,16 @@ register(_State, _propose, _learn)
 
 
 class FaDcmP(CompiledPolicy):
-    """`radius` multiplies the confidence radius; 1 is the formula as printed."""
+    """The paper's policy for a known f. `radius` scales the confidence radius; 1 is the paper's formula."""
 
     knows_discount = True
     search: ClassVar = {"radius": (0.02, 1.0)}
 
     def __init__(self, problem: Problem, radius: float = 1.0) -> None:
         if problem.discount is None:
-            raise InputError("fa-dcm-p needs f: make the problem with knows_discount=True")
+            raise InputError(
+                "fa-dcm-p needs the fatigue discount f: make the problem with knows_discount=True"
+            )
         items = problem.n_items
         state = _State(
             radius=at_least("radius", radius),

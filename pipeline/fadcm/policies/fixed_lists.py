@@ -1,4 +1,4 @@
-"""Two policies that come from the log and never learn: what it shows today, and what it recommends."""
+"""Two policies that are built from the log and never learn: the logged order and the recommended list."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ class _State(NamedTuple):
 
 
 def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
-    for place in range(state.lists.shape[1]):
-        sequence[place] = state.lists[served % len(state.lists), place]
+    for position in range(state.lists.shape[1]):
+        sequence[position] = state.lists[served % len(state.lists), position]
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
@@ -27,7 +27,7 @@ register(_State, _propose, _learn)
 
 
 class Logged(CompiledPolicy):
-    """The catalogue in orders like the log's."""
+    """Serves the catalogue in orders that resemble the logging policy's."""
 
     warm_start = True
 
@@ -37,7 +37,7 @@ class Logged(CompiledPolicy):
 
 
 class Static(CompiledPolicy):
-    """The recommended list, for every user."""
+    """Serves the recommended list to every user."""
 
     warm_start = True
 

@@ -1,4 +1,4 @@
-"""Random order: the yardstick that learns nothing."""
+"""Random order: a baseline that does not learn."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ def shuffle(key: np.ndarray, served: int, sequence: np.ndarray) -> None:
     """Write a uniformly random order of the items (Fisher-Yates, inside out)."""
     stream = random_bits(key[0], served)
     for item in range(len(sequence)):
-        place = int(uniform(stream, item) * (item + 1))
-        sequence[item] = sequence[place]
-        sequence[place] = item
+        position = int(uniform(stream, item) * (item + 1))
+        sequence[item] = sequence[position]
+        sequence[position] = item
 
 
 def _propose(state: _State, served: int, sequence: np.ndarray) -> None:

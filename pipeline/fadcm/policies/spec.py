@@ -1,4 +1,4 @@
-"""From `NAME[:key=value,...]` or `file.py:Class[:key=value,...]` to a policy."""
+"""Parse `NAME[:key=value,...]` or `file.py:Class[:key=value,...]`, and build the policy that it names."""
 
 from __future__ import annotations
 
@@ -39,14 +39,14 @@ BUILT_IN: dict[str, type[Policy]] = {
     "warm-thompson": WarmThompson,
 }
 TUNED = "tuned"
-NEEDS_A_LOG = "it starts from a log, so it can take part only in `fadcm run`"
+NEEDS_A_LOG = "it needs estimates from a log, so it can take part only in `fadcm run`"
 
 
 @dataclass(frozen=True)
 class Spec:
-    """A policy class and its parameters, in a form that can go to another process."""
+    """A policy class and its parameters, in a form that can be sent to another process."""
 
-    typed: str
+    typed: str  # the text that the user gave, which names the policy in results
     source: type[Policy] | tuple[Path, str]
     parameters: dict[str, Any] = field(default_factory=dict)
 
@@ -68,7 +68,7 @@ class Spec:
 
     @property
     def family(self) -> str:
-        """Rows of one family differ only in their settings, or in where they start."""
+        """The algorithm's name. Policies of one family differ only in their parameters or in a warm start."""
         source = Thompson if self.source is WarmThompson else self.source
         if isinstance(source, tuple):
             return f"{source[0].name}:{source[1]}"
@@ -87,15 +87,15 @@ class Spec:
         return replace(self, parameters=self.parameters | parameters)
 
     def build(self, problem: Problem) -> Policy:
-        with blame(f"policy {self.typed}"):
+        with as_input_error(f"policy {self.typed}"):
             if self.warm_start and problem.experience is None:
                 raise InputError(NEEDS_A_LOG)
             return self.policy_class(problem, **self.parameters)
 
 
 @contextmanager
-def blame(who: str) -> Iterator[None]:
-    """Turn an error in a user's code into one message with its file and line."""
+def as_input_error(who: str) -> Iterator[None]:
+    """Turn an exception in a user's code into an InputError that names `who`, the file and the line."""
     try:
         yield
     except InputError as error:
@@ -112,7 +112,10 @@ def blame(who: str) -> Iterator[None]:
 
 
 def parse(policy: str | type[Policy]) -> Spec:
-    """Raises InputError for an unknown policy or parameter, or a built-in's bad value."""
+    """Parse and validate a policy. Raises InputError for an unknown name or parameter, or a bad value.
+
+    Values are checked only for built-in policies.
+    """
     if not isinstance(policy, str):
         spec = Spec(policy.__name__, policy)
     elif own := re.fullmatch(r"(.+\.py):(\w+)(?::(.*))?", policy):
@@ -127,7 +130,33 @@ def parse(policy: str | type[Policy]) -> Spec:
 
 
 def make_policy(policy: str, problem: Problem) -> Policy:
-    """A policy by its name, as `--policy` takes it, to drive by hand or to wrap in your own."""
+    """Build a policy from its name, to run in your own loop or to wrap in your own policy.
+
+    Args:
+        policy: `NAME[:key=value,...]` or `file.py:Class[:key=value,...]`, as `--policy` takes it. The
+            built-in names are `thompson`, `fa-dcm`, `fa-dcm-p`, `explore-then-exploit`, `dcm-kl-ucb` and
+            `random`; `logged`, `static` and `warm-thompson` also need `problem.experience`. docs/policies.md
+            lists their parameters.
+        problem: What the policy knows before the first user, such as `Problem.of(world)`.
+
+    Returns:
+        A new policy, which has seen no users.
+
+    Raises:
+        InputError: The name or a parameter is unknown, or a value is not valid.
+
+    Example:
+        >>> import fadcm
+        >>> items = [fadcm.Item(id=str(u), category="shoes", relevance=u) for u in (0.1, 0.6)]
+        >>> world = fadcm.World(g=0.8, q=0.5, discount=[1, 0.5], items=items)
+        >>> policy = fadcm.make_policy("fa-dcm:radius=0.25", fadcm.Problem.of(world, horizon=200))
+        >>> for user in range(200):
+        ...     sequence = policy.propose()
+        ...     clicked = world.simulate(sequence, user=user)
+        ...     policy.learn(sequence[: len(clicked)], clicked)
+        >>> policy.propose().tolist()
+        [1, 0]
+    """
     return parse(policy).build(problem)
 
 
@@ -150,8 +179,8 @@ def _value(text: str) -> Any:
     return text
 
 
-def least_experience() -> Experience:
-    """Of a log with one item, which is enough to build any built-in policy."""
+def minimal_experience() -> Experience:
+    """The `Experience` of a log with one item, which is enough to build any built-in policy."""
     item = np.zeros(1, np.uint32)
     one = np.ones(1)
     return Experience(one, one, one, item.copy, item[None])
@@ -178,12 +207,12 @@ def _check(spec: Spec) -> None:
             raise InputError(f"{who}: the search range of {name} must be positive, from low to high")
     if spec.built_in:
         trial = spec.with_parameters({name: spec.search[name][0] for name in tuned})
-        log = least_experience()
+        log = minimal_experience()
         trial.build(Problem(np.zeros(1, np.uint32), 1, 1, np.random.default_rng(0), log.discount, log))
 
 
 def _load(path: Path, name: str) -> type[Policy]:
-    """Import a class from a file, anew whenever the file has changed."""
+    """Import a class from a file. The file is imported again whenever it has changed."""
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -197,7 +226,7 @@ def _load(path: Path, name: str) -> type[Policy]:
         if str(path.parent) not in sys.path:
             sys.path.append(str(path.parent))  # the file may import its neighbours
         try:
-            with blame(str(path)):
+            with as_input_error(str(path)):
                 exec(compile(source, path, "exec"), module.__dict__)
         except InputError:
             del sys.modules[module_name]

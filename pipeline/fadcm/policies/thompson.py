@@ -1,14 +1,14 @@
-"""Thompson sampling that learns relevance, f and attention together, from every impression.
+"""Thompson sampling that learns relevance, the fatigue discount f and position bias a from every impression.
 
-Item j, with c_j clicks and exposure E_j = Σ views f(h) a(place), has the posterior
-Beta(s m + c_j, s (1 - m) + E_j - c_j). The prior's mean m (one a category) and strength s, f and a
-are refitted to all counts from time to time: see `_pooling`. Each user gets a draw of every item and
-of f. Without the second, an early low estimate of f would stop the repeats that could correct it.
+Item j, with c_j clicks and exposure E_j = Σ impressions · f(h) · a(position), has the posterior Beta(s m +
+c_j, s (1 - m) + E_j - c_j). The prior's mean m (one per category), its strength s, f and a are periodically
+refitted to all counts: see `_pooling`. Each user gets a draw of every item's relevance and of f. Without
+drawing f, an early underestimate of it would stop the category repeats that could correct it.
 
-Exact posterior draws explore too much for this problem, so a draw departs from them. It is narrower,
-and centred up, since a low draw teaches nothing. It has heavy tails, so that no unlucky item is
-given up for good. It narrows as the horizon nears. And only `_LIFT_AT_TOP` of it counts above the
-third place, where a mistake costs most.
+Exact posterior draws explore too much for this problem, so the draws differ from them. They are narrower, and
+shifted up, since a low draw gathers no data. They have heavy tails, so that an item with a poor start is
+never abandoned for good. They narrow as the horizon nears. And the part of a draw that would lift an item
+above the third-best is scaled by `_SCALE_AT_TOP`, since a mistake costs most there.
 """
 
 from __future__ import annotations
@@ -22,26 +22,26 @@ from scipy.special import stdtrit
 from fadcm._jit import inlined, random_bits
 from fadcm.model.ranking import Ranker, rank
 from fadcm.policies._compiled import CompiledPolicy, at_least, random_key, ranker_for, register
-from fadcm.policies._pooling import PLACES, Beliefs, discount_variation, new_beliefs, observe, refit
+from fadcm.policies._pooling import MAX_POSITIONS, Beliefs, discount_variation, new_beliefs, observe, refit
 from fadcm.policies.interface import Problem
 
-_LIFT_AT_TOP = 0.75
-_SPREAD_OF_F = 0.6  # against that of an item
-_NARROWING = 1.4  # the power of the share of users still to come
+_SCALE_AT_TOP = 0.75
+_SPREAD_OF_F = 0.6  # the spread of f's draws, relative to that of an item's
+_NARROWING = 1.4  # the spread is scaled by the share of users still to come, raised to this power
 _QUANTILES = 1024
-_VARIATES = 0.7 + 0.8 * stdtrit(6, (np.arange(_QUANTILES) + 0.5) / _QUANTILES)  # Student's t, moved up
+_VARIATES = 0.7 + 0.8 * stdtrit(6, (np.arange(_QUANTILES) + 0.5) / _QUANTILES)  # shifted Student's t
 
 
 class _State(NamedTuple):
     spread: float
     horizon: int
     next_refit: np.ndarray  # (1,)
-    top: np.ndarray  # (1,) the attractiveness of the third place, by posterior means
+    top: np.ndarray  # (1,) the attractiveness of the third-best item, by posterior means
     beliefs: Beliefs
     draw: np.ndarray  # (N,) of u
     drawn_discount: np.ndarray
-    doubt: np.ndarray  # by depth: the spread of f's draws
-    places: np.ndarray  # (P,) by falling looks
+    discount_spread: np.ndarray  # the spread of f's draws, by same-category count
+    positions: np.ndarray  # (P,) from most to least examined
     ranked: np.ndarray  # (P,) scratch
     variates: np.ndarray
     ranker: Ranker
@@ -55,30 +55,33 @@ def _variate(state: _State, stream: np.uint64, counter: int) -> float:
 
 @inlined
 def _factor(variate: float, variation: float) -> float:
-    """On a posterior mean, by Wilson and Hilferty's form of a gamma variate."""
+    """The multiplier that turns a posterior mean into a draw: the Wilson-Hilferty form of a gamma variate."""
     root = max(0.0, 1 + variation * variate / 3)
     return root * root * root
 
 
 @inlined
-def _order_places(beliefs: Beliefs, places: np.ndarray) -> None:
-    """The top of a later page may get more looks than the foot of an earlier one."""
-    looks = beliefs.by_place
-    for place in range(len(places)):
-        looks[place] = beliefs.place_views[place] * beliefs.attention[place]
-        to = place
-        while to > 0 and looks[place] > looks[places[to - 1]] and place < PLACES - 1:
-            places[to] = places[to - 1]
+def _order_positions(beliefs: Beliefs, positions: np.ndarray) -> None:
+    """Sort positions by examination. A page's top may be examined more than the previous page's end."""
+    examination = beliefs.by_position
+    for position in range(len(positions)):
+        examination[position] = beliefs.position_views[position] * beliefs.position_bias[position]
+        to = position
+        while (
+            to > 0 and examination[position] > examination[positions[to - 1]] and position < MAX_POSITIONS - 1
+        ):
+            positions[to] = positions[to - 1]
             to -= 1
-        places[to] = place
+        positions[to] = position
 
 
 @inlined
 def _third_best(beliefs: Beliefs, sequence: np.ndarray) -> float:
+    """The attractiveness of the sequence's third item, or of its last if it is shorter."""
     last = min(2, len(sequence) - 1)
     category_count = 0
-    for place in range(last):
-        if beliefs.category[sequence[place]] == beliefs.category[sequence[last]]:
+    for position in range(last):
+        if beliefs.category[sequence[position]] == beliefs.category[sequence[last]]:
             category_count += 1
     return beliefs.mean[sequence[last]] * beliefs.discount[category_count]
 
@@ -91,9 +94,9 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         refit(beliefs)
         rank(state.ranker, beliefs.mean, beliefs.discount, sequence)
         state.top[0] = _third_best(beliefs, sequence)
-        _order_places(beliefs, state.places)
+        _order_positions(beliefs, state.positions)
         for category_count in range(1, len(discount)):
-            state.doubt[category_count] = _SPREAD_OF_F * discount_variation(beliefs, category_count)
+            state.discount_spread[category_count] = _SPREAD_OF_F * discount_variation(beliefs, category_count)
     stream = random_bits(state.key[0], served)
     spread = state.spread * max(0.0, 1 - served / state.horizon) ** _NARROWING
     for item in range(len(sequence)):
@@ -103,28 +106,31 @@ def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
         mean = beliefs.mean[item]
         draw = mean * _factor(state.draw[item], spread * beliefs.variation[item])
         top = max(mean, third)
-        state.draw[item] = min(draw, top + _LIFT_AT_TOP * (draw - top))
-    for_f = _variate(state, stream, len(sequence))  # one variate for all depths
+        state.draw[item] = min(draw, top + _SCALE_AT_TOP * (draw - top))
+    for_f = _variate(state, stream, len(sequence))  # one variate for all same-category counts
     for category_count in range(1, len(discount)):
-        f = beliefs.discount[category_count] * _factor(for_f, spread * state.doubt[category_count])
+        f = beliefs.discount[category_count] * _factor(for_f, spread * state.discount_spread[category_count])
         discount[category_count] = min(f, discount[category_count - 1])
     rank(state.ranker, state.draw, discount, sequence)
-    for place in range(len(state.places)):
-        state.ranked[state.places[place]] = sequence[place]
-    for place in range(len(state.places)):
-        sequence[place] = state.ranked[place]
+    for position in range(len(state.positions)):
+        state.ranked[state.positions[position]] = sequence[position]
+    for position in range(len(state.positions)):
+        sequence[position] = state.ranked[position]
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
-    for place in range(len(shown)):
-        observe(state.beliefs, shown[place], int(category_count[place]), place, clicked[place])
+    for position in range(len(shown)):
+        observe(state.beliefs, shown[position], int(category_count[position]), position, clicked[position])
 
 
 register(_State, _propose, _learn)
 
 
 class Thompson(CompiledPolicy):
-    """`spread` scales the first user's draws, at a horizon of 10,000. A longer one repays wider draws."""
+    """Thompson sampling. `spread` scales the first user's draws at a horizon of 10,000.
+
+    The draws are wider for a longer horizon, where exploration pays off more.
+    """
 
     search: ClassVar = {"spread": (0.1, 2.0)}
 
@@ -137,9 +143,9 @@ class Thompson(CompiledPolicy):
             top=np.ones(1),
             beliefs=beliefs,
             drawn_discount=np.ones(len(beliefs.discount)),
-            doubt=np.zeros(len(beliefs.discount)),
-            places=np.zeros(len(beliefs.attention), np.uint32),
-            ranked=np.zeros(len(beliefs.attention), np.uint32),
+            discount_spread=np.zeros(len(beliefs.discount)),
+            positions=np.zeros(len(beliefs.position_bias), np.uint32),
+            ranked=np.zeros(len(beliefs.position_bias), np.uint32),
             draw=np.zeros(problem.n_items),
             variates=_VARIATES,
             ranker=ranker_for(problem),
@@ -149,6 +155,6 @@ class Thompson(CompiledPolicy):
 
 
 class WarmThompson(Thompson):
-    """Begins with the log's counts, and its f."""
+    """Thompson sampling that starts from the log's counts and its estimate of f."""
 
     warm_start = True

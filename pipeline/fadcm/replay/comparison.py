@@ -1,4 +1,4 @@
-"""Policies side by side on one world, meeting the same users."""
+"""Compare policies by their regret in one simulator, on the same simulated users."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.model.arrays import WorldArrays
-from fadcm.model.optimum import blind_sequence
+from fadcm.model.optimum import fatigue_blind_sequence
 from fadcm.model.world import World
 from fadcm.policies.interface import Policy
 from fadcm.policies.spec import NEEDS_A_LOG, Spec
@@ -27,20 +27,42 @@ RUNS_PER_DRAW = 3
 
 @dataclass(frozen=True)
 class Comparison:
-    """Regret is in expected clicks over the horizon. `low` and `high` bound 95% intervals over runs."""
+    """The result of `compare`.
+
+    Regret is the expected clicks lost against the optimal list, summed over a run's users. In every table,
+    `low` and `high` bound a 95% CI over runs.
+
+    Attributes:
+        optimal_reward: The expected clicks per session of the optimal list.
+        blind_loss: The share of those clicks lost by an order that knows the true parameters but ignores
+            fatigue. None if the optimal reward is 0.
+        verdict: In words, which policy has the least regret, and whether its lead is significant.
+        regret: One row per policy, best first: its `mean` regret, `low`, `high`, its `worst` run, and its
+            regret as a `share` of the optimal clicks.
+        differences: One row per pair of policies: the regret of `policy` minus that of `against`, paired by
+            run.
+        curves: The mean cumulative regret of each policy, by the number of `users` served.
+        runs: The final regret of each policy in each run.
+        tuning: Every parameter setting that tuning tried, with its mean regret and whether it was `chosen`.
+
+    Example:
+        >>> import fadcm
+        >>> items = [fadcm.Item(id=str(u), category="shoes", relevance=u) for u in (0.1, 0.6)]
+        >>> world = fadcm.World(g=0.8, q=0.5, discount=[1, 0.5], items=items)
+        >>> comparison = fadcm.compare(world, ["random", "fa-dcm"], horizon=500, runs=3)
+        >>> round(comparison.optimal_reward, 3)
+        0.634
+        >>> comparison.differences.select("policy", "against").rows()
+        [('fa-dcm', 'random'), ('random', 'fa-dcm')]
+    """
 
     optimal_reward: float
-    """Expected clicks of one user under the best order."""
     blind_loss: float | None
-    """The share of those clicks lost by knowing the world exactly, but ordering as if it had no fatigue."""
     verdict: str
     regret: pl.DataFrame
-    """One row per policy, best first: mean, low, high, the worst run, and share of the optimal clicks."""
     differences: pl.DataFrame
-    """One row per pair: the regret of `policy` less that of `against`, paired by run."""
     curves: pl.DataFrame
     runs: pl.DataFrame
-    """The final regret of each policy in each run."""
     tuning: pl.DataFrame
     _specs: list[Spec] = field(repr=False)
     _winner: str | None = field(default=None, repr=False)
@@ -56,7 +78,35 @@ def compare(
     tune: bool = False,
     threads: int | None = None,
 ) -> Comparison:
-    """Replay policies, given by name or as classes, and write nothing. None means the standard contest."""
+    """Run bandit policies in a simulator and compare their regret. No results are written to disk.
+
+    Within a run all policies serve the same simulated users, so their differences are paired.
+
+    Args:
+        world: The simulator.
+        policies: Names as `make_policy` takes them, or subclasses of `Policy`. If empty, the standard set:
+            FA-DCM, the paper's benchmark and the baselines, both untuned and tuned.
+        horizon: The number of users in each run.
+        runs: The number of independent runs of each policy.
+        seed: The random seed.
+        tune: Whether to tune, on separate seeds, every parameter of `policies` that has a search range and is
+            not given a value.
+        threads: The number of jobs to run at a time; by default one per core. Results do not depend on it.
+
+    Returns:
+        The regret of each policy, the paired differences, and a verdict.
+
+    Raises:
+        InputError: A setting or a policy is not valid, or a policy needs a log.
+
+    Example:
+        >>> import fadcm
+        >>> items = [fadcm.Item(id=str(u), category="shoes", relevance=u) for u in (0.1, 0.6)]
+        >>> world = fadcm.World(g=0.8, q=0.5, discount=[1, 0.5], items=items)
+        >>> comparison = fadcm.compare(world, ["random", "fa-dcm"], horizon=500, runs=3)
+        >>> comparison.regret["policy"].to_list()  # best first
+        ['fa-dcm', 'random']
+    """
     settings = Settings.load(horizon=horizon, runs=runs, seed=seed, tune=tune, threads=threads)
     return run_comparison(
         world, [policies] if isinstance(policies, str) else policies, settings, Runner(threads)
@@ -71,7 +121,7 @@ def run_comparison(
     make_experience: ExperienceFactory | None = None,
     with_log: bool = False,
 ) -> Comparison:
-    """`with_log` adds the policies that start from the log to the standard contest."""
+    """Tune and replay the policies. `with_log` adds those that start from the log to the standard set."""
     specs, labels = line_up(policies, settings.tune, with_log)
     if make_experience is None:
         require_cold(specs)
@@ -83,7 +133,9 @@ def run_comparison(
     finals = curves[:, :, -1]
     best = runs[0].best
     regret = (
-        pl.DataFrame({"policy": names, "label": labels, "parameters": [_in_use(spec) for spec in specs]})
+        pl.DataFrame(
+            {"policy": names, "label": labels, "parameters": [_parameter_text(spec) for spec in specs]}
+        )
         .hstack(mean_interval(finals.T))
         .with_columns(share=pl.col("mean") / (best * settings.horizon) if best else pl.lit(None, pl.Float64))
         .with_columns(
@@ -98,7 +150,7 @@ def run_comparison(
     by_run = {"policy": np.repeat(names, settings.runs), "run": np.tile(np.arange(settings.runs), len(names))}
     return Comparison(
         optimal_reward=best,
-        blind_loss=max(0.0, 1 - world.expected_reward(blind_sequence(arrays).tolist()) / best)
+        blind_loss=max(0.0, 1 - world.expected_reward(fatigue_blind_sequence(arrays).tolist()) / best)
         if best
         else None,
         verdict=verdict.sentence,
@@ -113,21 +165,24 @@ def run_comparison(
 
 
 def about_the_search(world: str, comparison: Comparison, horizon: int) -> Iterator[str]:
-    """A negative regret, beyond rounding, shows that the search missed the best order."""
+    """Warn of a negative regret beyond rounding error, which shows that local search missed the optimum."""
     least = comparison.runs.sort("regret", "policy").row(0, named=True)
     if least["regret"] < -1e-6 * comparison.optimal_reward * horizon:
         yield (
-            f"In the {world} world, {least['policy']} beat the best order that the search found, by up to "
-            f"{-least['regret']:,.3g} clicks in a run. So regrets there are too low, all by the same amount."
+            f"In the {world} simulator, {least['policy']} beat the best order that the search found, by up to "
+            f"{-least['regret']:,.3g} clicks in a run. Regret is measured against that order, so it is "
+            "understated there, by the same amount for every policy."
         )
 
 
 def require_cold(specs: Sequence[Spec]) -> None:
+    """Raise InputError if any policy needs a warm start from a log."""
     if warm := [spec.typed for spec in specs if spec.warm_start]:
         raise InputError(f"policy {warm[0]}: {NEEDS_A_LOG}")
 
 
-def _in_use(spec: Spec) -> str:
+def _parameter_text(spec: Spec) -> str:
+    """The policy's parameter values, defaults included, as text."""
     values = spec.defaults | spec.parameters
     shown = {name: value for name, value in values.items() if value is not None and value is not False}
     return ", ".join(
@@ -143,11 +198,11 @@ def win_shares(
     settings: Settings,
     runner: Runner,
 ) -> pl.DataFrame:
-    """Each policy's share of these worlds in which it has the least regret, at the comparison's settings."""
+    """The share of these simulators in which each policy has the least regret, without tuning again."""
     specs = comparison._specs
     repeats = min(RUNS_PER_DRAW, settings.runs)
     runs = make_runs(worlds, settings.seed, Purpose.UNCERTAINTY, repeats, make_experience)
-    finals = play_all(specs, runs, settings.horizon, runner, "Replaying drawn worlds")[:, :, -1]
+    finals = play_all(specs, runs, settings.horizon, runner, "Replaying on posterior draws")[:, :, -1]
     regret = finals.reshape(len(specs), len(worlds), repeats).mean(2)
     wins = regret == regret.min(0)
     shares = pl.DataFrame(

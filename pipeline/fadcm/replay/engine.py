@@ -1,4 +1,4 @@
-"""Replay a policy on a world, user by user, and add up its regret."""
+"""Replay a policy in a simulator, user by user, and accumulate its regret."""
 
 from __future__ import annotations
 
@@ -19,19 +19,19 @@ from fadcm.model.reward import BATCH, buffers_for, checked, rewards_of
 from fadcm.model.user import simulate, visit
 from fadcm.policies._compiled import CompiledPolicy, learn, propose
 from fadcm.policies.interface import Experience, Policy, Problem
-from fadcm.policies.spec import Spec, blame
+from fadcm.policies.spec import Spec, as_input_error
 from fadcm.runner import Runner
 
 _CURVE_POINTS = 100
 _USERS_PER_JOB = 50_000
-_ITEMS_PER_BLOCK = 100_000  # in the sequences that wait to be scored
-_STRIDE = 7  # exact rewards with pages are dear, so runs that are not reported score only every so many users
+_ITEMS_PER_BLOCK = 100_000  # the size of the buffer of sequences that wait to be scored
+_STRIDE = 7  # exact rewards beyond the paper's model are slow, so unreported runs score every 7th user
 ExperienceFactory = Callable[[np.random.Generator], Experience]
-"""Gives a run's warm policies their start."""
+"""Makes the `Experience` that warm-start policies begin a run with."""
 
 
 class Purpose(IntEnum):
-    """Runs for different purposes never share random numbers, whatever the seed."""
+    """What a run is for. Runs for different purposes never share random numbers, whatever the seed."""
 
     REPORT = 0
     TUNING = 1
@@ -40,7 +40,7 @@ class Purpose(IntEnum):
 
 
 class Run(NamedTuple):
-    """A world and its users. Policies that are given the same Run meet the same users."""
+    """A simulator and a seed. Policies that are given the same Run serve the same simulated users."""
 
     world: WorldArrays
     best: float  # the optimal reward
@@ -61,7 +61,7 @@ def make_runs(
     repeats: int = 1,
     make_experience: ExperienceFactory | None = None,
 ) -> list[Run]:
-    """`repeats` runs on each world, one after another."""
+    """`repeats` consecutive runs for each simulator."""
     solved = [(world, _optimal_reward(world)) for world in worlds]
     runs = (world for world in solved for _ in range(repeats))
     return [
@@ -71,7 +71,7 @@ def make_runs(
 
 
 def for_purpose(runs: Sequence[Run], purpose: Purpose) -> list[Run]:
-    """The same worlds with other users."""
+    """The same runs with the random numbers of another purpose, and so with other users."""
     return [run._replace(seed=(run.seed[0], purpose, run.seed[2])) for run in runs]
 
 
@@ -88,7 +88,7 @@ def _optimal_reward(world: WorldArrays) -> float:
 def _serve(
     state: Any, world: WorldArrays, key: np.uint64, first: int, sequences: np.ndarray, scratch: _Scratch
 ) -> None:
-    """A user for each row of `sequences`, into which goes what they were offered."""
+    """Serve one user for each row of `sequences`, and write the proposed list into that row."""
     history, category_count, clicked = scratch
     for row in range(len(sequences)):
         propose(state, first + row, sequences[row])
@@ -102,36 +102,36 @@ def _serve(
 def _compiled_rewards(
     policy: CompiledPolicy, world: WorldArrays, key: np.uint64, horizon: int, stride: int
 ) -> Iterator[np.ndarray]:
-    """Of every `stride`-th user, in blocks."""
+    """The expected reward of the list proposed to every `stride`-th user, in blocks."""
     items = world.items
-    room = buffers_for(world)
+    buffers = buffers_for(world)
     scratch = _Scratch(history_for(world.request), np.zeros(items, np.uint32), np.zeros(items, np.bool_))
     batches = max(1, _ITEMS_PER_BLOCK // (stride * BATCH * items))
     sequences = np.empty((stride * BATCH * batches, items), np.uint32)
     for first in range(0, horizon, len(sequences)):
         block = sequences[: horizon - first]
         _serve(policy._state, world, key, first, block, scratch)
-        yield rewards_of(world, block[::stride], room)
+        yield rewards_of(world, block[::stride], buffers)
 
 
 def _python_rewards(
     policy: Policy, world: WorldArrays, key: np.uint64, horizon: int, stride: int
 ) -> Iterator[np.ndarray]:
-    room = buffers_for(world)
+    buffers = buffers_for(world)
     for user in range(horizon):
         offered = checked(policy.propose(), world.items, world.length)
         clicked = simulate(world, offered, key, user)
         policy.learn(offered[: len(clicked)].astype(np.int64), clicked)
         if user % stride == 0:
-            yield rewards_of(world, offered[None], room)
+            yield rewards_of(world, offered[None], buffers)
 
 
 def _curve(rewards: Iterable[np.ndarray], best: float, horizon: int, stride: int) -> np.ndarray:
-    """Adds up the regret as the blocks come, so that memory does not grow with the horizon.
+    """The cumulative regret at each checkpoint, summed block by block so that memory use stays constant.
 
-    It is not clipped at zero: where the best order was searched for, a policy may find a better one.
+    It is not clipped at zero: if the optimal order came from local search, a policy may find a better one.
     """
-    due = ((checkpoints(horizon) - 1) // stride).tolist()  # the last scored user of each
+    due = ((checkpoints(horizon) - 1) // stride).tolist()  # each checkpoint's last scored user
     curve: list[float] = []
     scored = 0
     regret = 0.0
@@ -159,7 +159,7 @@ def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
     stride = 1 if purpose == Purpose.REPORT or world.is_papers else _STRIDE
     if spec.built_in and isinstance(policy, CompiledPolicy):
         return _curve(_compiled_rewards(policy, world, key, horizon, stride), best, horizon, stride)
-    with blame(f"policy {spec.typed}"):
+    with as_input_error(f"policy {spec.typed}"):
         return _curve(_python_rewards(policy, world, key, horizon, stride), best, horizon, stride)
 
 
@@ -181,14 +181,14 @@ def play_all(
     batch = max(1, _USERS_PER_JOB // horizon)
     curves = np.zeros((len(specs), len(runs), len(checkpoints(horizon))))
     for built_in in (True, False):
-        places = [
+        targets = [
             (index, slice(first, first + batch))
             for index, spec in enumerate(specs)
             if spec.built_in == built_in
             for first in range(0, len(runs), batch)
         ]
-        jobs = [_Job(specs[index], runs[part], horizon) for index, part in places]
-        at_once = None if built_in else 1  # users' code holds the GIL, and need not be thread-safe
-        for place, result in zip(places, runner.map(label, _play_job, jobs, at_once), strict=True):
-            curves[place] = result
+        jobs = [_Job(specs[index], runs[part], horizon) for index, part in targets]
+        at_once = None if built_in else 1  # custom policies hold the GIL, and may not be thread-safe
+        for target, result in zip(targets, runner.map(label, _play_job, jobs, at_once), strict=True):
+            curves[target] = result
     return curves

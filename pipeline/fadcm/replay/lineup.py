@@ -1,4 +1,4 @@
-"""Which policies take part, and what they are called."""
+"""The policies in a comparison, and their labels."""
 
 from __future__ import annotations
 
@@ -36,9 +36,10 @@ _FROM_THE_LOG = {
 def line_up(
     policies: Sequence[str | type[Policy]], tune: bool, with_log: bool = False
 ) -> tuple[list[Spec], list[str]]:
-    """Specs and labels. With `tune`, every parameter that is not typed is searched.
+    """The specs and labels of the policies. With `tune`, every parameter without a given value is tuned.
 
-    With no policies it is the standard contest, in which every family has a tuned row anyway.
+    With no policies, this is the standard set, which already has a tuned variant of each algorithm that
+    learns.
     """
     if not policies:
         labels = STANDARD | (_FROM_THE_LOG if with_log else {})

@@ -1,4 +1,4 @@
-"""Means over runs, with 95% intervals."""
+"""Mean regret over runs, with 95% confidence intervals."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from fadcm.stats.intervals import t_quantile
 
 
 def mean_interval(samples: np.ndarray) -> pl.DataFrame:
-    """mean, low and high for each column of a (runs, n) array. One run gives no interval."""
+    """The mean and 95% CI (low, high) of each column of a (runs, n) array. One run gives no CI."""
     runs = len(samples)
     mean = samples.mean(0)
     if runs < 2:
@@ -29,7 +29,7 @@ def curve_table(names: list[str], curves: np.ndarray, users: np.ndarray) -> pl.D
 
 
 def paired_differences(names: list[str], finals: np.ndarray) -> pl.DataFrame:
-    """Regret of `policy` less that of `against`, run by run, for every pair."""
+    """The regret of `policy` minus that of `against`, paired by run, for every pair of policies."""
     return pl.concat(
         pl.DataFrame({"policy": names, "against": name}).hstack(mean_interval((finals - own).T))
         for name, own in zip(names, finals, strict=True)

@@ -1,7 +1,7 @@
-"""A fair search: the same number of settings and runs for every policy, on seeds of its own.
+"""Hyperparameter search with the same budget of settings and runs for every policy, on separate seeds.
 
-A lattice over the ranges is tried briefly, and only its best settings get more runs. Then new settings
-are tried around the leader. Where that stands on the edge of a range, they reach far beyond it.
+A lattice over the search ranges gets a few runs, and only its best settings get more. Then new settings are
+tried around the best one. If that lies on the edge of a range, they extend well beyond the range.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ _ROUNDS = (
     (3, 1, 4),
     (2, 1, 4),
     (0, 3, 10),
-)  # new settings, leaders, runs of each
+)  # for each round: new settings, best settings carried over, and total runs of each
 CANDIDATES = sum(new for new, _, _ in _ROUNDS)
 _Point = tuple[float, ...]  # 0 and 1 are the ends of each range, on a log scale
 
@@ -56,7 +56,7 @@ class _Search:
         return self.spec.with_parameters(self.parameters(point))
 
     def leaders(self) -> list[_Point]:
-        """Those that have come furthest, best first."""
+        """The settings tried so far: those with the most runs first, and among them the least mean regret."""
         return sorted(
             self.regrets, key=lambda point: (-len(self.regrets[point]), np.mean(self.regrets[point]))
         )
@@ -81,12 +81,13 @@ class _Search:
                 yield tuple(here + move * step / 2**shrunk)
 
     def newcomers(self, wanted: int, run: Run) -> list[_Point]:
+        """Up to `wanted` untried settings: from the lattice at first, and later around the best one."""
         points = self._around(self.leaders()[0]) if self.regrets else self._lattice()
         fresh = (point for point in points if point not in self.regrets)
         return list(islice(filter(lambda point: self._is_allowed(point, run), islice(fresh, 50)), wanted))
 
     def _is_allowed(self, point: _Point, run: Run) -> bool:
-        """A policy may refuse a setting beyond its own range."""
+        """Whether the policy accepts the setting. It may refuse one outside its search range."""
         if min(point) < 0 or max(point) > 1:
             try:
                 play(self.at(point), run, horizon=100)
@@ -98,7 +99,7 @@ class _Search:
 def tune(
     specs: Sequence[Spec], runs: Sequence[Run], horizon: int, runner: Runner
 ) -> tuple[list[Spec], pl.DataFrame]:
-    """The specs with their best settings filled in, and every setting's mean regret over the runs that it had."""
+    """The specs with their best settings filled in, and a table of every setting's mean regret."""
     searches = {at: _Search(spec) for at, spec in enumerate(specs) if TUNED in spec.parameters.values()}
     runs = for_purpose(runs, Purpose.TUNING)
     for number, (new, leaders, most) in enumerate(_ROUNDS if searches else ()):

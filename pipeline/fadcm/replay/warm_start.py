@@ -1,7 +1,8 @@
-"""What warm policies start from. They must never be judged in the world that they were built from.
+"""The estimates that warm-start policies begin with.
 
-So in a drawn world they get the real log's estimates. In the world that those estimates make up, they
-get estimates from a new log of the same size, simulated for each run.
+A policy must not be evaluated in a simulator built from the estimates that it starts with: it would know the
+truth. So in a simulator drawn from the posterior it gets the real log's estimates. In the fitted simulator it
+gets estimates from a new log of the same size, simulated for each run.
 """
 
 from __future__ import annotations
@@ -21,9 +22,9 @@ from fadcm.policies.interface import Experience
 
 @dataclass(frozen=True)
 class LogEstimates:
-    """The log's, about the catalogue."""
+    """The log's estimates for the items of the catalogue."""
 
-    hits: np.ndarray  # with `misses`, the Beta posterior of each item's relevance over its trend
+    hits: np.ndarray  # with `misses`, the Beta posterior of each item's relevance divided by its trend
     misses: np.ndarray
     trend: np.ndarray
     prior: Prior
@@ -40,10 +41,11 @@ class LogEstimates:
         )
 
     def _views(self, hits: np.ndarray, misses: np.ndarray) -> np.ndarray:
-        """So that hits over views is relevance."""
+        """The effective impressions for which hits / impressions is the item's relevance."""
         return np.maximum(hits, (hits + misses) / self.trend)
 
     def as_they_are(self, _: np.random.Generator) -> Experience:
+        """A warm start from the real log's estimates."""
         return Experience(
             self.hits.copy(),
             self._views(self.hits, self.misses),
@@ -55,7 +57,11 @@ class LogEstimates:
     def relearned(
         self, world: WorldArrays, beliefs: Sequence[WorldArrays], rng: np.random.Generator
     ) -> Experience:
-        """`beliefs` stand for the other estimates that a new log might give."""
+        """A warm start from a new log simulated in `world`.
+
+        Relevance is estimated from simulated clicks. The other parameters come from one of `beliefs`, which
+        stand for the estimates that a new log might give.
+        """
         views = self.hits + self.misses - self.prior.strength
         views = (views / self.trend).round().clip(0).astype(np.int64)
         hits, misses = self.prior.posterior(rng.binomial(views, world.request.relevance), views * self.trend)

@@ -1,4 +1,4 @@
-"""Compiling the contest in a process of its own, while a log is read and fitted. A thread would hold the GIL."""
+"""Compile the policies in a subprocess while the log is read and fitted. A thread would hold the GIL."""
 
 from __future__ import annotations
 
@@ -16,20 +16,20 @@ _LABEL = "Compiling the policies, on first use only"
 
 
 class Compiler:
-    """It only fills Numba's cache on disk. If it fails, the contest compiles what it needs."""
+    """Fills Numba's disk cache in the background. If that fails, the replay compiles what it needs."""
 
-    _process: ClassVar[subprocess.Popen[bytes] | None] = None  # there is one cache, so all share one
+    _process: ClassVar[subprocess.Popen[bytes] | None] = None  # shared, as there is one cache
 
     def __init__(self, settings: Settings, runner: Runner) -> None:
         self._policies = settings.policies
         self._runner = runner
 
     def start(self) -> bool:
-        """Unless there is no need, or no core to spare. Returns whether it has been started."""
+        """Start compiling, if it is needed and a core is free. Returns whether it has been started."""
         if not Compiler._process and self._runner.threads > 1 and not self._runner.remote:
             warm_up = import_module(_PROGRAM)
             nowhere = subprocess.DEVNULL
-            if warm_up.is_due(names := warm_up.families(self._policies, with_log=True)):
+            if warm_up.needs_compiling(names := warm_up.families(self._policies, with_log=True)):
                 with contextlib.suppress(OSError):
                     command = [sys.executable, "-P", "-m", _PROGRAM, *names]
                     Compiler._process = subprocess.Popen(

@@ -1,1 +1,1 @@
-"""One file a term of the user model. `term.Term` says what a term must do, and `behaviour.TERMS` lists them."""
+"""The terms of the click model. `term.Term` is their interface, and `behaviour.TERMS` lists them."""

@@ -1,7 +1,7 @@
-"""A log as the terms see it in a fit. Impressions that no term can tell apart are one cell, and so are such pages.
+"""A log grouped for fitting. A cell holds the impressions, or the pages, that have the same covariates.
 
-The effect of a count (depth, place, slot, page number) is a linear spline: zero at 0, straight from knot to
-knot, and flat after the last.
+The effect of a count (same-category count, position, slot or page number) is a linear spline: zero at 0,
+linear between knots, and constant after the last knot.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _KNOTS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 72, 96, 150)
 
 
 def choose_knots(counts: np.ndarray, last: int) -> np.ndarray:
-    """From 0, wherever enough events have gathered since the knot before. `counts` has one for each event."""
+    """Knots from 0 up to `last`, with enough events between neighbours. `counts` has one value per event."""
     through = np.cumsum(np.bincount(counts.astype(np.int64), minlength=1))
     last = min(len(through) - 1, last)
     knots = [0]
@@ -31,7 +31,7 @@ def choose_knots(counts: np.ndarray, last: int) -> np.ndarray:
 
 
 def spline_basis(counts: np.ndarray, knots: np.ndarray) -> scipy.sparse.csr_array:
-    """A column for the effect at each knot but the first. A count shares its weight between the two around it."""
+    """The linear spline's design matrix: a row for each count, and a column for each knot but the first."""
     at = np.interp(counts, knots, np.arange(len(knots)))
     below = at.astype(np.int64)
     weights = np.concatenate([1 - at + below, at - below])
@@ -59,29 +59,34 @@ class PageCells(NamedTuple):
 
     @property
     def surface(self) -> np.ndarray:
-        """Of each cell, as are the next three."""
+        """The surface of each cell."""
         return np.indices(self.shape)[0].ravel()
 
     @property
     def size_class(self) -> np.ndarray:
+        """The size class of each cell."""
         return np.indices(self.shape)[1].ravel()
 
     @property
     def number(self) -> np.ndarray:
+        """The page number of each cell."""
         return np.indices(self.shape)[2].ravel()
 
     @property
     def clicked(self) -> np.ndarray:
+        """For each cell, 1 if its pages had a click and 0 otherwise."""
         return np.indices(self.shape)[3].ravel()
 
 
 @dataclass(frozen=True)
 class Cells:
-    counts: Mapping[str, np.ndarray]  # (cells,) for all that any term `reads`
+    """The cells of impressions, with their covariates and totals."""
+
+    counts: Mapping[str, np.ndarray]  # (cells,) for each covariate that some term `reads`
     rows: np.ndarray  # (cells,)
-    clicks: np.ndarray  # (cells,) on the days from which terms are chosen
+    clicks: np.ndarray  # (cells,) on the days used for model selection
     surfaces: tuple[str, ...]  # their names
-    cap: int  # counts were recorded up to here
+    cap: int  # the largest count that is recorded
     pages: PageCells
 
     @property
@@ -89,7 +94,7 @@ class Cells:
         return mean_count(self.counts["before"], self.counts["alike"])
 
     def knots(self, count: np.ndarray) -> np.ndarray:
-        """For an effect on clicks of this count, which has a value for each cell."""
+        """The knots for the effect of a count on clicks. `count` has one value per cell."""
         return choose_knots(np.repeat(count, self.clicks), self.cap)
 
     def spline(self, count: np.ndarray) -> scipy.sparse.csr_array:

@@ -1,4 +1,4 @@
-"""Exit fatigue: going on from an item at depth h is multiplied by exp(-μh)."""
+"""Exit fatigue: continuation after an item with same-category count h is multiplied by exp(-μh)."""
 
 from __future__ import annotations
 

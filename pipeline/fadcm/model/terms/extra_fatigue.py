@@ -1,8 +1,11 @@
-"""Two finer kinds of fatigue in clicks. With both, an item of category c at depth h has the discount
+"""Two refinements of fatigue in clicks: a rate for each category, and an extra effect of the last few items.
 
-    f(h) ^ (c's power) · Π recent[k], over those of the last few items that were of c, k places further back
+With both, an item of category c with same-category count h has the discount
 
-Like f, they come from `estimation.fatigue`, which has stricter controls than the likelihood.
+    f(h) ^ (c's power) · Π recent[k], over each k for which the item k + 1 positions back is of category c
+
+Like f, they are estimated in `estimation.fatigue`, which controls for more confounders than the likelihood
+does.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ Recent = Annotated[tuple[Probability, ...], Field(max_length=RECENT)]
 
 
 class CategoryPower(Part):
-    """With f(h) = exp(-λh), the category's rate is λ times its power."""
+    """The power to which f is raised for a category. If f(h) = exp(-λh), its fatigue rate is λ · power."""
 
     category: str
     power: Annotated[float, Field(ge=0, le=100, strict=True)]
@@ -36,7 +39,7 @@ CategoryPowers = Annotated[tuple[CategoryPower, ...], AfterValidator(_are_distin
 
 
 def discount_by_matches(recent: Sequence[float] | np.ndarray) -> np.ndarray:
-    """For each value of `history.recent_matches`."""
+    """The product of the `recent` factors that apply, for each value of `history.recent_matches`."""
     factors = np.pad(np.asarray(recent, float), (0, RECENT - len(recent)), constant_values=1)
     return np.where(match_table(), factors, 1).prod(1)
 

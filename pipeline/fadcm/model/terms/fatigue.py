@@ -1,4 +1,4 @@
-"""Fatigue in clicks, the paper's f: an item at depth h is clicked f(h) times as often as the first of its category."""
+"""Fatigue in clicks, the paper's f: at same-category count h, the click probability is multiplied by f(h)."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ Discount = Annotated[tuple[Probability, ...], Field(min_length=1), AfterValidato
 
 
 def exponential_discount(rate: float, category_counts: int) -> tuple[float, ...]:
-    """f(h) = exp(-rate h) for h < depths."""
+    """f(h) = exp(-rate h) for h < category_counts."""
     return tuple(math.exp(-rate * category_count) for category_count in range(category_counts))
 
 
 class Fatigue(Term):
-    """It writes nothing: a fitted world takes its f from `estimation.fatigue`, which has stricter controls."""
+    """Has no `write`: a fitted world takes f from `estimation.fatigue`, which has stricter controls."""
 
     name = "fatigue in clicks"
     acts_on = Input.DISCOUNT

@@ -1,7 +1,8 @@
-"""Kinds of user: a finite mixture. Each kind has a share, and factors on the odds of a click and of going on.
+"""Latent user classes (`kinds` in a world file): a finite mixture of users.
 
-In a fit each of the three is a block of θ with a number for each kind. They are identified by centring, which is
-no linear effect, so this term has a gradient of its own.
+Each class has a share, and odds ratios for clicks and for continuation. In a fit, each of the three is a
+block of θ with one number per class. Centring makes them identifiable. It is not a linear effect, so this
+term computes its own gradient.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from fadcm.model.terms.term import (
     Part,
     Probability,
     Term,
-    require_a_whole,
+    require_sum_to_one,
     rounded,
 )
 
@@ -29,7 +30,7 @@ MOST_KINDS = 5
 
 
 class Kind(Part):
-    """A kind of user. `clicks` multiplies the odds of a click, and `stay` the odds of going on."""
+    """A latent user class. `clicks` multiplies the odds of a click, and `stay` the odds of continuation."""
 
     share: Probability
     clicks: Factor = 1.0
@@ -37,7 +38,7 @@ class Kind(Part):
 
 
 def _make_up_all_users(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
-    require_a_whole([kind.share for kind in kinds])
+    require_sum_to_one([kind.share for kind in kinds])
     return kinds
 
 
@@ -48,12 +49,13 @@ def _of_each(keys: Keys, name: str) -> np.ndarray:
     return np.array([getattr(kind, name) for kind in keys.kinds or (Kind(share=1),)], float)
 
 
-def stay_odds(keys: Keys) -> np.ndarray:
+def continuation_odds(keys: Keys) -> np.ndarray:
+    """Each class's odds ratio for continuation."""
     return _of_each(keys, "stay")
 
 
 class KindBlocks(NamedTuple):
-    """The kinds' blocks of θ, or of a gradient. With one kind they are empty."""
+    """The classes' blocks of θ, or of a gradient. They are empty if there is only one class."""
 
     share: np.ndarray
     clicks: np.ndarray
@@ -66,7 +68,10 @@ class KindBlocks(NamedTuple):
         return _centred(self.stay)
 
     def click_log_odds(self, click_rate: float) -> np.ndarray:
-        """Less a centre c, at which all kinds together click a typical item as often as its relevance says."""
+        """Each class's log odds ratio for clicks, minus a centre c.
+
+        c is chosen so that the mixture clicks a typical item, one with relevance `click_rate`, at that rate.
+        """
         if not len(self.clicks):
             return np.zeros(1)
         shares = self.shares()
@@ -78,7 +83,7 @@ class KindBlocks(NamedTuple):
         return clicks - brentq(excess, -21, 21, xtol=1e-14)
 
     def split(self) -> KindBlocks:
-        """A start for a fit with one more kind: the most common is split in two."""
+        """Starting values for a fit with one more class: the largest class is split in two."""
         share, clicks, stay = self
         most = share.argmax()
         halves = np.array([-0.4, 0.4])
@@ -96,11 +101,12 @@ def _centred(block: np.ndarray) -> np.ndarray:
 def kinds_gradient(
     shares: np.ndarray, click_odds: np.ndarray, click_rate: float, by_logs: KindBlocks
 ) -> KindBlocks:
-    """By the blocks, from the gradient by the logarithms of the shares and of both odds.
+    """The gradient with respect to the blocks, given that with respect to the log shares and log odds ratios.
 
-    The centre c solves Σ share · p = the click rate, where p is a kind's chance on a typical item. By implicit
-    differentiation it moves by share · p (1 - p) with a kind's log-odds, and by share · p with its log-share,
-    each over Σ share · p (1 - p). The chain rule through the softmax and the centring then subtracts the sums.
+    The centre c solves Σ share · p = the click rate, where p is a class's click probability on a typical
+    item. By implicit differentiation, the derivative of c is share · p (1 - p) for a class's log-odds and
+    share · p for its log-share, each divided by Σ share · p (1 - p). The chain rule through the softmax and
+    the centring then subtracts the sums.
     """
     typical = expit(logit(click_rate) + np.log(click_odds))
     pull = shares * typical * (1 - typical)

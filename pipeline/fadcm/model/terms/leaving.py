@@ -1,4 +1,4 @@
-"""Leaving within a page that was logged whole: going on is by `g_examined` and `q_examined`, from item to item."""
+"""Leaving within a fully logged page: continuation from item to item is `g_examined` or `q_examined`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from fadcm.model.step import tilted
 from fadcm.model.terms.cells import Cells
-from fadcm.model.terms.kinds import stay_odds
+from fadcm.model.terms.kinds import continuation_odds
 from fadcm.model.terms.pages import pages_of
 from fadcm.model.terms.term import Extent, Fitted, Input, Keys, Term, all_rounded
 
@@ -26,13 +26,13 @@ class Leaving(Term):
         pages = pages_of(keys)
         leaves_within = pages.g_examined is not None
         within = np.array([pages.q_examined, pages.g_examined] if leaves_within else [1, 1], float)
-        return {"within": tilted(within, stay_odds(keys)[:, None]), "leaves_within": leaves_within}
+        return {"within": tilted(within, continuation_odds(keys)[:, None]), "leaves_within": leaves_within}
 
     def columns(self, cells: Cells) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(np.eye(2))
 
     def first_guess(self, mean_page_size: float) -> np.ndarray:
-        """About three in ten leave somewhere on a page."""
+        """Starting values at which about three users in ten leave somewhere on a page."""
         return np.full(2, logit(1 - 0.3 / max(mean_page_size, 1)))
 
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:

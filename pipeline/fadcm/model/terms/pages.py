@@ -1,6 +1,6 @@
-"""Pages: their sizes, and the chance of turning one by its number, its size and whether it had a click.
+"""Pages: their sizes, and the probability of loading the next page by page number, size and click.
 
-Without pages every item is a page of its own, and turning it is the paper's g or q.
+In a model without pages, every item is a page of its own, and that probability is the paper's g or q.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from fadcm.model.step import tilted
 from fadcm.model.terms.cells import Cells, spline_basis
-from fadcm.model.terms.kinds import stay_odds
+from fadcm.model.terms.kinds import continuation_odds
 from fadcm.model.terms.term import (
     Extent,
     Factor,
@@ -28,16 +28,16 @@ from fadcm.model.terms.term import (
     Term,
     all_rounded,
     extended,
-    require_a_whole,
+    require_sum_to_one,
     rounded,
 )
 
 LARGEST_PAGE = 10_000
-_RARE_SIZE = 1e-4  # of the pages; rarer sizes cost the replay more than they tell
+_RARE_SIZE = 1e-4  # sizes with a smaller share of the pages are dropped: they slow the replay and add little
 
 
 class PageSize(Part):
-    """`stay` multiplies the odds of turning a page of this size."""
+    """A page size and its share of the pages. `stay` multiplies the odds of loading the next page."""
 
     size: Annotated[int, Field(ge=1, le=LARGEST_PAGE, strict=True)]
     share: Probability
@@ -45,19 +45,19 @@ class PageSize(Part):
 
 
 class Pages(Part):
-    """The list is served in pages, each of a size drawn anew. The last value of a tuple holds on."""
+    """How a list is served in pages, each of a random size. The last value of a tuple repeats."""
 
     sizes: tuple[PageSize, ...] = Field(min_length=1)
-    turn_after_click: tuple[Probability, ...] = Field(min_length=1)  # by page number
+    turn_after_click: tuple[Probability, ...] = Field(min_length=1)  # P(next page), by page number
     turn_after_none: tuple[Probability, ...] = Field(min_length=1)
-    attention: tuple[Factor, ...] = Field((1.0,), min_length=1)  # by slot on the page
-    g_examined: Probability | None = None  # None where every page is read to its end
+    attention: tuple[Factor, ...] = Field((1.0,), min_length=1)  # position bias, by slot on the page
+    g_examined: Probability | None = None  # within-page continuation; None if users examine whole pages
     q_examined: Probability | None = None
 
     @field_validator("sizes")
     @classmethod
-    def _rise(cls, sizes: tuple[PageSize, ...]) -> tuple[PageSize, ...]:
-        require_a_whole([each.share for each in sizes])
+    def _are_increasing(cls, sizes: tuple[PageSize, ...]) -> tuple[PageSize, ...]:
+        require_sum_to_one([each.share for each in sizes])
         if any(one.size >= other.size for one, other in pairwise(sizes)):
             raise ValueError("must be listed once each, from small to large")
         return sizes
@@ -70,19 +70,24 @@ class Pages(Part):
 
 
 def pages_of(keys: Keys) -> Pages:
+    """A behaviour's pages. Without any, the equivalent of g and q: pages of one item."""
     if keys.pages:
         return keys.pages
     return Pages(sizes=(PageSize(size=1, share=1),), turn_after_click=(keys.g,), turn_after_none=(keys.q,))
 
 
 class Paging(Term):
-    """Has no parameter. With it a fit takes the log in its pages, and without it item by item."""
+    """A term without parameters. With it a fit treats the log as pages, and without it as single items."""
 
     name = "pages"
 
 
-class GoingOn(Term):
-    """The level of turning, which every model has. It also speaks for the effects on that level."""
+class Continuation(Term):
+    """The intercept of loading the next page, which every model has.
+
+    It also builds the arrays and writes the keys for the effects of a click, the page number and the page
+    size.
+    """
 
     name = "going on"
     acts_on = Input.NEXT_PAGE
@@ -93,7 +98,7 @@ class GoingOn(Term):
         after = [
             extended(next_page, numbers) for next_page in (pages.turn_after_none, pages.turn_after_click)
         ]
-        odds = np.outer(stay_odds(keys), [each.stay for each in pages.sizes])
+        odds = np.outer(continuation_odds(keys), [each.stay for each in pages.sizes])
         shares = np.array([each.share for each in pages.sizes], float)
         return {
             "sizes": np.array([each.size for each in pages.sizes], np.int64),
@@ -105,7 +110,10 @@ class GoingOn(Term):
         return scipy.sparse.csr_array(np.ones((len(cells.pages.clicked), 1)))
 
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:
-        """The plain g and q stand, unless the fit has a better word on going on."""
+        """Write `pages`, or else g and q.
+
+        The plain estimates of g and q are kept unless a term replaces them or continuation changed over time.
+        """
         next_page = expit(fitted.next_page.reshape(fitted.cells.pages.shape)[0, 0])
         if NEXT_PAGE_BY_NUMBER not in fitted.terms:
             next_page = next_page[:1]
@@ -159,7 +167,7 @@ class NextPageBySize(Term):
 
 
 PAGES = Paging()
-CONTINUATION = GoingOn()
+CONTINUATION = Continuation()
 NEXT_PAGE_BY_CLICK = NextPageByClick()
 NEXT_PAGE_BY_NUMBER = NextPageByNumber()
 NEXT_PAGE_BY_SIZE = NextPageBySize()

@@ -1,4 +1,4 @@
-"""Attention: a factor on clicks by where the page starts in the session, and another by the slot on the page."""
+"""Position bias (`attention` in a world file): factors on clicks by page start and by slot on the page."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class _PositionBias(Term):
         return cells.spline(cells.counts[self.reads[0]])
 
     def _factors(self, fitted: Fitted) -> tuple[float, ...]:
-        """For each count up to the last knot."""
+        """The fitted factor for each count up to the last knot."""
         knots = fitted.cells.knots(fitted.cells.counts[self.reads[0]])
         return all_rounded(np.exp(spline_basis(np.arange(knots[-1] + 1), knots) @ fitted.blocks[self.name]))
 

@@ -1,6 +1,7 @@
-"""Surfaces: placements, tabs or devices. Each has its own level of clicks, odds of turning a page, and page sizes.
+"""Surfaces: placements, tabs or devices, each with its own click rate, next-page odds and page sizes.
 
-A simulated session stays on one surface. For the step, each kind of user on each surface is a kind of its own.
+A simulated session stays on one surface. `step` treats each pair of a surface and a latent user class as a
+separate class.
 """
 
 from __future__ import annotations
@@ -22,18 +23,18 @@ from fadcm.model.terms.term import (
     Part,
     Probability,
     Term,
-    require_a_whole,
+    require_sum_to_one,
     rounded,
 )
 
 
 def _are_all_pages(shares: tuple[float, ...]) -> tuple[float, ...]:
-    require_a_whole(shares)
+    require_sum_to_one(shares)
     return shares
 
 
 class Surface(Part):
-    """`clicks` multiplies the chance of a click, and `stay` the odds of turning a page."""
+    """A surface. `clicks` multiplies the click probability, and `stay` the odds of loading the next page."""
 
     name: str
     share: Probability  # of the sessions
@@ -45,7 +46,7 @@ class Surface(Part):
 
 
 def _make_up_all_sessions(surfaces: tuple[Surface, ...]) -> tuple[Surface, ...]:
-    require_a_whole([surface.share for surface in surfaces])
+    require_sum_to_one([surface.share for surface in surfaces])
     return surfaces
 
 
@@ -60,7 +61,7 @@ def require_known_sizes(keys: Keys) -> None:
 
 
 def across_surfaces(user: UserArrays, surfaces: tuple[Surface, ...]) -> UserArrays:
-    """The kinds on the first surface, then those on the second, and so on."""
+    """Repeat the latent user classes for each surface: all on the first, then on the second, and so on."""
     if not surfaces:
         return user
     shares = np.array([surface.share for surface in surfaces], float)
@@ -76,18 +77,19 @@ def across_surfaces(user: UserArrays, surfaces: tuple[Surface, ...]) -> UserArra
 
 
 def _contrasts(cells: Cells) -> np.ndarray:
-    """(surfaces, parameters), centred on the log's mix of surfaces, so that relevance is on the average one."""
+    """Contrasts (surfaces, parameters), centred so that relevance refers to the log's average surface."""
     count = len(cells.surfaces)
     share = np.bincount(cells.counts["surface"], cells.rows, count) / cells.rows.sum()
     return (np.eye(count) - share)[:, 1:]
 
 
 def click_levels(cells: Cells, theta: np.ndarray) -> np.ndarray:
+    """Each surface's multiplier of the click probability."""
     return np.exp(_contrasts(cells) @ theta)
 
 
 class ClicksBySurface(Term):
-    """A fit has it wherever the log names several surfaces."""
+    """Each surface's click rate. Every fit of a log with several surfaces includes this term."""
 
     name = "clicks by surface"
     acts_on = Input.POSITION_BIAS
@@ -124,7 +126,7 @@ def _size_shares(pages: dict[int, int], sizes: list[int]) -> tuple[float, ...]:
 
 
 class NextPageBySurface(Term):
-    """Against the most common surface."""
+    """Each surface's odds of loading the next page, relative to the most common surface."""
 
     name = "turning by surface"
     acts_on = Input.NEXT_PAGE

@@ -1,4 +1,9 @@
-"""The exact reward, the simulated user and the likelihood agree, in worlds with every mix of terms."""
+"""The four loops over the model's step agree.
+
+The exact reward and the simulated user are checked against the likelihood of every possible log, for every
+combination of terms. The predictions for served pages are checked against the exact reward, with all the
+terms that do not depend on a page's size, number or start.
+"""
 
 from itertools import combinations, product
 
@@ -68,7 +73,7 @@ def world_with(terms, of_pages, rng):
 
 
 def pagings(user, kind, start=0):
-    """Each way to cut a head of the list into pages, as (start, end, size class), and the chance of those sizes."""
+    """Each way to split a prefix of the list into pages (start, end, size class), and its probability."""
     for size, share in enumerate(user.size_share[kind]):
         page = (start, min(start + user.sizes[size], LENGTH), size)
         yield [page], share
@@ -78,7 +83,7 @@ def pagings(user, kind, start=0):
 
 
 def discounts_by_hand(stored):
-    """At each place. The categories alternate, so each item has one of its own two places back."""
+    """The discount at each position. Two categories alternate, so an item repeats the one two back."""
     powers = {each.category: each.power for each in stored.category_fatigue}
     by_count = np.take(stored.discount, np.arange(LENGTH) // 2, mode="clip")
     recent = np.where(np.arange(LENGTH) >= 2, stored.recent[1] if stored.recent else 1, 1)
@@ -86,54 +91,61 @@ def discounts_by_hand(stored):
 
 
 def all_logs(world, kinds, discounts):
-    """Every log that a user can leave, as click flags; and its chance by the likelihood. A cell is (start, place).
+    """Every possible log of one user, as click flags, and its probability under the likelihood.
 
-    These kinds are on one surface, which a log would name.
+    A cell is (page start, position). `kinds` are the latent user classes of one surface, which a log would
+    name.
     """
     user = world.user
     logs = []
-    size_chances = []
+    size_probabilities = []
     pages = []
     for paging, probability in pagings(user, kinds[0]):
         for clicks in product([False, True], repeat=paging[-1][1]):
             logs.append(clicks)
-            size_chances.append(probability)
+            size_probabilities.append(probability)
             for number, (start, end, size) in enumerate(paging):
                 ending = UNKNOWN if end == LENGTH else LEFT if end == len(clicks) else CONTINUED
-                turn = (size, min(number, user.next_page.shape[2] - 1), int(any(clicks[start:end])))
+                next_page_cell = (size, min(number, user.next_page.shape[2] - 1), int(any(clicks[start:end])))
                 pages.append(
-                    (number, start, end, ending, np.ravel_multi_index(turn, user.next_page.shape[1:]))
+                    (
+                        number,
+                        start,
+                        end,
+                        ending,
+                        np.ravel_multi_index(next_page_cell, user.next_page.shape[1:]),
+                    )
                 )
     number, start, end, ending, page_cell = np.array(pages).T
-    place = np.concatenate([np.arange(len(clicks)) for clicks in logs])
+    position = np.concatenate([np.arange(len(clicks)) for clicks in logs])
     observations = Observations(
         pages=np.append(np.flatnonzero(number == 0), len(number)).astype(np.int32),
         rows=np.append(0, np.cumsum(end - start)).astype(np.int32),
         ending=ending.astype(np.int8),
         page_cell=page_cell.astype(np.uint32),
-        item=place.astype(np.uint32),
-        cell=(np.repeat(start, end - start) * LENGTH + place).astype(np.uint32),
+        item=position.astype(np.uint32),
+        cell=(np.repeat(start, end - start) * LENGTH + position).astype(np.uint32),
         click=np.concatenate(logs),
     )
-    cell_start, cell_place = np.divmod(np.arange(LENGTH**2), LENGTH)
-    category_count = category_counts_in(world.request.category)[cell_place]
-    by_slot = user.bias_by_slot.take(cell_place - cell_start, mode="clip")
+    cell_start, cell_position = np.divmod(np.arange(LENGTH**2), LENGTH)
+    category_count = category_counts_in(world.request.category)[cell_position]
+    by_slot = user.bias_by_slot.take(cell_position - cell_start, mode="clip")
     tables = StepTables(
         kind_share=user.kind_share[kinds],
         click_odds=user.click_odds[kinds],
         relevance=world.request.relevance,
         attention=user.surface_bias[kinds[0]] * user.bias_by_start[cell_start] * by_slot,
-        discount=discounts[cell_place],
+        discount=discounts[cell_position],
         exit_discount=user.exit_discount[category_count],
         within=user.within[kinds],
         next_page=user.next_page.reshape(len(user.next_page), -1)[kinds],
         leaves_within=user.leaves_within,
         has_exit_fatigue_between_pages=not user.leaves_within,
     )
-    return logs, np.exp(log_likelihood(observations, tables, 0, len(logs))[0]) * size_chances
+    return logs, np.exp(log_likelihood(observations, tables, 0, len(logs))[0]) * size_probabilities
 
 
-def test_the_mixes_hold_every_key_of_a_world():
+def test_the_combinations_cover_every_key_of_a_world():
     richest = world_with(OF_ANY_WORLD, OF_PAGES, np.random.default_rng(0)).model_dump()
     assert set(FORMAT_OF_KEY) <= set(richest)
     assert all(richest["pages"][key] for key in Pages.model_fields)
@@ -165,7 +177,7 @@ def test_reward_simulation_and_likelihood_agree(seed):
 
 
 @pytest.mark.parametrize("of_pages", [{"slots"}, {"slots", "leaving"}])
-def test_a_served_page_has_the_chances_of_a_request_with_the_same_history(of_pages):
+def test_served_pages_agree_with_the_exact_reward_given_the_same_history(of_pages):
     world = world_with(OF_ANY_WORLD, of_pages, np.random.default_rng(0))
     request = world._arrays().request
     request.shown.counts[:] = [1, 0]
