@@ -1,4 +1,7 @@
-"""Offline log replay for fatigue-aware recommendation.
+"""Estimate fatigue-aware click models from impression logs, and replay bandit policies on them.
+
+Start with `estimate` or `run`, which read a log and return a `Result`. `World` is the simulator, `compare`
+measures the regret of policies in it, and `Reranker` orders candidates in production.
 
 The names in `__all__` are the public interface. The modules behind them are private, and may change.
 """
@@ -38,7 +41,7 @@ __all__ = [
     "synthesize",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "errors": ["InputError"],
     "serving.reranker": ["Reranker"],
     "synthetic.files": ["synthesize"],
@@ -53,7 +56,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that a command loads only the libraries that it needs."""
-    for module, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(f"fadcm.{module}"), name)
     raise AttributeError(f"module 'fadcm' has no attribute {name!r}")

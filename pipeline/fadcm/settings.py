@@ -6,6 +6,8 @@ import codecs
 import difflib
 import os
 import re
+import textwrap
+from collections.abc import Iterable
 from datetime import date
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
@@ -32,17 +34,17 @@ from fadcm.errors import InputError
 from fadcm.roles import CLICK_ROLES, JOINING_ROLES, PUBLIC_ROLES
 
 _OF_CLICKS = (*CLICK_ROLES, "click", *JOINING_ROLES)
-_MOST = 10**9
+_MAX_COUNT = 10**9
 NOTIFY_VARIABLE = "FADCM_NOTIFY"
-USUAL_ATTRIBUTION = "30m"  # where --clicks comes without --attribution
+USUAL_ATTRIBUTION = "30m"  # the default if --clicks is given without --attribution
 
 
-def _several(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | PurePath) else value
 
 
 def _with_plural_key(given: dict[str, Any]) -> dict[str, Any]:
-    """`clicks_column`, as the flag is spelled, is `clicks_columns`."""
+    """Accept `clicks_column`, the flag's spelling, as an alias of `clicks_columns`."""
     if "clicks_column" in given and "clicks_columns" in given:
         raise InputError("clicks_column and clicks_columns are one setting; give only one of them")
     return {"clicks_columns" if name == "clicks_column" else name: value for name, value in given.items()}
@@ -63,8 +65,8 @@ _Input = Annotated[
 
 
 def _named_expressions(value: Any) -> Any:
-    """From a table, or from one or more NAME=SQL."""
-    value = _several(value)
+    """Parse one or more NAME=SQL strings into a dict. A dict is returned unchanged."""
+    value = _as_list(value)
     if not isinstance(value, list | tuple):
         return value
     named: dict[str, str] = {}
@@ -80,7 +82,18 @@ def _named_expressions(value: Any) -> Any:
 
 
 class Settings(BaseModel):
-    """What to read, how to cut it into sessions, and what to replay. See docs/reference.md."""
+    """The validated settings of a run: what to read, how to split it into sessions, and what to replay.
+
+    Durations are written like "90s", "30m", "1h30m" or "7d". See also docs/reference.md.
+
+    Attributes:
+        {settings}
+
+    Example:
+        >>> from fadcm.settings import Settings
+        >>> Settings(gap="15m", columns={"user": "visitor_id"}).gap
+        '15m'
+    """
 
     model_config = ConfigDict(
         frozen=True,
@@ -90,70 +103,113 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,
     )
 
-    items: _Input | None = Field(None, description="Table from item to category")
+    items: _Input | None = Field(None, description="Table that maps each item to its category")
     columns: dict[str, str] = Field(
-        default_factory=dict, description=f"The column for a role: {', '.join(PUBLIC_ROLES)}"
+        default_factory=dict,
+        description=f"The log's column for each role. The roles are: {', '.join(PUBLIC_ROLES)}",
     )
     derive: dict[str, str] = Field(
-        default_factory=dict, description="Add or replace a column of the log, by a DuckDB expression"
+        default_factory=dict, description="Add or replace a column of the log with a DuckDB SQL expression"
     )
-    where: str | None = Field(None, description="Keep the log's rows for which this DuckDB expression holds")
+    where: str | None = Field(
+        None, description="Keep only the log's rows that meet this DuckDB SQL condition"
+    )
     header: tuple[str, ...] = Field((), description="The column names of a log that has no header")
     clicks: tuple[_Input, ...] = Field(
-        (), description="Table of click events: item, and user and time or request"
+        (), description="Table of click events, with the item and either the user and time or the request"
     )
     clicks_columns: dict[str, str] = Field(
-        default_factory=dict, description=f"As --column, for the tables of --clicks: {', '.join(_OF_CLICKS)}"
+        default_factory=dict,
+        description=f"The click tables' column for each role. The roles are: {', '.join(_OF_CLICKS)}",
     )
-    clicks_where: str | None = Field(None, description="As --where, for the tables of --clicks")
+    clicks_where: str | None = Field(
+        None, description="Keep only the click tables' rows that meet this DuckDB SQL condition"
+    )
     candidates: tuple[_Input, ...] = Field(
-        (), description="Table of what each page could have shown: user and time (or request), item, score"
+        (), description="Table of the candidates for each page: user and time (or request), item, score"
     )
     attribution: str | None = Field(
-        None, description="Rows with a click are events; each marks an impression at most this long before"
+        None,
+        description="Treat rows with a click as events, each attributed to an impression at most this long "
+        f"before it; default: {USUAL_ATTRIBUTION} if click tables are given",
     )
-    skew: str | None = Field(None, description="A click event may precede its impression by this much")
-    timezone: str = Field("UTC", description="Zone of times without an offset, and of the schedule")
-    date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read 01/02/2024")
+    skew: str | None = Field(
+        None, description="Clock skew: how long a click event may precede its impression"
+    )
+    timezone: str = Field("UTC", description="Time zone of times without an offset, and of the schedule")
+    date_order: Literal["dmy", "mdy"] | None = Field(
+        None, description="Whether a date like 01/02/2024 is day first (dmy) or month first (mdy)"
+    )
     time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = Field(
-        None, description="Unit of numeric times"
+        None, description="Unit of numeric times (s, ms, us, ns or excel); default: inferred from their size"
     )
     encoding: str | None = Field(None, description="Encoding of text files without a byte-order mark")
-    max_rejects: float = Field(0.001, ge=0, le=1, description="Share of bad rows that stops the run")
+    max_rejects: float = Field(0.001, ge=0, le=1, description="Share of bad rows above which the run stops")
 
-    gap: str = Field("30m", description="A longer pause ends a session")
-    log_end: str | None = Field(None, description="When logging stopped; default: the latest time")
-    window: str | None = Field(None, description="Estimate on this much time before the log's end")
-    randomized: bool = Field(False, description="The order of every list was shuffled")
-    categories: int = Field(5, ge=1, le=_MOST, description="Categories in the catalogue")
-    items_per_category: int = Field(20, ge=1, le=_MOST, description="Catalogue items in each category")
-    max_length: int | None = Field(None, ge=1, le=_MOST, description="Longest list that a policy may show")
+    gap: str = Field("30m", description="Session timeout: a longer pause ends a session")
+    log_end: str | None = Field(None, description="When logging stopped; default: the latest time in the log")
+    window: str | None = Field(None, description="Use only this much time before the log's end; default: all")
+    randomized: bool = Field(False, description="Declare that every logged list was shown in random order")
+    categories: int = Field(
+        5, ge=1, le=_MAX_COUNT, description="Number of categories in the simulator's catalogue"
+    )
+    items_per_category: int = Field(
+        20, ge=1, le=_MAX_COUNT, description="Number of items per category in the simulator's catalogue"
+    )
+    max_length: int | None = Field(
+        None, ge=1, le=_MAX_COUNT, description="Longest list that a policy may show; default: no cap"
+    )
 
-    ranking: _Input | None = Field(None, description="Table of item and score or rank: the order to evaluate")
+    ranking: _Input | None = Field(
+        None, description="The ranking to evaluate: a table of item and score or rank, or a reranker.json"
+    )
     top: int | None = Field(
-        None, ge=1, le=_MOST, description="Count clicks in a page's first places only; default: all"
+        None,
+        ge=1,
+        le=_MAX_COUNT,
+        description="Count clicks in this many top positions of each page; default: all",
     )
 
     policies: tuple[str, ...] = Field(
-        (), description="NAME[:key=value,...] or file.py:Class; default: the standard contest"
+        (),
+        description="Policies to compare, each NAME[:key=value,...] or file.py:Class; default: the standard set",
     )
-    horizon: int = Field(10_000, ge=1, le=_MOST, description="Users in each replay run")
-    runs: int = Field(20, ge=1, le=100_000, description="Replay runs of each policy")
-    seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random number")
-    tune: bool = Field(False, description="Search every policy's parameters on separate seeds")
-    draws: int = Field(20, ge=0, le=10_000, description="Worlds drawn from the estimates' uncertainty")
+    horizon: int = Field(
+        10_000, ge=1, le=_MAX_COUNT, description="Number of simulated users in each replay run"
+    )
+    runs: int = Field(20, ge=1, le=100_000, description="Number of replay runs of each policy")
+    seed: int = Field(0, ge=0, lt=2**63, description="Random seed")
+    tune: bool = Field(
+        False, description="Tune the policy parameters that have no given value, on separate seeds"
+    )
+    draws: int = Field(
+        20,
+        ge=0,
+        le=10_000,
+        description="Number of simulators drawn from the posterior, to check the policy comparison (0 skips this)",
+    )
 
-    out: Path = Field(Path("fadcm-out"), description="The workspace")
+    out: Path = Field(
+        Path("fadcm-out"), description="The workspace: the folder for reports, results and cached data"
+    )
     memory_limit: str = Field("2GB", description="Memory that each process aims to stay under")
-    threads: int | None = Field(None, ge=1, le=1024, description="Jobs at a time; default: one for each core")
-    keep: int | None = Field(None, ge=1, le=_MOST, description="Runs to keep; default: all")
-    stale_after: str | None = Field(None, description="Warn when the newest impression is older")
-    settle: str | None = Field(None, description="How long a file in a folder must be unchanged")
+    threads: int | None = Field(
+        None, ge=1, le=1024, description="Number of jobs to run at a time; default: one per core"
+    )
+    keep: int | None = Field(
+        None, ge=1, le=_MAX_COUNT, description="Number of recent runs to keep in the workspace; default: all"
+    )
+    stale_after: str | None = Field(None, description="Warn if the newest impression is older than this")
+    settle: str | None = Field(
+        None, description="How long a file in a folder must be unchanged before it is read"
+    )
     timeout: str | None = Field(
-        None, description="For serve: an attempt that takes longer is ended, and has failed; default: 12h"
+        None, description="For serve: stop a run that takes longer, and count it as failed; default: 12h"
     )
     notify: SkipJsonSchema[tuple[SecretStr, ...]] = Field(
-        (), exclude=True, description="Apprise URL to tell of a failure, a recovery, a change or stale data"
+        (),
+        exclude=True,
+        description="Apprise URL to notify of a failure, a recovery, a changed estimate or stale data",
     )
 
     @field_validator("gap", "window", "stale_after", "settle", "timeout", "attribution")
@@ -200,15 +256,15 @@ class Settings(BaseModel):
 
     @field_validator(*PATH_LISTS, "notify", mode="before")
     @classmethod
-    def _as_several(cls, value: Any) -> Any:
-        return _several(value)
+    def _accept_one_or_many(cls, value: Any) -> Any:
+        return _as_list(value)
 
     @field_validator("out", mode="before")
     @classmethod
     def _is_local(cls, value: Any) -> Any:
         if isinstance(_as_location(value), Address):
             raise InputError(
-                "the workspace must be a folder on a disk; only inputs may lie in an object store"
+                "the workspace must be a folder on a disk; only inputs can be in an object store"
             )
         return value
 
@@ -249,7 +305,7 @@ class Settings(BaseModel):
 
     @property
     def attribution_us(self) -> int | None:
-        """None unless clicks are events."""
+        """The attribution window in microseconds, or None unless clicks are logged as separate events."""
         return duration(self.attribution or USUAL_ATTRIBUTION) if self.attribution or self.clicks else None
 
     @property
@@ -257,6 +313,7 @@ class Settings(BaseModel):
         return duration(self.skew) if self.skew else 0
 
     def require_clicks_for_their_flags(self) -> None:
+        """Raise InputError if a setting for click events is given without the setting that it depends on."""
         if not self.clicks and (self.clicks_columns or self.clicks_where):
             flag = self.flag("clicks_columns" if self.clicks_columns else "clicks_where")
             raise InputError(f"{flag} is for the tables of --clicks, and none is given")
@@ -267,7 +324,7 @@ class Settings(BaseModel):
 
     @property
     def notify_urls(self) -> list[str]:
-        """They hold secrets, so no dump of the settings has them. The environment serves where none is given."""
+        """The URLs from `notify`, or else the environment. They are secret, so no dump includes them."""
         return [url.get_secret_value() for url in self.notify] or os.environ.get(NOTIFY_VARIABLE, "").split()
 
     @property
@@ -276,11 +333,11 @@ class Settings(BaseModel):
 
     @property
     def working_bytes(self) -> int:
-        """The memory left for rows, once Python and the libraries have theirs."""
+        """The memory left for data, after an allowance for Python and the libraries."""
         return max(self.memory_bytes - 500 * 10**6, self.memory_bytes // 4)
 
     def anchored(self) -> Self:
-        """With absolute paths, so that they mean the same to other processes and in later runs."""
+        """A copy with absolute paths, which mean the same to other processes and in later runs."""
         paths = {name: getattr(self, name) for name in PATHS}
         return self.model_copy(
             update={name: path and path.expanduser().absolute() for name, path in paths.items()}
@@ -298,7 +355,7 @@ class Settings(BaseModel):
 
     @classmethod
     def load(cls, config: Path | str | None = None, **overrides: Any) -> Self:
-        """Settings from a TOML file and keyword arguments, which win. Raises InputError."""
+        """Read settings from a TOML file and from keyword arguments, which override it. Raises InputError."""
         stored = _with_plural_key(read_settings(Path(config))) if config else {}
         given = _with_plural_key({name: value for name, value in overrides.items() if value is not None})
         for name in ("columns", "clicks_columns"):
@@ -318,3 +375,27 @@ class Settings(BaseModel):
                 close = difflib.get_close_matches(name, cls.model_fields, 1)
                 cause = f"no such setting; {f'did you mean {close[0]}?' if close else 'see fadcm run --help'}"
             raise InputError(f"{cls.flag(name) if name in given else f'{config}: {name}'}: {cause}") from None
+
+
+def document_settings(owner: Any, names: Iterable[str]) -> None:
+    """Replace the line `{settings}` in a docstring with the descriptions and defaults of these settings."""
+
+    def entries(placeholder: re.Match[str]) -> str:
+        indent = placeholder[1]
+        return "\n".join(
+            textwrap.fill(_described(name), 100, initial_indent=indent, subsequent_indent=f"{indent}    ")
+            for name in names
+        )
+
+    if owner.__doc__:  # python -OO strips docstrings
+        owner.__doc__ = re.sub(r"( *)\{settings\}", entries, owner.__doc__)
+
+
+def _described(name: str) -> str:
+    field = Settings.model_fields[name]
+    default = str(field.default) if isinstance(field.default, Path) else field.default
+    suffix = f"; default: {default!r}" if isinstance(default, str | int | float) else ""
+    return f"{name}: {field.description}{suffix}."
+
+
+document_settings(Settings, Settings.model_fields)

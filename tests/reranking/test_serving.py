@@ -103,7 +103,7 @@ def test_a_bad_request_is_refused_with_its_cause(request_, message):
     [
         (None, "cannot read"),
         ('{"format": 1', "valid JSON"),
-        ('{"format": 1, "g": 0.8}', "no re-ranker"),
+        ('{"format": 1, "g": 0.8}', "not a re-ranker"),
         (json.dumps(document() | {"format": 2}), "Upgrade fadcm"),
         (json.dumps(document(discount=[1, 1.5])), "fatigue: it holds a number outside"),
         (json.dumps(document() | {"page": {}}), "page: the key 'attention' is missing"),

@@ -102,7 +102,7 @@ def test_a_full_disk_at_any_stage_leaves_the_last_report_whole(tmp_path, small_l
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("workspace.json", "format 2, newer"), ("index.html", "no workspace")]
+    ("name", "message"), [("workspace.json", "format 2, newer"), ("index.html", "not a workspace")]
 )
 def test_a_newer_workspace_or_someone_elses_folder_is_refused_untouched(tmp_path, small_log, name, message):
     (tmp_path / name).write_text('{"format": 2}')

@@ -1,4 +1,4 @@
-"""The re-ranker that a team ships. It imports NumPy and nothing else of weight, so it cannot share the model's step.
+"""The re-ranker for production use. Its only heavy dependency is NumPy, so it cannot reuse `fadcm.model`.
 
-docs/reranker.md has the file's format and the algorithm, for a port to another language.
+docs/reranker.md specifies the file format and the algorithm, for a port to another language.
 """

@@ -1,4 +1,4 @@
-"""The parts of a reranker.json, checked."""
+"""The contents of a reranker.json, parsed and validated."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from fadcm.errors import InputError
 
 FORMAT = 1
-TINY = 1e-30  # stands for a factor of 0, so that relevance still tells there
+TINY = 1e-30  # replaces a factor of 0, so that candidates are still ordered by relevance
 
 
 def _numbers(values: Any, least: float = 0.0, most: float = math.inf) -> tuple[float, ...]:
@@ -25,12 +25,13 @@ def _by_name(values: Mapping[str, Any]) -> dict[str, float]:
     return dict(zip(values, _numbers(values.values()), strict=True))
 
 
-def held_on(values: Sequence[float], at: int) -> float:
+def value_at(values: Sequence[float], at: int) -> float:
+    """values[at], or the last value if `at` is beyond the end."""
     return values[at] if at < len(values) else values[-1]
 
 
 class Table(NamedTuple):
-    """A number for an item; for an item that it lacks, that of the category; and else the default."""
+    """A value for each item, which falls back to its category's value and then to the default."""
 
     items: dict[str, float]
     categories: dict[str, float]
@@ -46,10 +47,10 @@ class Table(NamedTuple):
 
 
 class Page(NamedTuple):
-    """How a surface's pages are read."""
+    """The parameters of one surface's pages."""
 
-    attention: tuple[float, ...]  # by slot
-    later_clicks: float  # that the session's later pages bring
+    attention: tuple[float, ...]  # position bias, by slot
+    later_clicks: float  # the expected clicks on the session's later pages
 
     @classmethod
     def of(cls, part: Mapping[str, Any]) -> Page:
@@ -60,6 +61,8 @@ class Page(NamedTuple):
 
 
 class Fatigue(NamedTuple):
+    """f by same-category count, its power by category, the recency factors, and the exit fatigue rate."""
+
     discount: tuple[float, ...]
     powers: dict[str, float]
     recent: tuple[float, ...]
@@ -72,10 +75,13 @@ class Fatigue(NamedTuple):
         return cls(discount, _by_name(part["powers"]), recent, *_numbers([part["exit_rate"]]))
 
     def by_count(self, category: str, category_count: int) -> float:
-        return max(held_on(self.discount, category_count) ** self.powers.get(category, 1.0), TINY)
+        """The category's fatigue discount at this same-category count."""
+        return max(value_at(self.discount, category_count) ** self.powers.get(category, 1.0), TINY)
 
 
 class Calibration(NamedTuple):
+    """A piecewise linear map from score to log click probability, with corrections by item or category."""
+
     scores: np.ndarray
     log_probabilities: np.ndarray
     corrections: Table
@@ -86,7 +92,9 @@ class Calibration(NamedTuple):
             np.array(_numbers(part[name], -math.inf)) for name in ("scores", "log_chances")
         )
         if len(scores) != len(log_probabilities) or len(scores) < 2 or (np.diff(scores) <= 0).any():
-            raise ValueError("the scores must rise, and each needs a log chance")
+            raise ValueError(
+                "scores must be two or more increasing numbers, with one value of log_chances each"
+            )
         return cls(scores, log_probabilities, Table.of(part["corrections"]))
 
 
@@ -94,14 +102,14 @@ class Document(NamedTuple):
     calibration: Calibration | None
     relevance: Table
     fatigue: Fatigue
-    continuation: float  # from one slot to the next
+    continuation: float  # the probability of continuing from one slot to the next
     page: Page
     surfaces: dict[str, Page]
 
     @classmethod
     def of(cls, document: Mapping[str, Any]) -> Document:
         if not isinstance(document, Mapping) or not {"format", "relevance", "fatigue"} <= set(document):
-            raise InputError("this is no re-ranker: use the reranker.json in the folder of a run")
+            raise InputError("this is not a re-ranker: use the reranker.json in the folder of a run")
         if document["format"] != FORMAT:
             raise InputError(
                 f"format: is {document['format']!r}, and this fadcm reads {FORMAT}. Upgrade fadcm"

@@ -1,4 +1,4 @@
-"""The order of a page: the paper's Algorithm 1, and a short local search where that need not be the best."""
+"""Order a page: the paper's Algorithm 1, then a short local search where that may not be optimal."""
 
 from __future__ import annotations
 
@@ -9,26 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm.serving.document import TINY, Fatigue, Page, held_on
+from fadcm.serving.document import TINY, Fatigue, Page, value_at
 
-_SEARCHED_SLOTS = 10  # the first
-_LONG_PAGE = (
-    9  # from here a search costs more than the rest of a request, so it is for pages with few candidates
-)
+_SEARCHED_SLOTS = 10  # the local search covers only this many slots at the top
+# From this many slots on, the search takes longer than the rest of a request, so it runs only if there are at
+# most `_FEW_CANDIDATES` for each slot.
+_LONG_PAGE = 9
 _FEW_CANDIDATES = 5  # for each slot
 _SEARCH_BUDGET = 24  # slots times rounds
-_SPARES = 2  # candidates that may still take a slot, on a page shorter than that
+_SPARES = 2  # unplaced candidates that the search may swap in, on a page under `_SEARCHED_SLOTS`
 
 
 class Request(NamedTuple):
     relevance: np.ndarray  # of each candidate
-    code: np.ndarray  # of its category, among `names`
+    code: np.ndarray  # each candidate's category, as an index into `names`
     names: list[str]
-    seen: list[int]  # as codes; -1 for a category that no candidate has
+    seen: list[int]  # the categories shown so far, as codes; -1 for one that no candidate has
 
 
 def _category_counts(request: Request) -> list[int]:
-    """By category."""
+    """How many items of each category the session has shown so far."""
     category_count = [0] * len(request.names)
     for code in request.seen:
         if code >= 0:
@@ -36,12 +36,13 @@ def _category_counts(request: Request) -> list[int]:
     return category_count
 
 
-def _fill(
+def _greedy_order(
     request: Request, fatigue: Fatigue, examination: list[float], future_clicks: float, spares: int
 ) -> list[int]:
-    """Each slot, from the most looked at, takes the candidate that is worth most there. The spares follow.
+    """Fill the slots, most examined first, each with the candidate that adds the most expected clicks.
 
-    `future_clicks` are the clicks that are lost if the user leaves.
+    The `spares` next best candidates are appended. `future_clicks` are the expected clicks lost if the user
+    leaves.
     """
     names = request.names
     category_count = _category_counts(request)
@@ -79,7 +80,7 @@ def _fill(
 
 @cache
 def _neighbours(slots: int, spares: int) -> np.ndarray:
-    """Orders of so many places: as they are, then with two swapped, or on a short page with one moved."""
+    """The permutations that one round tries: the identity, every swap and, on a short page, every move."""
     same = list(range(slots + spares))
     found = [same]
     for one, other in combinations(same, 2):
@@ -93,14 +94,18 @@ def _neighbours(slots: int, spares: int) -> np.ndarray:
 
 @cache
 def _effects_of_earlier(slots: int, recent: tuple[float, ...]) -> np.ndarray:
-    """(slots², 2 slots): from which pairs of slots share a category, to each slot's depth and log recent discount."""
+    """A matrix (slots², 2 slots) that computes the fatigue from earlier slots of a page.
+
+    It maps indicators of which pairs of slots share a category to each slot's same-category count and log
+    recency discount.
+    """
     distance = np.subtract.outer(np.arange(slots), np.arange(slots)).clip(0)
     logs = np.log([1.0, *recent, 1.0]).take(distance, mode="clip")
     own_slot = np.eye(slots).repeat(slots, axis=0)
     return np.hstack([own_slot * (distance > 0).reshape(-1, 1), own_slot * logs.reshape(-1, 1)])
 
 
-def _searched(
+def _local_search(
     request: Request,
     order: list[int],
     fatigue: Fatigue,
@@ -108,10 +113,13 @@ def _searched(
     leaves_within: bool,
     future_clicks: float,
 ) -> list[int]:
-    """Take the neighbour with the most expected clicks, for a few rounds. `order` has the slots, then the spares."""
+    """Move to the neighbouring order with the most expected clicks, for a few rounds.
+
+    `order` holds the candidates in the slots, then the spares.
+    """
     slots = len(examination)
     code = request.code[order]
-    is_alike = np.equal.outer(code, code).astype(float)
+    same_category = np.equal.outer(code, code).astype(float)
     count_before = np.array(_category_counts(request))[code]
     relevance = request.relevance[order]
     powers = np.array([fatigue.powers.get(request.names[each], 1.0) for each in code.tolist()])
@@ -120,11 +128,11 @@ def _searched(
     for back, seen in enumerate(request.seen[: -len(fatigue.recent) - 1 : -1]):
         logs = np.log(fatigue.recent[back : back + slots])
         after_seen[code == seen, : len(logs)] += logs
-    places = np.arange(len(order))
+    permutation = np.arange(len(order))
     for _ in range(_SEARCH_BUDGET // slots):
-        tried = places[_neighbours(slots, len(order) - slots)]
+        tried = permutation[_neighbours(slots, len(order) - slots)]
         page = tried[:, :slots]
-        pairs = is_alike.take((page * len(order))[:, :, None] + page[:, None, :]).reshape(len(page), -1)
+        pairs = same_category.take((page * len(order))[:, :, None] + page[:, None, :]).reshape(len(page), -1)
         effects = pairs @ _effects_of_earlier(slots, fatigue.recent)
         category_count = effects[:, :slots].astype(np.intp) + count_before[page]
         logs = powers[page] * log_discount.take(category_count, mode="clip") + effects[:, slots:]
@@ -138,40 +146,41 @@ def _searched(
         best = clicks.argmax()
         if clicks[best] <= clicks[0] * (1 + 1e-9):
             break
-        places = tried[best]
-    return [order[place] for place in places[:slots].tolist()]
+        permutation = tried[best]
+    return [order[index] for index in permutation[:slots].tolist()]
 
 
-def _is_settled(request: Request, order: list[int], fatigue: Fatigue, examination: list[float]) -> bool:
-    """Whether a search has little to gain: no category comes back soon, and attention never rises."""
+def _can_skip_search(request: Request, order: list[int], fatigue: Fatigue, examination: list[float]) -> bool:
+    """Whether a search has little to add: no category repeats soon, and examination never increases."""
     code = request.code[order].tolist()
     if len(set(code)) == len(code) and not (fatigue.recent and request.seen):
         return True
     shown = request.seen[-len(fatigue.recent) :] + code
-    comes_back = any(
+    repeats_soon = any(
         each in shown[max(at - len(fatigue.recent), 0) : at]
         for at, each in enumerate(code, len(shown) - len(code))
     )
     rises = examination != sorted(examination, reverse=True)
-    return not (comes_back or (rises and (fatigue.recent or len(fatigue.discount) > 1)))
+    return not (repeats_soon or (rises and (fatigue.recent or len(fatigue.discount) > 1)))
 
 
 def best_order(request: Request, fatigue: Fatigue, page: Page, continuation: float, length: int) -> list[int]:
-    examination = [held_on(page.attention, slot) * max(continuation**slot, TINY) for slot in range(length)]
+    """The indices of the `length` candidates to show, in order."""
+    examination = [value_at(page.attention, slot) * max(continuation**slot, TINY) for slot in range(length)]
     candidates = len(request.code)
-    # Where all candidates are shown, their repeats cost the later pages the same in any order.
+    # If all candidates are shown, their repeats cost later pages the same clicks in any order.
     future_clicks = page.later_clicks if fatigue.exit_rate and length < candidates else 0.0
     if length >= _LONG_PAGE and candidates > _FEW_CANDIDATES * length:
-        return _fill(request, fatigue, examination, future_clicks, 0)
+        return _greedy_order(request, fatigue, examination, future_clicks, 0)
     spares = min(_SPARES, candidates - length) if length < _SEARCHED_SLOTS else 0
-    order = _fill(request, fatigue, examination, future_clicks, spares)
+    order = _greedy_order(request, fatigue, examination, future_clicks, spares)
     slots = min(length, _SEARCHED_SLOTS)
     leaves_within = continuation < 1
-    if _is_settled(request, order[:slots], fatigue, examination[:slots]) and not (
+    if _can_skip_search(request, order[:slots], fatigue, examination[:slots]) and not (
         fatigue.exit_rate and leaves_within
     ):
         return order[:length]
-    head = _searched(
+    head = _local_search(
         request, order[: slots + spares], fatigue, examination[:slots], leaves_within, future_clicks
     )
     return head + order[slots:length]

@@ -1,4 +1,4 @@
-"""From a team's candidates to a request, and back."""
+"""`Reranker`: validates a request's candidates, estimates their relevance, and returns their order."""
 
 from __future__ import annotations
 
@@ -38,7 +38,10 @@ def _as_scores(scores: Any, items: list[str]) -> np.ndarray:
 
 
 def _coded(categories: list[Any], seen: list[Any]) -> tuple[np.ndarray, list[str], list[int]]:
-    """An item without a category is alone in one."""
+    """Encode the categories as integers: the candidates' codes, the codes' names, and the codes of `seen`.
+
+    An item without a category gets a category of its own.
+    """
     keys: list[Any] = categories
     if set(map(type, categories)) != {str} or "" in categories:
         keys = [at if name in _NO_CATEGORY else str(name) for at, name in enumerate(categories)]
@@ -49,15 +52,54 @@ def _coded(categories: list[Any], seen: list[Any]) -> tuple[np.ndarray, list[str
 
 
 class Reranker:
-    """Orders a request's candidates for the most clicks. It never changes, so threads can share one."""
+    """Reorders a request's candidates for the most expected clicks, taking fatigue into account.
+
+    `fadcm.estimate` and `fadcm.run` learn one, and write it as reranker.json in the run's folder. Open that
+    with `Reranker.load`. A re-ranker is immutable, so threads can share one.
+
+    Args:
+        document: The parsed contents of a reranker.json. docs/reranker.md specifies the format.
+
+    Raises:
+        InputError: The document is not a valid re-ranker.
+
+    Example:
+        A re-ranker for which every repeat of a category gets half the clicks:
+
+        >>> import fadcm
+        >>> reranker = fadcm.Reranker({
+        ...     "format": 1,
+        ...     "fatigue": {"discount": [1, 0.5], "powers": {}, "recent": [], "exit_rate": 0},
+        ...     "going_on": 1,
+        ...     "page": {"attention": [1], "later_clicks": 0},
+        ...     "surfaces": {},
+        ...     "calibration": None,
+        ...     "relevance": {"default": 0.1, "categories": {}, "items": {}},
+        ... })
+        >>> reranker.rerank(["boots", "sandals", "cap"], ["shoes", "shoes", "hats"])
+        [0, 2, 1]
+    """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
-        """From the contents of a reranker.json."""
         self._document = Document.of(document)
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
-        """Read a reranker.json. Raises InputError, naming what is wrong with it."""
+        """Read a re-ranker from a file.
+
+        Args:
+            path: The reranker.json in a run's folder.
+
+        Returns:
+            The re-ranker.
+
+        Raises:
+            InputError: The file cannot be read or is not a valid re-ranker. The message says what is wrong.
+
+        Example:
+            >>> import fadcm
+            >>> reranker = fadcm.Reranker.load("fadcm-out/latest/reranker.json")
+        """
         try:
             return cls(json.loads(Path(path).expanduser().read_bytes()))
         except OSError as error:
@@ -76,10 +118,33 @@ class Reranker:
         length: int | None = None,
         surface: str | None = None,
     ) -> list[int]:
-        """Indices into the candidates, in the order to show them: `length` of them, or all.
+        """Order one request's candidates.
 
-        `scores` are your ranker's, on the scale of the log. `seen` has the categories that the session has shown
-        so far, in order. Raises InputError for lists of unequal length, or a score that is NaN.
+        Args:
+            items: The candidates' ids, which are compared with the log's as text.
+            categories: Each candidate's category. One with None or "" has no fatigue.
+            scores: Your ranker's score for each candidate, on the same scale as in the log. If the log had no
+                scores, only their order is used. Without scores, the relevance learned from the log is used.
+            seen: The categories of the items that the session has shown so far, oldest first.
+            length: The number of slots to fill; by default, one for every candidate.
+            surface: The placement, tab or device, as named in the log. If it is missing or unknown, the
+                default position bias is used.
+
+        Returns:
+            Indices into the candidates, in the order to show them: `length` of them, or all if there are
+                fewer.
+
+        Raises:
+            InputError: The lists differ in length, a score is NaN, or `length` is negative or not an integer.
+
+        Example:
+            >>> import fadcm
+            >>> reranker = fadcm.Reranker.load("fadcm-out/latest/reranker.json")
+            >>> items = ["boots", "sandals", "cap"]
+            >>> order = reranker.rerank(
+            ...     items, ["shoes", "shoes", "hats"], scores=[0.12, 0.11, 0.10], seen=["shoes"], length=2
+            ... )
+            >>> page = [items[index] for index in order]
         """
         ids = list(map(str, _as_list(items, "items")))
         categories = _as_list(categories, "categories")
@@ -113,6 +178,6 @@ class Reranker:
             probability = np.exp(np.interp(scores, calibration.scores, calibration.log_probabilities))
             return probability * calibration.corrections.look_up(items, names, code)
         relevance = self._document.relevance.look_up(items, names, code)
-        if scores is not None:  # their scale is unknown, so only their order counts
+        if scores is not None:  # the scores are not calibrated, so only their order is used
             relevance[by_score] = np.sort(relevance)[::-1]
         return relevance

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fadcm.runner import Runner
-from fadcm.settings import Settings
+from fadcm.settings import Settings, document_settings
 from fadcm.workflow.commands import check_inputs, check_settings, execute, from_paper
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.frames import Frames
@@ -18,6 +18,17 @@ from fadcm.workflow.workspace import Workspace
 
 Logs = Any
 """A path, an address, a frame (Polars, pandas, Arrow, DuckDB or a PyIceberg scan), or a list of those."""
+
+# The settings that each function's docstring lists.
+_RUNNING = ("seed", "out", "keep", "notify", "memory_limit", "threads")
+_EVALUATING = ("ranking", "top")
+_REPLAYING = ("policies", "horizon", "runs", "tune", "draws")
+_ESTIMATING = ("stale_after", "categories", "items_per_category", "max_length")
+_READING = tuple(
+    name
+    for name in Settings.model_fields
+    if name not in (*_RUNNING, *_EVALUATING, *_REPLAYING, *_ESTIMATING, "timeout")
+)
 
 
 def _from_logs(command: str, logs: Logs, config: Path | str | None, given: dict[str, Any]) -> Result:
@@ -41,21 +52,135 @@ def _from_logs(command: str, logs: Logs, config: Path | str | None, given: dict[
 
 
 def estimate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:
-    """From logs to estimates, worlds and a report. The keywords are the settings of docs/reference.md."""
+    """Estimate the click model from impression logs, and write a report.
+
+    This estimates continuation (g and q), fatigue and click rates, builds the simulators, learns a re-ranker,
+    and recommends an action. It is `run` without the policy comparison.
+
+    Args:
+        logs: A file, a folder, an object store address, a data frame (Polars, pandas, Arrow, DuckDB or a
+            PyIceberg scan), or a list of those.
+        config: A TOML file of settings, or an earlier run's settings.json.
+        **settings: Any of the keywords below. They override `config`. A table is a path, an address or a data
+            frame. Durations are written like "90s", "30m" or "7d".
+
+    Keyword Args:
+        {settings}
+
+    Returns:
+        The finished run: its summary, tables, simulators and report.
+
+    Raises:
+        InputError: The log or a setting is not valid.
+
+    Example:
+        >>> import fadcm
+        >>> truth = fadcm.synthesize("log", rows=20_000)
+        >>> result = fadcm.estimate("log", gap="15m", out="fadcm-out")
+        >>> sorted(result.summary["estimates"]["g"])
+        ['high', 'low', 'value']
+    """
     return _from_logs("estimate", logs, config, settings)
 
 
 def run(logs: Logs = (), config: Path | str | None = None, **settings: Any) -> Result:
-    """`estimate`, then the replay on both worlds. With no logs it uses a synthetic stand-in."""
+    """Do all that `estimate` does, then compare bandit policies in the simulators built from the log.
+
+    This is the paper's Experiment IV. There are two simulators: the paper's model, and the fitted model with
+    any further terms that the log supports.
+
+    Args:
+        logs: A file, a folder, an object store address, a data frame (Polars, pandas, Arrow, DuckDB or a
+            PyIceberg scan), or a list of those. By default, a synthetic log of 2 million rows.
+        config: A TOML file of settings, or an earlier run's settings.json.
+        **settings: Any of the keywords below. They override `config`. A table is a path, an address or a data
+            frame. Durations are written like "90s", "30m" or "7d".
+
+    Keyword Args:
+        {settings}
+
+    Returns:
+        The finished run: its summary, tables, simulators and report.
+
+    Raises:
+        InputError: The log or a setting is not valid, or the log cannot support a simulator.
+
+    Example:
+        >>> import fadcm
+        >>> truth = fadcm.synthesize("log", rows=20_000)
+        >>> result = fadcm.run("log", policies=["fa-dcm", "random"], horizon=500, runs=3, draws=0)
+        >>> sorted(result.summary["worlds"]["fitted"]["regret"])
+        ['fa-dcm', 'random']
+    """
     return _from_logs("run", logs, config, settings)
 
 
 def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> Result:
-    """What another policy would have earned: a `ranking` on `randomized` pages, or one given by propensities."""
+    """Estimate off-policy what another ranking or policy would have earned on the logged traffic.
+
+    For a ranking, the log needs pages that were shown in random order: set `randomized`, and give a `ranking`
+    or a `score` column. For any other policy, the log needs the columns `propensity` and `target`: the
+    probabilities of each logged action under the logging policy and under the new one.
+
+    Args:
+        logs: A file, a folder, an object store address, a data frame (Polars, pandas, Arrow, DuckDB or a
+            PyIceberg scan), or a list of those.
+        config: A TOML file of settings, or an earlier run's settings.json.
+        **settings: Any of the keywords below. They override `config`. A table is a path, an address or a data
+            frame. Durations are written like "90s", "30m" or "7d".
+
+    Keyword Args:
+        {settings}
+
+    Returns:
+        The finished run. `summary["evaluation"]` holds the estimates (IPS, SNIPS, doubly robust and others),
+            each with a 95% CI.
+
+    Raises:
+        InputError: The log or a setting is not valid, or the log has neither shuffled pages nor propensities.
+
+    Example:
+        The logging policy chose between two items at random. The new one always shows "a":
+
+        >>> import polars as pl
+        >>> import fadcm
+        >>> log = pl.DataFrame(
+        ...     {"item": ["a", "b"] * 100, "click": [1, 0] * 100, "propensity": 0.5, "target": [1, 0] * 100}
+        ... )
+        >>> evaluation = fadcm.evaluate(log, out="evaluation").summary["evaluation"]
+        >>> evaluation["logged"]["value"], evaluation["ips"]["value"]
+        (0.5, 1.0)
+    """
     return _from_logs("evaluate", logs, config, settings)
 
 
 def reproduce(config: Path | str | None = None, **settings: Any) -> Result:
-    """The paper's Experiments I to III beside its published figures."""
+    """Run the paper's Experiments I to III, and report the results next to the published figures.
+
+    Args:
+        config: A TOML file of settings, or an earlier run's settings.json.
+        **settings: Any of the keywords below. They override `config`.
+
+    Keyword Args:
+        {settings}
+
+    Returns:
+        The finished run. Its tables `cases` and `regret` hold the results.
+
+    Raises:
+        InputError: A setting is not valid.
+
+    Example:
+        >>> import fadcm
+        >>> result = fadcm.reproduce(horizon=200, runs=2, out="paper")  # the paper's horizon is 10,000
+        >>> "cases" in result.tables
+        True
+    """
     loaded = Settings.load(config, **settings)
     return from_paper(loaded, Driver(Runner(loaded.threads)))
+
+
+document_settings(estimate, [*_READING, *_ESTIMATING, *_RUNNING])
+document_settings(run, [*_READING, *_ESTIMATING, *_REPLAYING, *_RUNNING])
+document_settings(evaluate, [*_EVALUATING, *_READING, *_RUNNING])
+document_settings(reproduce, ["horizon", "runs", "tune", *_RUNNING])

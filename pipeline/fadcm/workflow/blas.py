@@ -1,4 +1,4 @@
-"""BLAS's sums depend on how many threads it has, so all that is estimated is computed with one."""
+"""BLAS results depend on the number of threads, so all estimates are computed with one BLAS thread."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ from contextlib import contextmanager
 
 from threadpoolctl import threadpool_limits
 
-_TURN = threading.RLock()
+_LOCK = threading.RLock()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Threads take turns: the limit holds for the whole process, and only the thread that set it can lift it."""
-    with _TURN, threadpool_limits(1):
+    """Limit BLAS to one thread.
+
+    Callers hold a lock, because the limit is process-wide and only the thread that set it can lift it.
+    """
+    with _LOCK, threadpool_limits(1):
         yield

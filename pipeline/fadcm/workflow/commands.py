@@ -1,7 +1,7 @@
-"""The commands: check the inputs, take the workspace, and find out whether there is anything new.
+"""The commands: check the inputs, lock the workspace, and skip the work if nothing has changed.
 
-The work itself is in `stages`. That module is imported late, since a run with nothing new needs none
-of its heavy libraries.
+The work itself is in `stages`. That module is imported late, since a run with nothing new needs none of its
+heavy libraries.
 """
 
 from __future__ import annotations
@@ -32,11 +32,11 @@ from fadcm.workflow.result import Result
 from fadcm.workflow.status import attempt
 from fadcm.workflow.workspace import Workspace
 
-_REPAIRS = 2  # in one run
+_REPAIRS = 2  # how many times one run may repair the store
 
 
 def check_settings(command: str, settings: Settings) -> None:
-    """What can be refused without a look at any file."""
+    """Raise InputError for settings that are invalid whatever the files hold."""
     if command != "replay":
         settings.require_clicks_for_their_flags()
         names_in_expressions(settings)
@@ -47,7 +47,7 @@ def check_settings(command: str, settings: Settings) -> None:
 
 
 def check_inputs(command: str, paths: Sequence[Path | str], settings: Settings) -> None:
-    """All that can be refused at once, for a caller who is about to start something slow."""
+    """Run all the quick checks of settings and input files, before something slow is started."""
     if command == "replay":
         from fadcm.workflow import stages  # noqa: PLC0415
 
@@ -61,7 +61,7 @@ def check_inputs(command: str, paths: Sequence[Path | str], settings: Settings) 
 
 
 def warm_ups(command: str, settings: Settings, compiles: bool = True) -> Iterator[Callable[[], object]]:
-    """Imports and compilations that the command will need, in small steps, for a time of waiting."""
+    """The imports and compilations that the command will need, as small steps to run while waiting."""
     for module in ("workflow.estimating", "workflow.stages"):
         yield partial(import_module, f"fadcm.{module}")
     if compiles and command not in ("estimate", "evaluate"):
@@ -70,9 +70,10 @@ def warm_ups(command: str, settings: Settings, compiles: bool = True) -> Iterato
 
 
 @contextmanager
-def _holding(
+def _locked_workspace(
     command: str, paths: Sequence[Path | str], settings: Settings, driver: Driver
 ) -> Iterator[Workspace]:
+    """Lock the workspace and record the attempt, unless the caller already has."""
     with contextlib.ExitStack() as stack:
         if not driver.prepared:
             stack.enter_context(
@@ -81,14 +82,14 @@ def _holding(
         workspace = Workspace(settings.out)
         if workspace.is_served_by_another():
             driver.say(
-                f"Warning: `fadcm serve` is using {workspace.root}. This run will be its latest.html until the next "
-                "scheduled one. Give another --out to keep them apart."
+                f"Warning: `fadcm serve` is using {workspace.root}. This run will replace its latest.html "
+                "until the next scheduled run. Use another --out to keep them apart."
             )
         yield workspace
 
 
-def _stand_in(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
-    """The synthetic log that serves when none is given."""
+def _synthetic_log(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
+    """The synthetic log that `run` uses if none is given. It is rewritten if the seed or the code changes."""
     folder = workspace.root / "synthetic"
     stamp = f"{settings.seed} {code_digest()}"
     if not (folder / ".stamp").exists() or (folder / ".stamp").read_text() != stamp:
@@ -114,31 +115,31 @@ def _ingest(
 
 
 def _repairing(work: Callable[[], Path], workspace: Workspace, driver: Driver) -> Path:
-    """Damage shows when it is read. Then the whole store is checked, and the work makes anew what that removes."""
+    """Run `work`. If it reads a corrupt file, check the whole store, remove what is corrupt, and retry."""
     for _ in range(_REPAIRS):
         try:
             return work()
         except DamagedError as error:
-            driver.say(f"Warning: {error}. The store is checked, and what is damaged is built again.")
+            driver.say(f"Warning: {error}. Checking the store, and rebuilding what is damaged.")
             remove(error.path.parent)
             scrub(workspace.root / "store")
     return work()
 
 
 def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
-    """`run` or `estimate`."""
+    """The `run` and `estimate` commands."""
     settings = settings.anchored()
     with (
-        _holding(command, logs, settings, driver) as workspace,
+        _locked_workspace(command, logs, settings, driver) as workspace,
         contextlib.closing(Compiler(settings, driver.runner)) as compiler,
     ):
-        if command == "run" and not workspace.runs():  # otherwise there may be nothing new
+        if command == "run" and not workspace.runs():  # a later run may have no work to do
             compiler.start()
         reading = settings
         if not logs and command == "run":
-            driver.say("No log was given, so a synthetic stand-in is used.")
-            logs = [driver.stage("synthesize", lambda: _stand_in(workspace, settings, driver))]
-            reading = settings.model_copy(update={"settle": "1ms"})  # nobody is still writing it
+            driver.say("No log was given, so a synthetic log is used.")
+            logs = [driver.stage("synthesize", lambda: _synthetic_log(workspace, settings, driver))]
+            reading = settings.model_copy(update={"settle": "1ms"})  # the log is complete
         retention = workspace.retention()
 
         def work() -> Path:
@@ -147,7 +148,7 @@ def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driv
                 retention.needed = set(log.folders)
             provenance = history.provenance(command, log, settings)
             if run := history.repeat_of(workspace, provenance):
-                driver.say("Nothing is new since the last run, so its result stands.")
+                driver.say("Nothing is new since the last run, so its result is reused.")
                 return run
             from fadcm.workflow import stages  # noqa: PLC0415
 
@@ -161,11 +162,11 @@ def from_logs(command: str, logs: Sequence[Path | str], settings: Settings, driv
 
 
 def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
-    """`evaluate`. It leaves the store as it is, since `run` may need what is there."""
+    """The `evaluate` command. It removes nothing from the store, since `run` may need what is there."""
     from fadcm.workflow import stages  # noqa: PLC0415
 
     settings = settings.anchored()
-    with _holding("evaluate", logs, settings, driver) as workspace:
+    with _locked_workspace("evaluate", logs, settings, driver) as workspace:
         ranking = ranking_of(settings, Anywhere())
         purpose: Purpose = "weighted" if ranking is None else "shuffled"
 
@@ -177,17 +178,19 @@ def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) 
 
 
 def from_worlds(paths: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:
+    """The `replay` command."""
     from fadcm.workflow import stages  # noqa: PLC0415
 
-    with _holding("replay", paths, settings, driver) as workspace:
+    with _locked_workspace("replay", paths, settings, driver) as workspace:
         worlds = stages.load_worlds(paths)
         return _finish(stages.on_worlds(worlds, workspace, settings, driver), workspace, settings, driver)
 
 
 def from_paper(settings: Settings, driver: Driver) -> Result:
+    """The `reproduce` command."""
     from fadcm.workflow import stages  # noqa: PLC0415
 
-    with _holding("reproduce", [], settings, driver) as workspace:
+    with _locked_workspace("reproduce", [], settings, driver) as workspace:
         return _finish(stages.on_paper(workspace, settings, driver), workspace, settings, driver)
 
 

@@ -1,4 +1,4 @@
-"""How the stages of a command are run, and who hears of them."""
+"""How a command's stages are run, and where their messages go."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ logger = logging.getLogger("fadcm")
 
 @dataclass
 class Driver:
-    """How stages are run. This one calls them; Prefect's makes each a task. A stage can be run again."""
+    """Runs each stage by calling it. Under Prefect each is a task, so a stage must be safe to retry."""
 
     runner: Runner = field(default_factory=Runner)
     prepared: bool = False  # the caller has checked the inputs, and is within a `status.attempt`
@@ -25,13 +25,13 @@ class Driver:
         return work()
 
     def note(self, message: str) -> None:
-        """For the record."""
+        """Log a message that the user need not see."""
         logger.info(message)
 
     def preview(self, summary: Summary) -> None:
-        """The estimates and the decision, before the contest."""
+        """Announce the preview report: the estimates and the decision, before the policy comparison."""
         self.note(f"The estimates and the decision can be read in {summary.report}")
 
     def say(self, message: str) -> None:
-        """For whoever is waiting."""
+        """Show a message to the user."""
         logger.warning(message)

@@ -1,4 +1,4 @@
-"""A frame of any library as Arrow batches. A column that nothing reads keeps its name, and is not converted."""
+"""Convert a data frame of any library to Arrow batches. Unused columns keep their names but become null."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ IsUsed = Callable[[str], bool]
 
 
 def is_frame(value: Any) -> bool:
-    """PyIceberg's scan offers a reader instead of a stream."""
+    """Whether the value is a data frame. A PyIceberg scan has a batch reader instead of an Arrow stream."""
     offers = ("__arrow_c_stream__", "to_arrow_batch_reader")
     return isinstance(value, pl.LazyFrame) or any(hasattr(value, name) for name in offers)
 
@@ -36,7 +36,7 @@ def of_polars(frame: pl.LazyFrame, is_used: IsUsed) -> pl.LazyFrame:
 
 
 def _of_series(series: Any, pandas: Any) -> pa.Array:
-    """What Arrow has no type for becomes text: intervals, huge integers, and a mix of kinds."""
+    """Convert a pandas Series. What Arrow cannot hold becomes text: intervals, huge integers, mixed types."""
     if isinstance(series.dtype, pandas.SparseDtype):
         series = series.sparse.to_dense()
     if isinstance(series.dtype, pandas.PeriodDtype):
@@ -52,7 +52,7 @@ def _of_series(series: Any, pandas: Any) -> pa.Array:
 
 
 def _of_pandas(frame: Any, is_used: IsUsed, pandas: Any) -> pa.Table:
-    """A named index is a column, unless there is one of that name."""
+    """Convert a pandas DataFrame. A named index becomes a column, unless a column already has that name."""
     columns = [(str(name), series) for name, series in frame.items()]
     for level, name in enumerate(frame.index.names):
         if name is not None and name not in frame.columns:

@@ -1,4 +1,4 @@
-"""Frames of any library, by way of Arrow's stream interface. Each is written to a file for the time of the run."""
+"""Data frames as inputs. Each is written to a temporary Arrow file that lasts for the run."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ FOLDER = ".frames"
 
 
 def _used_by(settings: Settings) -> IsUsed:
-    """The columns that may fill a role, by their name or by a flag, and those that an expression names."""
+    """A test for the columns that may be read: those that can fill a role, or that an expression names."""
     chosen = [*settings.columns.values(), *settings.clicks_columns.values()]
     usual = [name for role in ROLES.values() for name in role.usual_names]
     roles = {"score", "rank", *usual, *EVENT_TYPES, *map(plain, chosen)}
@@ -50,13 +50,14 @@ def _write(frame: Any, path: Path, is_used: IsUsed) -> None:
 
 
 class Frames:
-    """Gives each frame the path that it will have."""
+    """Assigns a path to each data frame among the inputs, and later writes the frames to those paths."""
 
     def __init__(self, workspace: Path) -> None:
         self._folder = workspace / FOLDER
         self.waiting: dict[Path, Any] = {}
 
     def path(self, name: str, value: Any) -> Any:
+        """The path that a frame will be written to. A path or None is returned unchanged."""
         if value is None or isinstance(value, PurePath | str):
             return value
         if not is_frame(value):
@@ -68,7 +69,7 @@ class Frames:
         return path
 
     def paths(self, name: str, values: Any) -> list[Any]:
-        """Of one, or of several."""
+        """The `path` of one input, or of each of several, as a list."""
         is_one = isinstance(values, PurePath | str) or is_frame(values) or not hasattr(values, "__iter__")
         return [
             self.path(f"{name}-{at}", value) for at, value in enumerate([values] if is_one else values, 1)

@@ -1,4 +1,4 @@
-"""Signs in the sums that rows were joined wrongly into clicks, pages or sessions, and the flags that mend it."""
+"""Warnings that rows may have been joined wrongly into clicks, pages or sessions, and how to fix it."""
 
 from __future__ import annotations
 
@@ -15,41 +15,42 @@ from fadcm.store.hints import request_flag
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import LogCounts
 
-_RARE = 1 / 200  # any large log has a few of everything
+_RARE = 1 / 200  # no warning below this share: any large log has a few anomalies of every kind
 _DOUBLE_CLICKS = 1 / 50
 
 
-def about_clicks(log: StoredLog, met: Counter[str], settings: Settings) -> Iterator[str]:
-    """`met` has the counts of `attributed`."""
-    events = met["click_events"]
-    early = met[f"clicks_early {LEADS[-1]}"]
+def about_clicks(log: StoredLog, tally: Counter[str], settings: Settings) -> Iterator[str]:
+    """Warnings about the attribution of click events. `tally` holds the counts from `attributed`."""
+    events = tally["click_events"]
+    early = tally[f"clicks_early {LEADS[-1]}"]
     if early > _RARE * events:
-        lead = next(lead for lead in LEADS if met[f"clicks_early {lead}"] >= 0.95 * early)
+        lead = next(lead for lead in LEADS if tally[f"clicks_early {lead}"] >= 0.95 * early)
         yield (
-            f"{early:,} unmatched click events come just before an impression of their item. If the two clocks "
-            f"differ, use --skew {lead}s."
+            f"{early:,} unmatched click events come just before an impression of their item. If the clocks "
+            f"of the clicks and the impressions differ, use --skew {lead}s."
         )
-    if met["clicks_elsewhere"] > _RARE * events:
+    if tally["clicks_elsewhere"] > _RARE * events:
         yield (
-            f"{met['clicks_elsewhere']:,} unmatched click events have another position than their item's impression. "
-            f"If one side counts from 0 and the other from 1, correct that with --derive. "
-            "--clicks-column position= joins them without it."
+            f"{tally['clicks_elsewhere']:,} unmatched click events differ in position from their item's "
+            "impression. If one table counts positions from 0 and the other from 1, correct that with --derive. "
+            "To join without the position, use --clicks-column position= (with no name)."
         )
-    if met["clicks_repeated"] > _DOUBLE_CLICKS * events and "request" not in settings.columns:
+    if tally["clicks_repeated"] > _DOUBLE_CLICKS * events and "request" not in settings.columns:
         flag = "--clicks-where" if settings.clicks else "--where"
         yield (
-            f"{met['clicks_repeated']:,} of {events:,} click events fall on an impression that has one already, and "
-            f"count once. If they belong to earlier pages, join on the page's id, with {request_flag(log)}. If they "
-            f"are other kinds of event, leave them out with {flag}. --column request= silences this."
+            f"{tally['clicks_repeated']:,} of {events:,} click events fall on an impression that has one already, "
+            "and add no further click. If they belong to earlier pages, join on the page's id with "
+            f"{request_flag(log)}. If they are other kinds of event, filter them out with {flag}. "
+            "--column request= silences this."
         )
 
 
 def about_copies(log: StoredLog, counts: LogCounts, settings: Settings) -> Iterator[str]:
-    """In a log with propensities. Its times are often those of a batch."""
+    """Warn of rows merged as duplicates in a log with propensities, where a batch often shares a time."""
     if counts.duplicates_dropped and "request" not in settings.columns:
         yield (
             f"{counts.duplicates_dropped:,} of {counts.duplicates_dropped + counts.impressions:,} rows were merged as "
-            "copies, since they share a user, a time and an item with another. If they are distinct decisions, every "
+            "duplicates, since another row has the same user, time and item. If they are distinct decisions, every "
             f"estimate is wrong: name their id with {request_flag(log)}. --column request= silences this."
         )
 
@@ -62,8 +63,9 @@ def _about_pages(log: StoredLog, pauses: pl.DataFrame, settings: Settings) -> It
     instant = pages(pl.col("is_instant"))
     if log.has("request") and 2 * instant > total:
         yield (
-            f"{instant:,} of {total:,} requests are followed at once by another of that user, and each is a page of "
-            f"its own. If {settings.columns['request']} is the id of a row and not of a page, leave it out."
+            f"{instant:,} of {total:,} requests are followed at once by another from the same user, and each "
+            f"counts as a separate page. If {settings.columns['request']} is the id of a row, not of a page, "
+            "leave it out of --column."
         )
     split = pages(pl.col("is_instant"), pl.col("pause_bin") > 0)
     if "request" not in settings.columns and split > _RARE * total:
@@ -77,7 +79,8 @@ def _about_pages(log: StoredLog, pauses: pl.DataFrame, settings: Settings) -> It
     if (spanned := pages(~pl.col("is_exit"), is_long)) > _RARE * sessions:
         yield (
             f"The log's {sessions:,} sessions go on across {spanned:,} pauses of more than {settings.gap}. If a "
-            "session id is reused or never expires, g and q are too high: --column session= cuts by --gap instead."
+            "session id is reused or never expires, g and q are too high: use --column session= (with no name) "
+            "to split sessions by --gap instead."
         )
 
 

@@ -1,4 +1,4 @@
-"""Word to people, through Apprise. Its URLs hold secrets, so no message or log may name one."""
+"""Notifications through Apprise. Its URLs hold secrets, so they must not appear in any message or log."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ _CLIENTS = ("apprise", "urllib3", "requests", "oauthlib", "paho", "slixmpp", "gn
 
 
 @contextlib.contextmanager
-def _unlogged() -> Iterator[None]:
-    """Apprise and the clients under it log where they send, from threads of their own.
+def _without_client_logs() -> Iterator[None]:
+    """Drop the log records of Apprise and its clients, which log their URLs from their own threads.
 
-    The filter is on the handlers, since a logger's own does not see the records of those below it.
+    The filter is on the handlers, since a logger's filter does not see the records of its child loggers.
     """
 
     def is_of_others(record: logging.LogRecord) -> bool:
@@ -38,28 +38,29 @@ def _unlogged() -> Iterator[None]:
 def _targets(urls: Sequence[str]) -> Any:
     import apprise  # noqa: PLC0415 (slow)
 
-    logging.getLogger("apprise").propagate = False  # a slow sending may outlast the filter
+    logging.getLogger("apprise").propagate = False  # a slow request may outlast the filter
     targets = apprise.Apprise()
     for number, url in enumerate(urls, 1):
         if not targets.add(url):
             raise InputError(
-                f"--notify: URL {number} is not one that Apprise knows; write it like json://host/path"
+                f"--notify: URL {number} is not a valid Apprise URL; write it like json://host/path"
             )
     return targets
 
 
 def check(urls: Sequence[str]) -> None:
+    """Raise InputError if Apprise does not accept one of the URLs."""
     if urls:
-        with _unlogged():
+        with _without_client_logs():
             _targets(urls)
 
 
 def name_of(url: str) -> str:
-    """Enough to tell a few URLs apart, and too little to recover one."""
+    """A short hash: enough to tell a few URLs apart, and too short to recover one."""
     return digest(url)[:6]
 
 
 def send(url: str, title: str, text: str) -> bool:
-    """Whether it arrived."""
-    with _unlogged():
+    """Send a notification, and return whether it was delivered."""
+    with _without_client_logs():
         return bool(_targets([url]).notify(title=title, body=text, body_format="text"))

@@ -1,4 +1,4 @@
-"""Which ranking `evaluate` is to try."""
+"""Choose the ranking that `evaluate` evaluates, from the settings."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _HEAD = 4096  # bytes
 
 
 def _reranker_in(path: Location, filesystem: FileSystem) -> Reranker | None:
-    """None if the file is anything else, such as a table in JSON."""
+    """The re-ranker in a file, or None if the file holds anything else, such as a table in JSON."""
     with filesystem.open(path) as file:
         head = file.read(_HEAD)
         if not (head.lstrip().startswith(b"{") and b'"format"' in head):
@@ -31,7 +31,7 @@ def _reranker_in(path: Location, filesystem: FileSystem) -> Reranker | None:
 
 
 def ranking_of(settings: Settings, filesystem: FileSystem) -> Ranking | Reranker | None:
-    """The ranking to evaluate; None where the log's own propensities and targets are to serve."""
+    """The ranking to evaluate, or None if the log's own propensity and target columns define the policy."""
     is_shuffled = settings.randomized or settings.columns.get("randomized")
     has_scores = settings.columns.get("score")
     if settings.ranking is None and not has_scores and (settings.top or settings.randomized):

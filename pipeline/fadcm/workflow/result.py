@@ -18,7 +18,24 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Open a run's folder, such as `fadcm-out/latest`."""
+    """A finished run, read from its folder. `estimate`, `run`, `evaluate` and `reproduce` return one.
+
+    In a notebook, it displays the run's findings and warnings.
+
+    Args:
+        folder: A run's folder, such as `fadcm-out/latest`. Its absolute path is kept as `folder`.
+
+    Raises:
+        InputError: The folder does not hold a run that this version can read.
+
+    Example:
+        >>> import fadcm
+        >>> result = fadcm.Result("fadcm-out/latest")
+        >>> g = result.summary["estimates"]["g"]["value"]
+        >>> world = result.worlds["fitted"]
+        >>> result.report.name
+        'report.html'
+    """
 
     def __init__(self, folder: Path | str) -> None:
         self.folder = Path(folder).resolve()
@@ -35,7 +52,7 @@ class Result:
         return f"Result({str(self.folder)!r})"
 
     def _repr_html_(self) -> str:
-        """For notebooks."""
+        """The findings and warnings as HTML, for notebooks."""
         lists = {"Findings": self._stored["findings"], "Warnings": self.warnings}
         parts = (
             f"<h4>{title}</h4><ul>{''.join(f'<li>{html.escape(line)}</li>' for line in lines)}</ul>"
@@ -46,11 +63,15 @@ class Result:
 
     @property
     def report(self) -> Path:
+        """The path of the HTML report."""
         return self.folder / "report.html"
 
     @property
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints. Paths are stored relative to the folder, so a workspace can move."""
+        """The run's results, as `--json` prints them. docs/reference.md lists the keys.
+
+        Its paths are absolute. They are stored relative to the folder, so a workspace can be moved.
+        """
         summary = copy.deepcopy(self._stored)
         summary["report"] = str(self.report)
         for world in summary["worlds"].values():
@@ -65,20 +86,37 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """The run's warnings about the data and the estimates."""
         return list(self._stored["warnings"])
 
     @property
     def worlds(self) -> dict[str, World]:
+        """The run's simulators by name, such as "fitted"."""
         from fadcm.model.world import World  # noqa: PLC0415 (Numba)
 
         return {name: World.load(world.file) for name, world in self._summary.worlds.items()}
 
     @property
     def tables(self) -> list[str]:
-        """The names that `table` takes."""
+        """The names of the run's tables, which `table` takes."""
         return sorted(path.stem for path in (self.folder / "tables").glob("*.parquet"))
 
     def table(self, name: str) -> pl.DataFrame:
+        """Read one of the run's tables.
+
+        Args:
+            name: One of `tables`. docs/reference.md says what each holds.
+
+        Returns:
+            The table, as a Polars data frame.
+
+        Raises:
+            InputError: The run has no such table.
+
+        Example:
+            >>> import fadcm
+            >>> catalogue = fadcm.Result("fadcm-out/latest").table("catalogue")
+        """
         if name not in self.tables:
             raise InputError(f"this run has no table {name!r}; it has {', '.join(self.tables)}")
         return pl.read_parquet((self.folder / "tables" / f"{name}.parquet").read_bytes())

@@ -1,4 +1,4 @@
-"""What `evaluate` made of rewards that were missing, or that differ among an impression's copies."""
+"""Warnings of `evaluate` about rewards that are missing, or that differ among an impression's duplicates."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from fadcm.store.stored_log import StoredLog
 from fadcm.summary import LogCounts
 
 
-def _disputed(window: Stretch, identity: Sequence[str], bucket: Bucket) -> int:
+def _count_conflicts(window: Stretch, identity: Sequence[str], bucket: Bucket) -> int:
+    """The number of impressions in the bucket whose duplicates have different non-zero rewards."""
     rows, _ = window.rows(bucket)
     rewarded = rows.filter(pl.col("reward") != 0).group_by(name for name in identity if name in rows)
     return int((rewarded.agg(pl.col("reward").n_unique())["reward"] > 1).sum())
@@ -26,7 +27,7 @@ def _disputed(window: Stretch, identity: Sequence[str], bucket: Bucket) -> int:
 def about_rewards(
     log: StoredLog, counts: LogCounts, identity: Sequence[str], settings: Settings, runner: Runner
 ) -> Iterator[str]:
-    """Rows that agree in the roles of `identity` are copies."""
+    """Warn of missing and conflicting rewards. Rows that agree in the roles of `identity` are duplicates."""
     if not log.has("reward"):
         return
     if missing := sum(file.table.tally["no reward"] for file in log.of_kind("log")):
@@ -38,10 +39,10 @@ def about_rewards(
         window = window_of(log)
         buckets = Workers(runner, settings).row_buckets(window)
         at_once = runner.affordable(settings.memory_bytes)
-        if disputed := sum(
-            runner.map("Comparing copies", partial(_disputed, window, identity), buckets, at_once)
+        if conflicts := sum(
+            runner.map("Comparing duplicates", partial(_count_conflicts, window, identity), buckets, at_once)
         ):
             yield (
-                f"{disputed:,} impressions have copies with different rewards other than 0. Of each, only the one "
-                "farthest from 0 counts. If they should add up, sum them into one row first."
+                f"{conflicts:,} impressions have copies with different rewards other than 0. For each, only the "
+                "reward farthest from 0 counts. If they should add up, sum them into one row first."
             )

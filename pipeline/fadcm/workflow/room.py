@@ -1,4 +1,4 @@
-"""Room on the workspace's disk: whether there is any, and a reserve with which to record that there is none."""
+"""Free space on the workspace's disk, and a reserve file whose space is used to record a full disk."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _LEAST_BYTES = 4 * _RESERVE_BYTES
 def keep_reserve(root: Path) -> None:
     if not (root / _RESERVE).exists():
         with replacing(root / _RESERVE) as file:
-            file.write(os.urandom(_RESERVE_BYTES))  # no file system can compress these
+            file.write(os.urandom(_RESERVE_BYTES))  # random, so that no file system can compress it
 
 
 def release_reserve(root: Path) -> None:
@@ -26,12 +26,12 @@ def release_reserve(root: Path) -> None:
 
 
 def seems_full(root: Path) -> bool:
-    """Cheap, but blind to quotas, and some file systems report no size at all."""
+    """A cheap check of the reported free space. It misses quotas, and some file systems report no size."""
     return shutil.disk_usage(root).free < _LEAST_BYTES
 
 
 def is_full(root: Path) -> bool:
-    """By trying."""
+    """A reliable check, which tries to write a file."""
     try:
         with tempfile.TemporaryFile(dir=root) as file:
             file.write(os.urandom(_LEAST_BYTES))

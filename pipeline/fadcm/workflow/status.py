@@ -1,4 +1,4 @@
-"""Every attempt leaves a trace: in status.json, on the history page and, for news, with those to notify."""
+"""Record every attempted run in status.json and on the history page, and send notifications of changes."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
 
 KILLED = "the run was killed, or its machine went down, before it ended"
-_KEPT = 200  # failures, and notifications that wait
+_KEPT = 200  # the most failures, and the most pending notifications, that are kept
 _KEPT_FLOW_RUNS = 10
-_PATIENCE = 10  # seconds that a failure waits for the workspace
-# What differs from day to day in the message of one fault: times, scratch names, and numbers outside a path.
+_LOCK_TIMEOUT = 10  # seconds to wait for the workspace's lock in order to record a failure
+# What varies between messages of the same fault: times, temporary names, and numbers outside a path.
 _INCIDENTAL = re.compile(
     r"(?<= )\d{4}-\d\d-\d\d[ T][\d:.+-]+|\.tmp-[0-9a-f]{32}|(?<![^\s(])\d(?:[\d,.]|e-)*(?![\w/,.-]*[^\W\d])"
 )
@@ -42,11 +42,12 @@ def _described(error: BaseException) -> str:
 
 
 def _cause(error: str) -> str:
+    """The error without its incidental details, so that repeats of one fault compare equal."""
     return room.FULL_DISK if is_full_disk(error) else _INCIDENTAL.sub("#", error)
 
 
 class Recorder:
-    """For whoever holds the workspace's lock. Without that, it writes nothing and only sends word."""
+    """Updates the status and sends notifications. Without the workspace's lock, it only sends them."""
 
     def __init__(
         self, workspace: Workspace, settings: Settings, say: Callable[[str], None], has_lock: bool = True
@@ -56,7 +57,7 @@ class Recorder:
         self._say = say
         self._has_lock = has_lock
         self.status = read_status(workspace)
-        if not has_lock:  # what waits is for the lock's holder to send
+        if not has_lock:  # pending notifications are left to the lock's holder
             self.status.untold = []
             self.status.told = {}
 
@@ -70,11 +71,12 @@ class Recorder:
         self._write()
 
     def notice_a_kill(self) -> None:
+        """Record a failure if the last attempt is still marked as running."""
         if self.status.state == "running":
             self.fail(KILLED)
 
     def notice_stale_data(self) -> None:
-        self._judge_the_age()
+        self._check_staleness()
         self._save_and_deliver()
 
     def fail(self, error: str) -> None:
@@ -86,49 +88,50 @@ class Recorder:
             status.failures[-1].error = error
         else:
             status.failures = [*status.failures, Failure(first=now, last=now, count=1, error=error)][-_KEPT:]
-            self._tell("a run failed", error)
+            self._queue("a run failed", error)
         status.is_failing = True
         self._end("failed", error)
 
     def succeed(self, is_new: bool) -> None:
         if self.status.is_failing:
-            self._tell("runs work again", "The last run ended well.")
+            self._queue("runs work again", "The last run succeeded.")
         self.status.is_failing = False
         if is_new and (changes := Result(self._workspace.runs()[-1])._summary.changes):
-            self._tell("an estimate has changed", " ".join(map(history.change_warning, changes)))
+            self._queue("an estimate has changed", " ".join(map(history.change_warning, changes)))
         self._end("ok", None)
 
-    def _tell(self, title: str, text: str) -> None:
+    def _queue(self, title: str, text: str) -> None:
+        """Queue a notification, if there is a URL to send it to."""
         if self._settings.notify_urls:
             self.status.untold.append((f"fadcm: {title}", f"{text}\n{self._workspace.root / 'index.html'}"))
-            self._forget(max(0, len(self.status.untold) - _KEPT))
+            self._drop_oldest(max(0, len(self.status.untold) - _KEPT))
 
-    def _forget(self, count: int) -> None:
-        """The oldest notifications."""
+    def _drop_oldest(self, count: int) -> None:
+        """Drop the `count` oldest queued notifications."""
         del self.status.untold[:count]
         self.status.told = {name: had - count for name, had in self.status.told.items() if had > count}
 
-    def _judge_the_age(self) -> None:
-        """By the last good run, so it is known also when reading fails."""
+    def _check_staleness(self) -> None:
+        """Check for stale data. It uses the last good run, so it works even when reading the log fails."""
         if self._settings.stale_after:
             stale = next(iter(history.stale_warnings(history.newest(self._workspace), self._settings)), None)
             if stale and not self.status.stale:
-                self._tell("the data is stale", stale)
+                self._queue("the data is stale", stale)
             self.status.stale = stale
 
     def _end(self, state: str, error: str | None) -> None:
-        self._judge_the_age()
+        self._check_staleness()
         self._enter(state, error)
         self._save_and_deliver()
 
     def _save_and_deliver(self) -> None:
         try:
             self._save(self._write)
-        finally:  # whatever could be written
+        finally:  # notify even if the status could not be written
             self._deliver()
 
     def _deliver(self) -> None:
-        """Each URL gets all of them, in order. What does not arrive is tried again after the next attempt."""
+        """Send each URL its queued notifications in order. Failures are retried after the next attempt."""
         status = self.status
         names = [notify.name_of(url) for url in self._settings.notify_urls]
         for number, (name, url) in enumerate(zip(names, self._settings.notify_urls, strict=True), 1):
@@ -141,7 +144,7 @@ class Recorder:
                 with contextlib.suppress(OSError):
                     self._save(self._write_status)
         if done := min((status.told.get(name, 0) for name in names), default=0):
-            self._forget(done)
+            self._drop_oldest(done)
             with contextlib.suppress(OSError):
                 self._save(self._write_status)
 
@@ -176,11 +179,11 @@ def _now() -> str:
 
 
 def record_failure(workspace: Workspace, settings: Settings, say: Callable[[str], None], error: str) -> None:
-    """One that no attempt has recorded. Word goes out also if the workspace cannot be had, or not written to."""
+    """Record a failure outside an `attempt`. It notifies even if the workspace is locked or unwritable."""
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         has_lock = False
         with contextlib.suppress(OSError, InputError):
-            stack.enter_context(workspace.locked(say, _PATIENCE))
+            stack.enter_context(workspace.locked(say, _LOCK_TIMEOUT))
             has_lock = True
         Recorder(workspace, settings, say, has_lock).fail(error)
 
@@ -193,7 +196,7 @@ def attempt(
     check: Callable[[], object],
     flow_run: str | None = None,
 ) -> Iterator[Workspace]:
-    """Hold the workspace, and record how the work ends. What fails the `check` makes no new workspace."""
+    """Lock the workspace and record how the work ends. If `check` fails, no new workspace is created."""
     workspace = Workspace(settings.out)
     refusal = None
     notify.check(settings.notify_urls)

@@ -1,4 +1,4 @@
-"""The workspace: one run at a time, and each run's folder appears whole or not at all."""
+"""The workspace folder. One run uses it at a time, and each run's folder appears atomically."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
 
 
 class Workspace:
-    """Making one only checks the folder. Nothing is written before `prepare` or `locked`."""
+    """A workspace. Creating one only checks the folder; nothing is written before `prepare` or `locked`."""
 
     def __init__(self, root: Path) -> None:
         self.root = root.expanduser().absolute()
@@ -39,7 +39,10 @@ class Workspace:
         taken = [name for name in sorted(WORKSPACE_NAMES - {marker.name}) if (self.root / name).exists()]
         if not marker.exists():
             if taken:
-                raise InputError(f"--out: {self.root} is no workspace, and its {taken[0]!r} is in the way")
+                raise InputError(
+                    f"--out: {self.root} is not a workspace, and fadcm would overwrite its {taken[0]!r}. "
+                    "Choose another folder"
+                )
             return
         try:
             found = json.loads(marker.read_bytes())["format"]
@@ -56,16 +59,16 @@ class Workspace:
             self.root.mkdir(parents=True, exist_ok=True)
             if not (self.root / WORKSPACE_MARKER).exists():
                 write_json(self.root / WORKSPACE_MARKER, {"format": FORMAT})
-        except FileNotFoundError:  # the run that holds the lock swept the scratch file away
+        except FileNotFoundError:  # the run that holds the lock removed the temporary file
             self._check()
         except (PermissionError, NotADirectoryError) as error:
             raise InputError(f"--out: cannot write to {self.root}: {error.strerror}") from None
 
     @contextlib.contextmanager
     def locked(self, say: Callable[[str], None], patience: float = -1) -> Iterator[None]:
-        """Wait for any other run, saying who it is. The system frees the lock of a run that is killed.
+        """Lock the workspace, waiting for any other run and naming it. The OS frees a killed run's lock.
 
-        With `patience`, it waits in silence for at most so many seconds, then raises TimeoutError.
+        With `patience`, wait silently for at most that many seconds, then raise TimeoutError.
         """
         self.prepare()
         holder = self.root / ".holder"
@@ -86,7 +89,7 @@ class Workspace:
             who = f"process {os.getpid()} on {socket.gethostname()}, since {datetime.now(UTC):%F %T} UTC"
             try:
                 write_text(holder, who)
-            except OSError:  # a full disk is still to be recorded
+            except OSError:  # carry on, so that a full disk can be recorded
                 holder.unlink(missing_ok=True)
             yield
         finally:
@@ -101,14 +104,14 @@ class Workspace:
 
     @property
     def preview(self) -> Path:
-        """The report of the run under way, without its contest."""
+        """The report of the run in progress, without its policy comparison."""
         return self.root / "preview.html"
 
     def is_busy(self) -> bool:
         return _is_held(self.root / ".lock")
 
     def is_served_by_another(self) -> bool:
-        """Whether `fadcm serve` runs here, and this process is none of its runs."""
+        """Whether `fadcm serve` is using this workspace, and this process is not one of its runs."""
         return os.environ.get(SERVED_VARIABLE) != str(self.root) and _is_held(self.serve_lock)
 
     def runs(self) -> list[Path]:
@@ -127,14 +130,14 @@ class Workspace:
 
     @contextlib.contextmanager
     def cache(self, name: str, made_by: str | None = None) -> Iterator[Cache]:
-        """Once the work is done, what it had no use for goes, unless it may be the schedule's."""
+        """Open a cache, then drop its unused entries, unless a running `fadcm serve` may need them."""
         opened = Cache(self.root / "store" / CACHE_FOLDER / name, made_by, not self.is_served_by_another())
         with opened.retention.trimming():
             yield opened
             opened.drop_unused()
 
     def retention(self) -> Retention:
-        """Of the stored rows."""
+        """The retention policy for the stored log rows."""
         return Retention(self.root / "store", not self.is_served_by_another(), spared=[CACHE_FOLDER])
 
     def publish(self, folder: Path) -> Path:
@@ -148,14 +151,14 @@ class Workspace:
         return folder.rename(self.root / "runs" / f"{number:06}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}")
 
     def point_to(self, run: Path) -> None:
-        """`latest.html` is a copy of the run's report, and `latest` a link to its folder where links work."""
+        """Copy the run's report to `latest.html`, and link `latest` to its folder where symlinks work."""
         report = (run / "report.html").read_text(encoding="utf-8")
         write_text(self.root / "latest.html", report)
         if self.preview.exists():  # someone may have it open
             write_text(self.preview, report)
         latest = self.root / "latest"
         link = scratch_name(latest)
-        if latest.is_dir() and not latest.is_symlink():  # a copy of the workspace has followed the link
+        if latest.is_dir() and not latest.is_symlink():  # copying the workspace turned the link into a folder
             _remove(latest.rename(scratch_name(latest)))
         with contextlib.suppress(OSError):
             link.symlink_to(run.relative_to(self.root), target_is_directory=True)
