@@ -14,13 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from fadcm import Reranker
-from fadcm.validation.reranker_advice import better_founded
-from fadcm.workflow.blas import one_blas_thread
-from fadcm.workflow.estimating import calibrate
-from fadcm.workflow.shipping import ship
-from tests.support.decisions import advised
 from tests.support.rankers import PAGE, PAGES, SITES, Site
-from tests.support.running import sessions_of
+from tests.support.running import estimated
 
 
 class Exploring(Site):
@@ -48,27 +43,27 @@ UNFORESEEN = {"a slot that explores": Exploring, "keen and idle users": KeenAndI
 KINDS = {name: partial(Site, **traits) for name, traits in SITES.items()} | UNFORESEEN
 
 
-@one_blas_thread()
 def measure(name, seed):
     """These logs have neither scores nor shuffles, so the re-ranker can take over only from a list that falls short."""
     site = KINDS[name](seed)
     with tempfile.TemporaryDirectory() as folder:
-        stored, sessions, *rest = sessions_of(Path(folder), site.log(), threads=1, columns=site.columns)
-        found = calibrate(stored, sessions, *rest)
-        listed, advice = advised(found, seed)
-        truth = of_subject = site.true_gain(listed.table["item"].to_list())
-        if found.outlook and advice.subject is None:
-            shipment = ship(stored, sessions.items, found)
-            advice = better_founded(advice, shipment.result)
-            of_subject = site.true_gain_of_reordering(Reranker(shipment.document))
+        analyse = partial(estimated, Path(folder), site.log(), threads=1, seed=seed, columns=site.columns)
+        found = analyse(subjects=["list"])
+        if not found.grounds.list_withheld and found.claims.subject is None:
+            found = analyse(subjects=["list", "reranker"])
+    advice = found.claims
+    lift = found.analysis.recommended.proposal.lift
+    truth = of_subject = site.true_gain(found.tables["recommendation"]["item"].to_list())
+    if advice.subject == "reranker":
+        of_subject = site.true_gain_of_reordering(Reranker(found.analysis.reranker.document))
     counts = {
         f"{advice.action} {advice.subject or ''}".strip(): 1,
         f"ranker {found.claims.ranker}": 1,
         "advised and loses": int(advice.subject is not None and of_subject < -0.01),
-        "gain given": int(listed.gain.value is not None),
-        "covered": int(listed.gain.holds(truth)),
+        "gain given": int(lift.value is not None),
+        "covered": int(lift.holds(truth)),
     }
-    return counts, listed.gain.value, truth
+    return counts, lift.value, truth
 
 
 def main():

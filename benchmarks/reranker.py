@@ -31,9 +31,9 @@ def tuned_mmr(feed):
 def measure(name, seed):
     feed = Feed(seed, **FEEDS[name])
     with tempfile.TemporaryDirectory() as folder:
-        found, shipment = shipped(Path(folder), *feed.tables, columns=feed.columns)
-    gain = shipment.result.gain
-    truth = feed.true_gain(feed.served_by(fadcm.Reranker(shipment.document)), SESSIONS)
+        found, document = shipped(Path(folder), *feed.tables, columns=feed.columns)
+    gain = found.reranker.gain
+    truth = feed.true_gain(feed.served_by(fadcm.Reranker(document)), SESSIONS)
     mmr = feed.true_gain(tuned_mmr(feed), SESSIONS)
     right, wrong = ("association", "absent") if feed.rate or feed.recent else ("absent", "association")
     discounts = found.calibration.fatigue.discounts

@@ -27,7 +27,7 @@ def no_figures(monkeypatch):
 @pytest.fixture
 def few_draws(monkeypatch):
     """For tests of what surrounds a run. The gain's draws take half of the rest of its time."""
-    monkeypatch.setattr("fadcm.estimation.recommendation._DRAWS", 10)
+    monkeypatch.setattr("fadcm.proposals.recommended_list._DRAWS", 10)
 
 
 @pytest.fixture(scope="session")

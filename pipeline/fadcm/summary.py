@@ -11,11 +11,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, PlainSerializer
 
+from fadcm.decision.evidence import Subject
 from fadcm.stats.estimate import Estimate
 
 FORMAT = 1
-Subject = Literal["reranker", "list"]
-SUBJECTS = {"reranker": "re-ranker", "list": "list"}
 Estimated = Annotated[Estimate, PlainSerializer(Estimate._asdict)]
 
 
@@ -61,7 +60,7 @@ class Estimates(BaseModel):
 
 
 class Claims(BaseModel):
-    """See `validation`."""
+    """What the log shows and what to do about it, as `decision` finds."""
 
     continuation: Literal["more_after_click", "less_after_click", "same", "unknown"]
     fatigue: Literal["cause", "association", "absent", "unknown"]
@@ -101,7 +100,7 @@ class BacktestResult(BaseModel):
     gone: float  # the share of the list's clicks that was to come from items no longer shown
 
 
-class Grounds(BaseModel):
+class DecisionEvidence(BaseModel):
     """What `claims.ranker` and `claims.action` rest on."""
 
     ranker_sign: str
@@ -314,7 +313,7 @@ class Summary(BaseModel):
     fatigue_impressions: int = 0
     claims: Claims | None = None
     evidence: Evidence | None = None
-    grounds: Grounds | None = None
+    grounds: DecisionEvidence | None = None
     reranker: RerankerResult | None = None
     check: CheckResult | None = None
     cannot_replay: str | None = None

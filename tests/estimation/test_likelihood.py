@@ -44,7 +44,7 @@ FORMS = [
 @pytest.fixture(scope="module")
 def sample(tmp_path_factory):
     log = traffic(3000, 0, sessions=1, sizes=(3,), turn=(0.6, 0.5), length=24, position=True)
-    return estimated(tmp_path_factory.mktemp("log"), log, log_end=START + 10**7).calibration.fatigue.sample
+    return estimated(tmp_path_factory.mktemp("log"), log, log_end=START + 10**7).sample
 
 
 def somewhere(sample, form, discount=None):

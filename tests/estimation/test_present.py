@@ -98,7 +98,7 @@ def test_a_surface_fakes_neither_fatigue_nor_staying_once_it_is_named(tmp_path):
     log = pl.concat([feed, rail])
     mixed = estimated(tmp_path, log)
     named = estimated(tmp_path, log, columns={"surface": "tab"})
-    assert mixed.calibration.fatigue.by_control["stay"].low > 0.01
+    assert mixed.calibration.fatigue.rates["user"].low > 0.01
     assert mixed.evidence.staying.low > 0.02
     assert any("--column surface=tab" in warning for warning in mixed.warnings)
     assert named.claims.fatigue in ("absent", "unknown")

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import fadcm
-from fadcm.estimation.baseline import Baseline
+from fadcm.decision.evidence import Baseline
 from fadcm.estimation.logged import logged_orders
-from fadcm.estimation.recommendation import users_for_a_test, with_rule
+from fadcm.proposals.ab_test import users_for_a_test
+from fadcm.proposals.recommended_list import with_rule
 from fadcm.stats.estimate import Estimate
 from tests.support.decisions import GAINS, gain_and_truth
 from tests.support.planted import planted_log

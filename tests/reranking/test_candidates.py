@@ -17,7 +17,7 @@ REQUEST = pl.format("r{}-{}", "user", "time").alias("request")
 
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
-    return shipped(tmp_path_factory.mktemp("plain"), *FEED.tables, columns=FEED.columns)[1]
+    return shipped(tmp_path_factory.mktemp("plain"), *FEED.tables, columns=FEED.columns)
 
 
 @pytest.mark.parametrize("shape", ["shuffled, with copies", "unshown only", "lists", "by request"])
@@ -35,9 +35,9 @@ def test_every_shape_of_candidates_gives_the_same_gain(tmp_path, plain, shape):
         log = log.with_columns(REQUEST)
         candidates = candidates.with_columns(REQUEST).drop("user", "time")
         columns |= {"request": "request"}
-    _, shipment = shipped(tmp_path, log, candidates, columns=columns)
+    found, document = shipped(tmp_path, log, candidates, columns=columns)
     assert (plain.result.among, plain.result.gain.low > 0) == ("candidates", True)
-    assert (shipment.result, shipment.document, shipment.warnings) == (plain.result, plain.document, [])
+    assert (found.reranker, document, found.analysis.reranker.warnings) == (plain[0].reranker, plain[1], [])
 
 
 @pytest.mark.parametrize(
@@ -50,9 +50,9 @@ def test_every_shape_of_candidates_gives_the_same_gain(tmp_path, plain, shape):
 )
 def test_candidates_of_another_log_are_named_and_not_used(tmp_path, change, message):
     log, candidates = FEED.tables
-    _, shipment = shipped(tmp_path, log, candidates.with_columns(**change), columns=FEED.columns)
-    assert message in shipment.warnings[0]
-    assert shipment.result.among == "pages"
+    found, _ = shipped(tmp_path, log, candidates.with_columns(**change), columns=FEED.columns)
+    assert message in found.analysis.reranker.warnings[0]
+    assert found.reranker.among == "pages"
 
 
 def test_missing_candidates_are_refused_or_asked_for(tmp_path):

@@ -80,7 +80,7 @@ def test_random_logs_agree_with_plain_python(tmp_path, seed):
     assert {row[0]: row[1:] for row in catalogue.select("id", "impressions", "clicks").rows()} == expected[
         "items"
     ]
-    sample, left_out = found.calibration.fatigue.sample, set(found.tables["outsized_users"]["id"])
+    sample, left_out = found.sample, set(found.tables["outsized_users"]["id"])
     category_counts = reference.estimate(
         [row for row in rows if row["user"] not in left_out], gap, categories
     )["depth"]

@@ -102,7 +102,7 @@ def test_failing_runs_keep_only_their_own_rows_and_the_last_good_ones(tmp_path, 
         if fault == "a bad file":
             logs.append(tmp_path / "b.csv.gz")
             logs[1].write_bytes(b"\x1f\x8b\x08\x00")
-        patched.setattr(stages, "calibrate", fail)
+        patched.setattr(stages, "analyse", fail)
         for day in range(1, 5):
             daily_log(day, 0.09, 50).write_csv(logs[0])
             with pytest.raises(InputError):

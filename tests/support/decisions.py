@@ -1,17 +1,10 @@
 """Synthetic logs with the true value of a decision, worked out with no code of fadcm's."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 
-from fadcm.estimation.recommendation import recommend
-from fadcm.validation.advice import advise
-from fadcm.workflow.blas import one_blas_thread
-from fadcm.workflow.estimating import calibrate
-from fadcm.workflow.shipping import ship
 from tests.support.planted import RELEVANCE, START, exponential, planted_log
-from tests.support.running import estimated, sessions_of
+from tests.support.running import estimated
 
 G, Q = 0.85, 0.75
 GAINS = {  # relevance, the fatigue rate, and whether better items tend to come first
@@ -28,36 +21,28 @@ def _clicks(order, relevance, rate):
     return chance @ np.cumprod([1, *(Q + (G - Q) * chance[:-1])])
 
 
-def advised(found, seed=0):
-    """The recommended list, and the advice on it."""
-    listed = recommend(found.calibration, found.calibration.worlds()["fitted"], found.outlook, seed)
-    return listed, advise(listed.gain, found.grounds, found.evidence, has_worlds=True)
-
-
 def decided(folder, log, seed=0, **settings):
-    """With the estimation before them, and without the report."""
-    found = estimated(folder, log, threads=1, **settings)
-    return found, *advised(found, seed)
+    """With the decision on the list alone. Also returns the list's lift and its items."""
+    found = estimated(folder, log, subjects=["list"], threads=1, seed=seed, **settings)
+    return found, found.analysis.recommended.proposal.lift, found.tables["recommendation"]["item"].to_list()
 
 
-@one_blas_thread()
 def shipped(folder, log, candidates=None, **settings):
-    """The estimation, and the re-ranker with its gain; without the report."""
+    """With the decision on the re-ranker alone. Also returns the contents of its file."""
     if candidates is not None:
         candidates.write_parquet(folder / "candidates.parquet")
         settings["candidates"] = [folder / "candidates.parquet"]
-    stored, sessions, *rest = sessions_of(folder, log, threads=1, **settings)
-    found = calibrate(stored, sessions, *rest)
-    return replace(found, warnings=[*stored.warnings, *found.warnings]), ship(stored, sessions.items, found)
+    found = estimated(folder, log, subjects=["reranker"], threads=1, **settings)
+    return found, found.analysis.reranker and found.analysis.reranker.document
 
 
 def gain_and_truth(folder, name, sessions, seed):
     """Today's clicks are those of many more sessions of the same kind."""
     relevance, rate, ranked = GAINS[name]
     planted = {"g": G, "q": Q, "discount": exponential(rate), "relevance": relevance, "ranked": ranked}
-    _, listed, _ = decided(folder, planted_log(sessions, seed, **planted), seed)
+    _, lift, items = decided(folder, planted_log(sessions, seed, **planted), seed)
     today = planted_log(150_000, [seed, 1], **planted)["click"].sum() / 150_000
-    return listed.gain, _clicks(listed.table["item"].cast(int).to_numpy(), relevance, rate) / today - 1
+    return lift, _clicks(np.array(items, int), relevance, rate) / today - 1
 
 
 def _keenness(rng, users):

@@ -6,8 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import polars as pl
 
@@ -17,8 +17,11 @@ from fadcm.settings import Settings
 from fadcm.store.cache import CACHE_FOLDER, Cache
 from fadcm.store.ingest import ingest
 from fadcm.store.parts import Bucket, read_bucket
+from fadcm.workflow.analysis import analyse
 from fadcm.workflow.blas import one_blas_thread
-from fadcm.workflow.estimating import calibrate
+from fadcm.workflow.driver import Driver
+from fadcm.workflow.run_builder import new_summary
+from fadcm.workflow.summarising import summarise
 
 KUAIRAND_COLUMNS = {
     "user": "user_id",
@@ -70,11 +73,15 @@ def sessions_of(folder, *logs, runner=None, **settings):
 
 
 @one_blas_thread()
-def estimated(folder, *logs, **settings):
-    """The estimation stages, without the report."""
-    log, *rest = sessions_of(folder, *logs, **settings)
-    found = calibrate(log, *rest)
-    return replace(found, warnings=[*log.warnings, *found.warnings])
+def estimated(folder, *logs, subjects=(), **settings):
+    """The summary's fields, its tables and the analysis behind them, without the report. It proposes `subjects`."""
+    log, sessions, loaded, runner = sessions_of(folder, *logs, **settings)
+    analysis = analyse(log, sessions, loaded, Driver(runner), subjects)
+    summary = new_summary("estimate")
+    summary.warnings += log.warnings
+    tables = summarise(log, analysis, summary)
+    parts = {"analysis": analysis, "calibration": analysis.fit.calibration, "sample": analysis.inputs.sample}
+    return SimpleNamespace(**dict(summary), **parts, counts=summary.log, tables=tables)
 
 
 def essence(estimates):

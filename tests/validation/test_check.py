@@ -27,7 +27,7 @@ def two_apps():
         (lambda: changed_on_the_last_day().drop("category"), ["Exits (last day): q"]),
         (two_apps, ["Session lengths", "Clicks per session"]),
         (lambda: two_apps().drop("category"), ["Session lengths"]),
-        (lambda: TROUBLES["the best remaining item, with no noise"].log(25_000, 0), ["Depth"]),
+        (lambda: TROUBLES["the best remaining item, with no noise"].log(25_000, 0), ["Same-category count"]),
         (lambda: one_click_a_page(1500, 0), ["A filtered log", "Clicks per session"]),
     ],
 )

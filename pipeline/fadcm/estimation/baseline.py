@@ -2,33 +2,23 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fadcm._arrays import ratio
+from fadcm.decision.evidence import Baseline
+from fadcm.decision.thresholds import MIN_BASELINE_UNITS, MIN_DAILY_CHANGE, STRICT
 from fadcm.estimation.relevance import fit_prior
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.stats.clustered import ratio_of_sums
 from fadcm.stats.estimate import Estimate
-from fadcm.stats.intervals import symmetric
 
 _MOST_DAYS = 7
-_LEAST_SESSIONS = 200
-_DIFFERS = 3.0  # standard errors
-_LEAST_CHANGE = 0.01
-
-
-class Baseline(NamedTuple):
-    clicks: Estimate  # of a session
-    variance: float  # from one session to the next
-    sessions: int
-    is_unshuffled: bool  # whether shuffled pages were left out
 
 
 def _differ(one: np.ndarray, other: np.ndarray) -> bool:
     error = np.sqrt(np.concatenate([one, other]).var() * (1 / len(one) + 1 / len(other)))
-    return bool(abs(one.mean() - other.mean()) > max(_DIFFERS * error, _LEAST_CHANGE * other.mean()))
+    return bool(abs(one.mean() - other.mean()) > max(STRICT.z * error, MIN_DAILY_CHANGE * other.mean()))
 
 
 def recent_days(sample: Sample, first_day: int = 0) -> int:
@@ -51,7 +41,7 @@ def recent_days(sample: Sample, first_day: int = 0) -> int:
     age = day[sessions[:-1]][has_ended].astype(int) - first_day
     for days in range(1, _MOST_DAYS):
         pooled = (age >= 0) & (age < days)
-        if pooled.sum() < _LEAST_SESSIONS:
+        if pooled.sum() < MIN_BASELINE_UNITS:
             continue
         if not (age >= days).any():
             return days
@@ -86,15 +76,13 @@ def measure_baseline(sample: Sample, days: int, length: int | None) -> Baseline:
     kept = spread(is_counted, rows)[pages[:-1]]
     sessions = bounds(sample.begins_session[pages[:-1]][kept])
     is_shuffled = (totals(sample.is_randomized, pages) > 0)[kept]
-    is_unshuffled = bool(is_shuffled.any() and (~is_shuffled[sessions[:-1]]).sum() >= _LEAST_SESSIONS)
+    is_unshuffled = bool(is_shuffled.any() and (~is_shuffled[sessions[:-1]]).sum() >= MIN_BASELINE_UNITS)
     weight = _unshuffled_weights(is_shuffled, sessions) if is_unshuffled else np.ones(len(is_shuffled))
     clicks = np.add.reduceat(weight * page_clicks[kept], sessions[:-1])
     count = weight[sessions[:-1]]
-    mean = clicks.sum() / count.sum()
     user = sample.user[rows[:-1]][is_counted]
-    errors = np.bincount(user, clicks - mean * count) / count.sum()
     return Baseline(
-        clicks=symmetric(float(mean), float(errors @ errors), len(np.unique(user))),
+        clicks=ratio_of_sums(clicks, count, user),
         variance=float(np.var(clicks[count > 0] / count[count > 0])),
         sessions=int(np.count_nonzero(count)),
         is_unshuffled=is_unshuffled,

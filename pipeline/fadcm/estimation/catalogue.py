@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,15 @@ from fadcm.estimation.prior_shape import MOST_ITEMS
 from fadcm.estimation.relevance import Prior
 from fadcm.sessions.items import Items, best_of_each_category
 from fadcm.sessions.passes import Sampled
+from fadcm.stats.clustered import covariance_from_moments, ratio_influence, small_sample_factor
 from fadcm.stats.intervals import effective_size, proportion
+
+
+def _effective_impressions(sums: Mapping[str, int]) -> float:
+    """How many independent impressions would give the item's click rate the same variance."""
+    influence = ratio_influence("c", "n", sums["c"], sums["n"])
+    variance = covariance_from_moments(influence, influence, sums) * small_sample_factor(sums["users"])
+    return float(min(effective_size(sums["c"] / max(sums["n"], 1), variance, sums["users"]), sums["n"]))
 
 
 def _by_item(sums: pl.DataFrame, items: int) -> pl.DataFrame:
@@ -27,12 +36,7 @@ def _by_item(sums: pl.DataFrame, items: int) -> pl.DataFrame:
         .fill_null(0)
         .sort("item")
     )
-    shown = pl.col("n").clip(1)
-    users = pl.col("users")
-    rate = pl.col("c") / shown
-    squares = pl.col("cc") - 2 * rate * pl.col("nc") + rate**2 * pl.col("nn")
-    moments = sums.select(rate, squares / shown**2 * users / (users - 1).clip(1), users).rows()
-    sizes = np.minimum([effective_size(*row) for row in moments], sums["n"].to_numpy())
+    sizes = [_effective_impressions(row) for row in sums.iter_rows(named=True)]
     return sums.with_columns(size=pl.Series(sizes, dtype=pl.Float64))
 
 
@@ -61,11 +65,14 @@ class Catalogue:
         hits, misses = self.posterior(factor)
         return self.with_trend(hits / (hits + misses))
 
-    def signal(self, factor: np.ndarray) -> float:
-        """The share of the differences between its items that the log has pinned down. The rest is noise."""
+    def noise_share(self, factor: np.ndarray) -> float:
+        """The share of the variance between its items' relevance that is posterior uncertainty."""
+        if len(self.items) < 2:
+            return 0.0
         hits, misses = self.posterior(factor)
         mean = self.relevance(factor)
-        return float(mean.var() / (mean.var() + np.mean(mean**2 * misses / hits / (hits + misses + 1))))
+        noise = np.mean(mean**2 * misses / hits / (hits + misses + 1))
+        return float(noise / (mean.var() + noise))
 
     def table(self, factor: np.ndarray) -> pl.DataFrame:
         rates = zip(self.items["click_rate"], self.sums["size"], self.sums["users"], strict=True)

@@ -14,6 +14,7 @@ import polars as pl
 from fadcm._duck import connect, query
 from fadcm.sessions.pauses import EXIT_UNIT
 from fadcm.sessions.sums import user_moments
+from fadcm.stats.clustered import covariance_from_moments, ratio_influence, small_sample_factor
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import effective_size, proportion, symmetric
 
@@ -46,39 +47,19 @@ def count_exits(outcomes: pl.DataFrame) -> Exits:
         return Exits(*database.sql(query("continuation")).fetchall()[0])
 
 
-def _influence(exits: str, count: str, all_exits: float, all_counts: int) -> dict[str, Fraction]:
-    """A user's part in the error of all_exits / all_counts, as a factor on each of their two sums."""
-    if not all_counts:
-        return {}
-    return {exits: Fraction(1, EXIT_UNIT * all_counts), count: -Fraction(all_exits) / all_counts**2}
-
-
-def _sum_of_products(
-    one: Mapping[str, Fraction], other: Mapping[str, Fraction], moments: Mapping[str, int]
-) -> float:
-    """Over users, of two such linear forms. `moments["cx"]` is Σ c x."""
-    return float(sum(one[a] * other[b] * moments["".join(sorted(a + b))] for a in one for b in other))
-
-
 def _covariance(exits: Exits, moments: Mapping[str, int]) -> np.ndarray:
-    """Of g and q, by the delta method for a ratio of sums, clustered by user.
+    """The covariance of g and q, clustered by user.
 
-    With c a user's clicks and x their exits after one, 1 - g = Σ x / Σ c. To first order its error is Σ e, where
-
-        e = x / Σ c - c Σ x / (Σ c)²
-
-    and likewise for q, with the skips s and their exits y. Users are independent, so the covariance is Σ e e'. That
-    multiplies out into the sums of products that user_moments.sql holds. They nearly cancel, so the arithmetic is in
-    exact fractions.
+    With c a user's clicks and x their exits after one, 1 - g = Σ x / Σ c. Likewise, 1 - q = Σ y / Σ s for the skips s
+    and their exits y. user_moments.sql holds the sums of products, with exits counted in `EXIT_UNIT`s.
     """
     influences = [
-        _influence("x", "c", exits.click_exits, exits.clicks),
-        _influence("y", "s", exits.skip_exits, exits.skips),
+        ratio_influence("x", "c", Fraction(exits.click_exits) * EXIT_UNIT, exits.clicks),
+        ratio_influence("y", "s", Fraction(exits.skip_exits) * EXIT_UNIT, exits.skips),
     ]
-    products = [[_sum_of_products(one, other, moments) for other in influences] for one in influences]
-    users = [moments["clicking_users"], moments["skipping_users"]]
-    small_sample = np.sqrt([count / max(count - 1, 1) for count in users])
-    return np.array(products) * np.outer(small_sample, small_sample)
+    products = [[covariance_from_moments(one, other, moments) for other in influences] for one in influences]
+    factors = np.sqrt([small_sample_factor(moments[users]) for users in ("clicking_users", "skipping_users")])
+    return np.array(products) / EXIT_UNIT**2 * np.outer(factors, factors)
 
 
 def _share(value: float | None, variance: float, users: int) -> Estimate:
@@ -123,11 +104,9 @@ def without_users(whole: Continuation, moments: Counter[str], users: pl.DataFram
 
 
 def _click_rate(moments: Mapping[str, int]) -> Estimate:
-    n = moments["n"]
-    k = moments["k"]
-    users = moments["users"]
-    squares = n * n * moments["kk"] - 2 * n * k * moments["nk"] + k * k * moments["nn"]
-    return _share(k / n, squares / n**4 * users / max(users - 1, 1), users)
+    influence = ratio_influence("k", "n", moments["k"], moments["n"])
+    variance = covariance_from_moments(influence, influence, moments) * small_sample_factor(moments["users"])
+    return _share(moments["k"] / moments["n"], variance, moments["users"])
 
 
 def _by_page(outcomes: pl.DataFrame, exits: Exits) -> pl.DataFrame:

@@ -1,89 +1,86 @@
-"""Fatigue learned from the log: the rate λ of f(h) = exp(-λh), a free non-increasing f, and the doubts about both."""
+"""The fatigue estimate: the rate λ of f(h) = exp(-λh), a free non-increasing f, and the simulator's discounts."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from fadcm.decision import thresholds
+from fadcm.decision.evidence import FatigueEvidence
+from fadcm.decision.fatigue import Confounding, confounding, is_significant
 from fadcm.estimation.discounts import Discounts
 from fadcm.estimation.fatigue_regression import ExtraFatigue, ExtraTerms
-from fadcm.estimation.fitting.decay import Curve, curve_table, exponential, fit_curve, fit_rate, model_of
-from fadcm.estimation.fitting.poisson import Cases, PoissonModel
+from fadcm.estimation.fatigue_specifications import SPECIFICATIONS, Specification, poisson_model
+from fadcm.estimation.fitting.decay import Curve, curve_table, exponential, fit_curve, fit_rate
+from fadcm.estimation.fitting.poisson import PoissonModel
 from fadcm.estimation.fitting.trial import Trial
 from fadcm.estimation.unknown_order import COUNT_RANGE
 from fadcm.model.terms.extra_fatigue import RECENT_FATIGUE
-from fadcm.sessions.sample import CAP, Sample
-from fadcm.stats.estimate import CLEAR, Estimate
+from fadcm.sessions.sample import Sample
+from fadcm.stats.estimate import Z_95, Estimate
 
-NEGLIGIBLE = 0.01  # a smaller rate is no finding, however sure
-MARGIN = 0.02  # an interval that reaches no further to either side is tight
-CONTROLS = {
-    "item": "Item only",
-    "place": "Item and place in the session",
-    "stay": "Item, place, earlier showings and the user's usual stay",
-    "variety": "All these, and the session's variety so far",
-    "page": "Item, slot and the page's mix of categories",
-    "pair": "The same user and item, and place",
-}
-SCORE_CONTROLS = {
-    "score": "All these, and the score",
-    "taste": "All these, and the user's scores, rows and clicks so far in the category",
-    "shuffled": "Shuffled pages alone: item, slot and the page's mix of categories",
-}
+
+class FatigueRows(NamedTuple):
+    sample: Sample
+    usable: np.ndarray  # the rows to fit
+    exposure: np.ndarray | None  # each row's offset: examination, its score and the last few items
+
+    def model(self, specification: Specification) -> PoissonModel | None:
+        return poisson_model(specification, self.sample, self.exposure, self.usable)
 
 
 @dataclass(frozen=True)
 class Fatigue:
-    sample: Sample
-    usable: np.ndarray  # its rows that were fitted
-    exposure: np.ndarray | None  # of each row: that it was looked at, its score, the last few items
+    rows: FatigueRows
     rate: Estimate
+    evidence: FatigueEvidence  # from all rows, also where `without` has refitted the rate
+    rates: dict[str, Estimate]  # by specification
+    specification: str  # the one behind `rate` and `curve`
     curve: Curve | None = None
-    by_control: dict[str, Estimate] = field(default_factory=dict)
-    control: str = "stay"  # the one behind `rate` and `curve`
     terms: ExtraTerms = field(default_factory=ExtraTerms)
     extra: ExtraFatigue = field(default_factory=ExtraFatigue)
-    is_randomized: bool = False
-    obstacle: str | None = None  # why there is no rate
-    doubts: tuple[str, ...] = ()  # why the rate may be the ranker's doing
-    trusted: float = 1.0  # the part of the rate that every fit supports
-    follows_clicks: bool = False  # the ranker does; not tested on shuffled lists
-    converged: bool = True  # the fits under all controls
+    why_no_rate: str | None = None
+    converged: bool = True  # under all specifications
 
     @property
     def impressions(self) -> int:
-        return int(self.usable.sum())
+        return int(self.rows.usable.sum())
 
     @property
-    def has_shuffled_rows(self) -> bool:
-        """With scores they only check the estimate, so it need not be `is_randomized`."""
-        return self.is_randomized or "shuffled" in self.by_control
+    def is_checked_by_shuffle(self) -> bool:
+        """Whether the estimate is from all rows with a score, and shuffled pages were fitted beside it."""
+        return "shuffled" in self.rates
 
     @property
-    def is_shown(self) -> bool:
-        """Whether clicks clearly fall with depth."""
-        return self.rate.sign(CLEAR) > 0 and (self.rate.value or 0) >= NEGLIGIBLE
+    def is_significant(self) -> bool:
+        return is_significant(self.rate)
+
+    @property
+    def confounding(self) -> Confounding:
+        return confounding(self.evidence)
 
     @property
     def discount(self) -> np.ndarray:
-        """The fitted world's f, for every depth. It is flat unless fatigue is shown: noise alone would bend it."""
-        if not self.is_shown:
+        """The simulator's f, for every count. It is flat unless fatigue is significant: noise alone would bend it."""
+        if not self.is_significant:
             return np.ones(COUNT_RANGE)
         shape = self.curve.values() if self.curve else exponential(self.rate.value)
-        return np.minimum.accumulate(shape**self.trusted)
+        return np.minimum.accumulate(shape**self.confounding.supported_share)
 
     def _with_extra(self, by_count: np.ndarray, extra: ExtraFatigue) -> Discounts:
-        if self.doubts:
+        if self.confounding.signs:
             return Discounts(by_count)
-        return Discounts(by_count, extra.recent, extra.powers(self.rate.value or 1) if self.is_shown else {})
+        powers = extra.powers(self.rate.value or 1) if self.is_significant else {}
+        return Discounts(by_count, extra.recent, powers)
 
     @property
     def discounts(self) -> Discounts:
-        """The fitted world's."""
+        """All fatigue in clicks that the simulator has."""
         return self._with_extra(self.discount, self.extra)
 
     @property
@@ -98,20 +95,22 @@ class Fatigue:
         return self._with_extra(self._draw_by_count(rng), self.extra.draw(rng))
 
     def _draw_by_count(self, rng: np.random.Generator) -> np.ndarray:
-        """An f from the sampling distribution; where there are doubts, that of either fit."""
-        if self.is_shown and self.curve and not self.doubts:
+        """An f from the sampling distribution. With signs of confounding, half are from the fit within pairs."""
+        is_confounded = bool(self.confounding.signs)
+        if self.is_significant and self.curve and not is_confounded:
             return np.minimum.accumulate(self.curve.draw(rng))
-        pair = self.by_control.get("pair", Estimate())
-        rate = pair if self.doubts and pair.value is not None and rng.random() < 0.5 else self.rate
+        pair = self.rates.get("pair", Estimate())
+        rate = pair if is_confounded and pair.value is not None and rng.random() < 0.5 else self.rate
         return exponential(
             0.0 if rate.value is None else max(0.0, rng.normal(rate.value, rate.standard_error))
         )
 
     def without(self, is_left_out: Callable[[Sample], np.ndarray]) -> Fatigue:
         """The same fit on fewer rows."""
-        if not self.is_shown:
+        if not self.is_significant:
             return self
-        model = model_under(self.control, self.sample, self.exposure, self.usable & ~is_left_out(self.sample))
+        rows = self.rows._replace(usable=self.rows.usable & ~is_left_out(self.rows.sample))
+        model = rows.model(SPECIFICATIONS[self.specification])
         rate, _ = fit_rate(model, self.rate.value)
         return replace(self, rate=rate, curve=fit_curve(model, rate.value) if model and rate.value else None)
 
@@ -119,7 +118,7 @@ class Fatigue:
         return curve_table(self.curve, self.rate, "depth", most=1.0)
 
     def recent_table(self) -> pl.DataFrame:
-        """The factor on a click from an item of the same category so many places back."""
+        """The factor on a click from an item of the same category so many positions back."""
         schema = {"places_back": pl.Int64} | dict.fromkeys(["discount", "low", "high"], pl.Float64)
         if not (self.discounts.recent and self.extra.log_recent):
             return pl.DataFrame(schema=schema)
@@ -136,48 +135,25 @@ class Fatigue:
         return table.sort("rate", descending=True, maintain_order=True)
 
     def control_table(self) -> pl.DataFrame:
-        labels = CONTROLS | SCORE_CONTROLS
-        rows = [(labels[name], *rate, name == self.control) for name, rate in self.by_control.items()]
+        rows = [
+            (SPECIFICATIONS[name].label, *rate, name == self.specification)
+            for name, rate in self.rates.items()
+        ]
         numbers = dict.fromkeys(["rate", "low", "high"], pl.Float64)
         return pl.DataFrame(rows, {"controls": pl.String, **numbers, "used": pl.Boolean}, orient="row")
 
 
-def usable_rows(sample: Sample, only_randomized: bool) -> np.ndarray:
-    usable = (sample.place.astype(np.int32) + sample.size < CAP) & (sample.category > 0)
-    return usable & sample.is_randomized if only_randomized else usable
-
-
-def model_under(
-    control: str, sample: Sample, exposure: np.ndarray | None, keep: np.ndarray
-) -> PoissonModel | None:
-    """What the controls on scores add to "stay" comes in with the exposure."""
-    place = [sample.place, sample.size, sample.slot, sample.surface]
-    prior_exposures = sample.prior_exposures.clip(max=12)
-    controls = {
-        "item": [np.zeros_like(sample.place)],
-        "place": place,
-        "stay": [*place, sample.stay, prior_exposures],
-        "variety": [*place, sample.stay, prior_exposures, sample.repeats],
-        "page": [sample.slot, sample.size, sample.before_page, sample.on_page, sample.surface],
-        "pair": [*place, prior_exposures],
-    }[control if control in CONTROLS else "stay"]
-    # A second showing in one session may owe itself to a click on the first, so pairs have one a session.
-    group, keep = (sample.pair, keep & sample.is_fresh) if control == "pair" else (sample.item, keep)
-    cases = Cases(group, sample.before, sample.alike, sample.click, sample.fold, exposure)
-    return model_of(cases, controls, keep)
-
-
 def sessions_to_settle(sample: Sample) -> int | None:
-    """About how many shuffled sessions like these would give λ to within `MARGIN`.
+    """About how many shuffled sessions like these would give λ to within `FATIGUE_MARGIN`.
 
-    If two items of a session share their category with chance s, the depth at place l of a shuffled list
-    has the variance l s (1 - s). Each click brings that much information, and more where skips are rare.
+    If two items of a session share their category with probability s, the same-category count at position l of a
+    shuffled list has the variance l s (1 - s). Each click brings that much information, and more where skips are rare.
     """
     place = np.where(sample.category > 0, sample.place + (sample.size - 1) / 2, 0)
     alike = sample.category_count.sum() / max(place.sum(), 1)
     information = place[sample.click].sum() * alike * (1 - alike) / max(1 - sample.click.mean(), 0.01)
     if information <= 0:
         return None
-    sessions = (1.96 / MARGIN) ** 2 / information * np.count_nonzero(sample.begins_session)
+    sessions = (Z_95 / thresholds.FATIGUE_MARGIN) ** 2 / information * np.count_nonzero(sample.begins_session)
     step = 10 ** max(0, int(math.log10(sessions)) - 1)
     return int(math.ceil(sessions / step) * step)

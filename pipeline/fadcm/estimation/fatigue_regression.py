@@ -9,25 +9,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
+from fadcm.decision.thresholds import MIN_EVENTS, MIN_RECENT_FATIGUE, STRICT
 from fadcm.estimation.covariates import Covariates
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Blocks
-from fadcm.estimation.fitting.decay import LEAST_CLICKS
 from fadcm.estimation.fitting.row_regression import Clicks, ItemPrior, RowFit, fit_rows
-from fadcm.estimation.fitting.trial import SUPPORT, Trial
+from fadcm.estimation.fitting.trial import Trial, held_out_gain
 from fadcm.model.history import RECENT
 from fadcm.model.terms.extra_fatigue import CATEGORY_FATIGUE, RECENT_FATIGUE
 from fadcm.model.terms.term import Term
 from fadcm.sessions.sample import HELD_OUT_FOLDS
-from fadcm.stats.estimate import CLEAR, Estimate
-from fadcm.stats.intervals import symmetric
+from fadcm.stats.estimate import Z_95, Estimate
 
 _MOST_ROWS = {False: 500_000, True: 1_000_000}  # without scores, and with
 # Without a score, an item's own clicks must say nearly all about it: the ranker puts poor items deep.
 _ITEM_STRENGTH = {False: 0.5, True: 4.0}
 _MOST_CATEGORIES = 24  # with a rate of their own
 _CLICKS_OF_A_CATEGORY = 100  # after its first item
-_LEAST_RECENT_FALL = 0.03  # in logs, over all of the last few items
 _USUAL_SPREAD = 0.05  # of the categories' rates
 _LEAST_SPREAD = 0.005
 
@@ -48,7 +46,7 @@ class Normal(NamedTuple):
     @property
     def with_intervals(self) -> np.ndarray:
         """(3, parameters) the mean, and the ends of a 95% interval."""
-        return self.mean + np.outer([0, -1.96, 1.96], np.sqrt(np.diag(self.covariance)))
+        return self.mean + np.outer([0, -Z_95, Z_95], np.sqrt(np.diag(self.covariance)))
 
     def draw(self, rng: np.random.Generator) -> Normal:
         return self._replace(mean=rng.multivariate_normal(self.mean, self.covariance, check_valid="ignore"))
@@ -102,7 +100,7 @@ def _rate_of(fit: RowFit) -> Estimate:
 
 def _shows_recent(fit: RowFit) -> bool:
     fall = fit.estimate("recent", -np.ones(RECENT))
-    return fall.sign(CLEAR) > 0 and (fall.value or 0) >= _LEAST_RECENT_FALL
+    return fall.sign(STRICT.z) > 0 and (fall.value or 0) >= MIN_RECENT_FATIGUE
 
 
 class FatigueRegression:
@@ -124,7 +122,7 @@ class FatigueRegression:
     @property
     def has_enough(self) -> bool:
         clicks = int(self._clicks.click.sum())
-        return min(clicks, len(self._rows) - clicks) >= 10 * LEAST_CLICKS and bool(self._category_count.any())
+        return min(clicks, len(self._rows) - clicks) >= 10 * MIN_EVENTS and bool(self._category_count.any())
 
     @cached_property
     def _usual(self) -> Blocks:
@@ -200,9 +198,8 @@ class FatigueRegression:
         user = sample.user[self._rows][is_in]
         by_user = np.bincount(user, (poorer - richer)[is_in])[np.unique(user)]
         sessions = max(int(sample.begins_session[self._rows][is_in].sum()), 1)
-        variance = float(by_user.var() * len(by_user) / sessions**2)
-        gain = symmetric(float(by_user.sum() / sessions), variance, len(by_user))
-        return Trial(term, gain.sign(SUPPORT) > 0, gain)
+        gain = held_out_gain(by_user, sessions)
+        return Trial(term, gain.sign(STRICT.one_sided_z) > 0, gain)
 
     def _common_categories(self) -> tuple[int, ...]:
         is_counted = self._clicks.click & (self._category_count > 0)

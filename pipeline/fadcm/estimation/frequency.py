@@ -13,8 +13,10 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import combined
+from fadcm.decision.fatigue import disagree
+from fadcm.decision.thresholds import MIN_RETARGETING, NOMINAL, VERY_STRICT
 from fadcm.estimation.discounts import Discounts
-from fadcm.estimation.fitting.decay import Curve, apart, curve_table, fit_curve, fit_rate, model_of
+from fadcm.estimation.fitting.decay import Curve, curve_table, fit_curve, fit_rate, model_of
 from fadcm.estimation.fitting.poisson import Cases
 from fadcm.estimation.fitting.regression import slope_within
 from fadcm.sessions.sample import CAP, Sample
@@ -43,7 +45,7 @@ def _clicks_decide_showings(sample: Sample) -> bool:
     sessions_left = (last_session[sample.user[rows]] - session[rows]).clip(max=30)
     strata = combined(sessions_left, sample.item[rows])
     pull = slope_within(sample.click[rows], is_shown_again, strata, sample.fold[rows])
-    return bool(pull.sign(3.3)) and abs(pull.value or 0) > 0.1 * is_shown_again.mean()
+    return bool(pull.sign(VERY_STRICT.z)) and abs(pull.value or 0) > MIN_RETARGETING * is_shown_again.mean()
 
 
 def _drifts(sample: Sample, period: np.ndarray, rate: float) -> bool:
@@ -55,7 +57,7 @@ def _drifts(sample: Sample, period: np.ndarray, rate: float) -> bool:
     def drift(max_exposures: int) -> int:
         rows = np.flatnonzero(sample.is_fresh & (sample.prior_exposures <= max_exposures))
         unworn = sample.click[rows] * np.exp((rate * sample.prior_exposures[rows]).clip(-3, 3))
-        return slope_within(period[rows], unworn, sample.item[rows], sample.fold[rows]).sign(2)
+        return slope_within(period[rows], unworn, sample.item[rows], sample.fold[rows]).sign(NOMINAL.z)
 
     return (sign := drift(0)) != 0 and sign == drift(CAP)
 
@@ -80,7 +82,7 @@ def estimate_frequency(sample: Sample, examination: np.ndarray | None, discounts
     if _clicks_decide_showings(sample):
         by_item = model_of(cases._replace(group=sample.item), [*controls, sample.stay], usable)
         across, converged = fit_rate(by_item)
-        if across.low is not None and across.high is not None and apart(across, rate) > 3:
+        if across.low is not None and across.high is not None and disagree(across, rate):
             return Frequency(
                 Estimate(rate.value, min(rate.low, across.low), max(rate.high, across.high)), None, across
             )

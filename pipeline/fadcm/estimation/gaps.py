@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from fadcm.decision.thresholds import MIN_CASES, VALLEY_DEPTH
 from fadcm.sessions.pauses import EXIT_UNIT, USUAL, edges_of, longest_gap
 
 
@@ -57,13 +58,13 @@ def histogram(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
 def suggest(pauses: pl.DataFrame) -> str | None:
     """The bottom of a valley in the histogram, between a minute and six hours, if there is a clear one.
 
-    Clear means at most 0.6 times as high as a hill on either side, each of at least 100 pauses.
+    It must be below `VALLEY_DEPTH` times a peak on either side, each of at least `MIN_CASES` pauses.
     """
     bins = pauses.drop_nulls("density")
     density = bins["density"].to_numpy()
-    hills = np.where(bins["pauses"].to_numpy() >= 100, density, 0)
+    hills = np.where(bins["pauses"].to_numpy() >= MIN_CASES, density, 0)
     rim = np.minimum(np.maximum.accumulate(hills), np.maximum.accumulate(hills[::-1])[::-1])
-    valleys = bins.filter(pl.Series(density < 0.6 * rim), pl.col("up_to").is_between(60, 6 * 3600))
+    valleys = bins.filter(pl.Series(density < VALLEY_DEPTH * rim), pl.col("up_to").is_between(60, 6 * 3600))
     if valleys.is_empty():
         return None
     floor = valleys.filter(pl.col("density") == pl.col("density").min())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fadcm._arrays import combined
+from fadcm.decision.evidence import ContinuationEvidence
 from fadcm.estimation.fitting.arrangement import Arranged
 from fadcm.estimation.fitting.decay import RateFit, fit_rate, model_of
 from fadcm.estimation.fitting.observations import CONTINUED, UNKNOWN
@@ -18,6 +19,7 @@ from fadcm.estimation.fitting.user_fit import UserFit, fit_users
 from fadcm.model.step import tilted
 from fadcm.model.terms.exit_fatigue import EXIT_FATIGUE
 from fadcm.model.terms.leaving import LEAVING
+from fadcm.model.terms.pages import NEXT_PAGE_BY_CLICK, PAGES
 from fadcm.sessions.sample import CAP, Sample
 from fadcm.sessions.visits import totals
 from fadcm.stats.estimate import Estimate
@@ -142,3 +144,22 @@ def estimate_leaving(arrangements: Arrangements, selection: Selection) -> Leavin
         at = fit.parameters.blocks[EXIT_FATIGUE.name].start
         rate = symmetric(float(fit.theta[at]), float(fit.covariance[at, at]), len(np.unique(data.fold)))
     return Leaving(rate, *loading, *_examined(fit), examination_by(fit, data), fit.converged)
+
+
+def continuation_evidence(leaving: Leaving, selection: Selection, sample: Sample) -> ContinuationEvidence:
+    terms = selection.form.terms
+    next_page_sign = 0
+    if selection.fit is not None and NEXT_PAGE_BY_CLICK in terms:
+        next_page_sign = 1 if selection.fit.blocks[NEXT_PAGE_BY_CLICK.name][0] > 0 else -1
+    is_by_item = sample.begins_page.all() or (sample.is_ordered and PAGES not in terms)
+    evidence = ContinuationEvidence(
+        difference=leaving.loading,
+        between="items" if is_by_item else "pages",
+        within_users=leaving.loading_within_users,
+        has_user_classes=selection.form.kinds > 1,
+        held_out_gain=selection.gain_of(NEXT_PAGE_BY_CLICK),
+        next_page_sign=next_page_sign,
+    )
+    if leaving.examined_difference.value is None:
+        return evidence
+    return evidence._replace(difference=leaving.examined_difference, between="examined")

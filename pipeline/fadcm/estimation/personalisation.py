@@ -19,12 +19,14 @@ import scipy.linalg
 import scipy.sparse
 
 from fadcm._arrays import combined, starts
+from fadcm.decision.evidence import RankerEvidence, Theme
 from fadcm.estimation.fitting.regression import slope_within
 from fadcm.estimation.strata import most_common, shown_alike
+from fadcm.estimation.time_of_day import hourly_lift
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread
+from fadcm.stats.clustered import ratio_of_sums
 from fadcm.stats.estimate import Estimate
-from fadcm.stats.intervals import symmetric
 
 _OPENING = 10  # places of a visit
 _HEAD = 24
@@ -33,21 +35,6 @@ _MOST_UNITS = 40_000
 _FACTOR_ITEMS = 400
 _FACTOR_CATEGORIES = 100
 _RANK = 4
-
-
-class Theme(NamedTuple):
-    """What a low-rank fit finds that both parts share."""
-
-    correlation: Estimate  # between the parts' factors, on matches that the fit has not seen
-    click_lift: Estimate  # of an item of b that suits its a, over the same item where it does not; as a share
-    click_levels: tuple[Estimate, ...] = ()  # how clicks on the same item move with each factor of its a
-
-
-class Personalisation(NamedTuple):
-    item_overlap: Estimate  # of one user's two visits, over that of two users'
-    category_overlap: Estimate
-    across_pages: Theme
-    within_pages: Theme
 
 
 class _Parts(NamedTuple):
@@ -88,9 +75,7 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> Estimate:
     """Of their sums over independent matches."""
     if len(top) < _LEAST_MATCHES or bottom.sum() <= 0:
         return Estimate()
-    value = top.sum() / bottom.sum()
-    errors = (top - value * bottom) / bottom.sum()
-    return symmetric(float(value), float(errors @ errors), len(top))
+    return ratio_of_sums(top, bottom)
 
 
 def _overlap(parts: _Parts, token: np.ndarray) -> Estimate:
@@ -137,7 +122,7 @@ def _theme(sample: Sample, parts: _Parts, item: np.ndarray, category: np.ndarray
     return Theme(correlation, lift.scaled(1 / rate), tuple(level.scaled(1 / rate) for level in levels))
 
 
-def measure_personalisation(sample: Sample) -> Personalisation:
+def measure_ranker(sample: Sample) -> RankerEvidence:
     """On each user's latest visits, so that the ranker is as near to today's as it can be."""
     sessions = bounds(sample.begins_session)
     user = sample.user[sessions[:-1]]
@@ -155,11 +140,12 @@ def measure_personalisation(sample: Sample) -> Personalisation:
     lot = np.random.default_rng(0).integers(2, size=len(number), dtype=np.uint8) > 0
     first_page = head & (number == 0)
     tokens = most_common(sample.item, _FACTOR_ITEMS), most_common(category, _FACTOR_CATEGORIES)
-    return Personalisation(
+    return RankerEvidence(
         item_overlap=_overlap(visits, sample.item),
         category_overlap=_overlap(visits, category),
         across_pages=_theme(
             sample, _parts(sample, head & (number % 2 == 0), head & (number % 2 == 1)), *tokens
         ),
         within_pages=_theme(sample, _parts(sample, first_page & lot, first_page & ~lot), *tokens),
+        hourly_lift=hourly_lift(sample),
     )

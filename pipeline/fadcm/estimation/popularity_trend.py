@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri
 
+from fadcm.decision.thresholds import STRICT
 from fadcm.estimation.relevance import fit_prior
 
 _ITEMS_PER_PIECE = 25  # of the spline
@@ -54,7 +55,7 @@ def popularity_trend(clicks: np.ndarray, exposure: np.ndarray, impressions: np.n
         step = np.linalg.solve(information, basis.T @ ((clicks - mean) / (1 + spread * mean)) - ridge @ beta)
         beta += step / max(1.0, np.abs(basis @ step).max() / 1.5)
     wald = beta[1:] @ np.linalg.solve(np.linalg.inv(information)[1:, 1:], beta[1:])
-    if wald > chdtri(len(beta) - 1, 0.01):
+    if wald > chdtri(len(beta) - 1, STRICT.alpha):
         fitted = np.exp(basis @ beta)
         trend[is_shown] = fitted / np.average(fitted, weights=clicks)
     return trend

@@ -1,4 +1,4 @@
-"""Signs that the ranker knew something of its users that the log does not hold. Each can fake or hide fatigue."""
+"""Measurements of what the ranker knew about its users beyond the log. Such knowledge can fake or hide fatigue."""
 
 from __future__ import annotations
 
@@ -9,10 +9,7 @@ from fadcm._jit import entry_point
 from fadcm.estimation.fitting.regression import slope_within
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds
-
-_SURE = 3.3  # standard errors
-_LEAST_PULL = 0.02  # on a category's share of what comes next, as a part of that share
-_LEAST_LIKENESS = 0.3  # of an item's depth from one showing to the next
+from fadcm.stats.estimate import Estimate
 
 
 @entry_point
@@ -34,11 +31,12 @@ def _next_shares(
             count[category[row]] = 0
 
 
-def follows_clicks(sample: Sample) -> bool:
-    """Whether a click foretells the categories on the next page, or next on this page.
+def click_feedback(sample: Sample) -> tuple[Estimate, ...]:
+    """How much a click raises its category's share of the next page, and of the next slot, relative to that share.
 
-    What comes later cannot cause a click. So then the ranker reacts to clicks, or knows the user's taste.
+    What comes later cannot cause a click. So any effect means that the ranker reacts to clicks or knows tastes.
     """
+    effects = []
     ahead = [(sample.begins_page, sample.begins_session)]
     if sample.is_ordered:
         ahead.append((np.ones(len(sample.item), np.bool_), sample.begins_page))
@@ -53,18 +51,19 @@ def follows_clicks(sample: Sample) -> bool:
                 for column in (sample.place, sample.before, sample.alike, sample.surface, sample.item)
             )
         )
-        pull = slope_within(sample.click[rows], share[rows], strata, sample.fold[rows])
-        if pull.value and pull.sign(_SURE) and abs(pull.value) > _LEAST_PULL * share[rows].mean():
-            return True
-    return False
+        slope = slope_within(sample.click[rows], share[rows], strata, sample.fold[rows])
+        effects.append(slope.scaled(1 / float(share[rows].mean())) if slope.value else slope)
+    return tuple(effects)
 
 
-def repeats_its_order(sample: Sample, first_day: int) -> bool:
-    """Whether a user tends to meet an item at the same depth each time, though other users meet it at others."""
+def order_similarity(sample: Sample, first_day: int) -> Estimate:
+    """The slope of an item's same-category count on its count at the user's first exposure, given the position.
+
+    It is high if each user meets items in an order of their own, again and again.
+    """
     session = np.cumsum(sample.begins_session)
     first = sample.pair
     category_count = sample.category_count
     rows = np.flatnonzero((session != session[first]) & (sample.day >= first_day))
     strata = combined(sample.place[rows], sample.surface[rows], sample.item[rows])
-    likeness = slope_within(category_count[rows], category_count[first[rows]], strata, sample.fold[rows])
-    return likeness.low is not None and likeness.low > _LEAST_LIKENESS
+    return slope_within(category_count[rows], category_count[first[rows]], strata, sample.fold[rows])

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.special import chdtri, xlogy
 
 from fadcm._arrays import ratio
+from fadcm.decision.thresholds import STRICT, VERY_STRICT
 from fadcm.estimation.relevance import fit_prior
+from fadcm.stats.clustered import cluster_variance
 
 HALF_LIVES = (8, 4, 2, 1)  # in days
 _JUDGED_DAYS = 3
-_SUPPORT = 3.0  # standard errors
 _CLUSTERING = 1.5  # about how much more a day's clicks vary than independent ones would
 
 
@@ -29,7 +30,7 @@ def day_levels(clicks: np.ndarray, exposure: np.ndarray, recent: int) -> np.ndar
         level = (of_days + 1) / (expected + 1)
     level /= (of_days.sum() + 1) / (expected.sum() + 1)
     days = np.count_nonzero(of_days)
-    if days < 2 or of_days @ np.log(level) ** 2 / _CLUSTERING < chdtri(days - 1, 1e-3):
+    if days < 2 or of_days @ np.log(level) ** 2 / _CLUSTERING < chdtri(days - 1, VERY_STRICT.alpha):
         return np.ones(len(level))
     return level * (expected[:recent].sum() + 1) / (level[:recent] @ expected[:recent] + 1)
 
@@ -56,5 +57,7 @@ def choose_half_life(clicks: np.ndarray, exposure: np.ndarray) -> int | None:
     """The one that best predicts held-out days, if it clearly beats counting all days alike."""
     alike = _losses(clicks, exposure, None)
     gains = {half_life: alike - _losses(clicks, exposure, half_life) for half_life in HALF_LIVES}
-    clear = [name for name, gain in gains.items() if gain.sum() > _SUPPORT * np.sqrt(gain @ gain) + 1e-9]
-    return max(clear, key=lambda half_life: gains[half_life].sum(), default=None)
+    significant = [
+        name for name, gain in gains.items() if gain.sum() > STRICT.z * np.sqrt(cluster_variance(gain)) + 1e-9
+    ]
+    return max(significant, key=lambda half_life: gains[half_life].sum(), default=None)

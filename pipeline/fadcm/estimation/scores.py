@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from fadcm.decision.thresholds import MIN_SCORE_PAIRS, MIN_SORTED_SHARE
 from fadcm.sessions.sample import Sample
-from fadcm.stats.estimate import Estimate
+from fadcm.stats.estimate import Z_95, Estimate
 
-_LEAST_PAIRS = 200
-_MOSTLY = 0.75  # of the pairs on a page; a diversity rule breaks some
 _APART = (1, 2, 3, 5)  # the distances at which items are paired
 
 
@@ -20,7 +19,7 @@ def auc(score: np.ndarray, click: np.ndarray) -> Estimate:
     if not clicks or not skips:
         return Estimate()
     value = float((pl.Series(score).rank().to_numpy()[click].mean() - (clicks + 1) / 2) / skips)
-    margin = 1.96 * float(np.sqrt((1 / clicks + 1 / skips) / 12))
+    margin = Z_95 * float(np.sqrt((1 / clicks + 1 / skips) / 12))
     return Estimate(value, value - margin, value + margin)
 
 
@@ -33,4 +32,4 @@ def explains_the_order(sample: Sample) -> bool:
         is_pair = (page[distance:] == page[:-distance]) & is_usable[distance:] & is_usable[:-distance]
         falls += int((is_pair & (sample.score[distance:] <= sample.score[:-distance])).sum())
         pairs += int(is_pair.sum())
-    return pairs < _LEAST_PAIRS or falls >= _MOSTLY * pairs
+    return pairs < MIN_SCORE_PAIRS or falls >= MIN_SORTED_SHARE * pairs

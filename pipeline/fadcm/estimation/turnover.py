@@ -7,16 +7,12 @@ import math
 import numpy as np
 
 from fadcm._arrays import runs, sort_rows, starts
+from fadcm.decision.thresholds import ENDED_ITEM_PROBABILITY, STALE_SHARE
 
-_BY_CHANCE = 1e-5  # that an item which is still served has been silent for so long
 _LEAST_SILENCE = 3600  # seconds
 _MIN_IMPRESSIONS = 20  # of an item, for its end to be noticed
 _DAY = 86_400
 _DAYS = 14
-SLOW = 0.005
-"""A smaller daily turnover is none to speak of."""
-STALE = 0.2
-"""Advice is good until this share of its items has gone."""
 
 
 def ended_items(item: np.ndarray, age: np.ndarray, items: int) -> np.ndarray:
@@ -36,7 +32,7 @@ def ended_items(item: np.ndarray, age: np.ndarray, items: int) -> np.ndarray:
     silence = since[minute[begin]]
     known_for = since[minute[begin + count - 1] + 1]
     pauses = np.diff(since[minute], append=0) * ~np.roll(starts(item), -1)
-    is_unlikely = (count - 1) * np.log1p(-silence / known_for) < math.log(_BY_CHANCE)
+    is_unlikely = (count - 1) * np.log1p(-silence / known_for) < math.log(ENDED_ITEM_PROBABILITY)
     is_long = (minute[begin] * 60 >= _LEAST_SILENCE) & (silence > np.maximum.reduceat(pauses, begin))
     ended[item[begin]] = is_unlikely & is_long
     return ended
@@ -62,4 +58,4 @@ def days_until_stale(turnover: float | None) -> float | None:
     """None where the log shows no turnover."""
     if not turnover:
         return None
-    return math.log(1 - STALE) / math.log(max(1 - turnover, 1e-9))
+    return math.log(1 - STALE_SHARE) / math.log(max(1 - turnover, 1e-9))

@@ -39,13 +39,19 @@ class Calibration:
     max_length: int | None
     synthetic: bool
 
+    @property
+    def has_worlds(self) -> bool:
+        """Whether the log gives g, q and a catalogue."""
+        exits = self.continuation.exits
+        return exits.g is not None and exits.q is not None and not self.paper_catalogue.items.is_empty()
+
     def worlds(self) -> dict[str, World]:
-        """Empty unless the log gives g, q and a catalogue."""
+        if not self.has_worlds:
+            return {}
         g = self.continuation.g.value
         q = self.continuation.q.value
+        assert g is not None and q is not None
         items = self.paper_catalogue.items
-        if g is None or q is None or items.is_empty():
-            return {}
         papers = Behaviour(g=g, q=q, discount=exponential_discount(FATIGUE_RATE, _category_counts(items)))
         g, q = self._g_and_q.tolist()
         fitted = self.users.behaviour(g, q, self.fatigue.discounts, self._category_counts)

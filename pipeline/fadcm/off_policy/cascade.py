@@ -25,13 +25,12 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from fadcm.decision.thresholds import MIN_LOOKBACK_CLICKS, STRICT
 from fadcm.off_policy.delta_method import Statistic, UserSums
 from fadcm.off_policy.estimator import WEIGHT, Value, effective_clicks, per_unit
 from fadcm.off_policy.items_above import FEATURES
-from fadcm.stats.estimate import CLEAR
 
 LOOKBACKS = (0, 1, 2)
-_LEAST_CLICKS = 100  # effective ones. With fewer, a gap's error is too skewed to test it
 _SIZE = pl.len().over("page").cast(pl.Float64)
 
 
@@ -74,7 +73,7 @@ def _mean(sums: UserSums, lookback: int) -> Statistic:
 def _differ(sums: UserSums, one: Statistic, other: Statistic) -> bool:
     gap = one - other
     rounding = 1e-9 * abs(one.value)
-    return abs(gap.value) > CLEAR * math.sqrt(max(sums.variance(gap), 0.0)) + rounding
+    return abs(gap.value) > STRICT.z * math.sqrt(max(sums.variance(gap), 0.0)) + rounding
 
 
 class CascadeDoublyRobust:
@@ -97,7 +96,7 @@ class CascadeDoublyRobust:
             return None
         means = {0: _mean(sums, 0)}
         for lookback in LOOKBACKS[1:]:
-            if _expected_clicks(sums, lookback) >= _LEAST_CLICKS:
+            if _expected_clicks(sums, lookback) >= MIN_LOOKBACK_CLICKS:
                 means[lookback] = _mean(sums, lookback)
         return next(
             Value(mean, setting=lookback)

@@ -17,6 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from fadcm.stats.clustered import small_sample_factor
+
 
 @dataclass(frozen=True)
 class Statistic:
@@ -68,4 +70,4 @@ class UserSums:
 
     def variance(self, ratio: Statistic) -> float:
         """Only of a statistic that does not grow with the log, such as a total over a total."""
-        return float(ratio.gradient @ self.products @ ratio.gradient) * self.users / max(self.users - 1, 1)
+        return float(ratio.gradient @ self.products @ ratio.gradient) * small_sample_factor(self.users)

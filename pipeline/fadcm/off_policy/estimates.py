@@ -17,6 +17,7 @@ from typing import Any
 
 import polars as pl
 
+from fadcm.decision import thresholds
 from fadcm.off_policy.bounded import Range, estimate_within, tidy
 from fadcm.off_policy.cascade import CascadeDoublyRobust
 from fadcm.off_policy.click_model import ClickModel, cells_of
@@ -159,19 +160,20 @@ def doubts_about(found: OffPolicyEstimates) -> Iterable[str]:
     size = found.effective_sample_size
     clicks = found.effective_clicks
     weight = found.mean_weight
-    if size < 100 or clicks < 30:
+    if size < thresholds.MIN_EFFECTIVE_SAMPLE or clicks < thresholds.MIN_EFFECTIVE_CLICKS:
         counted = "clicks" if found.outcome == "clicks" else "rewards other than 0"
         yield (
             f"The effective sample is small: the {found.counted_rows:,} rows weigh like {size:,.0f}, with "
             f"{clicks:,.0f} {counted}. The estimates rest on a few heavy rows, and their intervals may be too narrow."
         )
-    if found.weight_cap and found.modelled_share > 0.1:
+    if found.weight_cap and found.modelled_share > thresholds.MAX_MODELLED_SHARE:
         yield (
             f"About {found.modelled_share:.0%} of what the policy shows is too rare in the log to be weighed. There "
             "the estimate with shrunk weights takes a model's word. If those items earn over twice the mean, "
             "its interval may be too low."
         )
-    if weight.value is not None and abs(weight.value - 1) > max(0.05, 3.3 * weight.standard_error):
+    tolerance = max(thresholds.WEIGHT_TOLERANCE, thresholds.VERY_STRICT.z * weight.standard_error)
+    if weight.value is not None and abs(weight.value - 1) > tolerance:
         yield (
             f"The weights average {weight.value:.2f}, not 1. Either the chances in the log are not the true ones, "
             "or the policy shows what the log never did. IPS is off by about as much."

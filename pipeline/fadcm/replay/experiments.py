@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from fadcm import published
+from fadcm.decision.thresholds import REPRODUCTION_TOLERANCE
 from fadcm.model.arrays import WorldArrays, arrays_of
 from fadcm.model.behaviour import Behaviour
 from fadcm.model.request import catalogue_request
@@ -21,7 +22,6 @@ from fadcm.replay.tuning import tune
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 
-TOLERANCE = 0.12
 _CATEGORIES = 3
 _ITEMS = 10
 _Q = 0.7
@@ -108,7 +108,7 @@ def reproduce_cases(settings: Settings, runner: Runner) -> Reproduction:
 
 
 def _findings(cases: pl.DataFrame) -> list[str]:
-    close = (pl.col("ratio") - 1).abs() <= TOLERANCE
+    close = (pl.col("ratio") - 1).abs() <= REPRODUCTION_TOLERANCE
     printed, fitted = (cases.filter(pl.col("form") == form) for form in ("printed", "fitted"))
     low, *_, high = sorted(printed["ratio"])
     misses = "".join(
@@ -118,8 +118,8 @@ def _findings(cases: pl.DataFrame) -> list[str]:
     return [
         f"The formulas as printed reproduce {len(printed.filter(close))} of {len(printed)} published figures: "
         f"their regret is {low:.1f} to {high:.1f} times the paper's.",
-        f"With fitted settings, {len(fitted.filter(close))} of {len(fitted)} figures are within {TOLERANCE:.0%}."
-        f"{misses} "
+        f"With fitted settings, {len(fitted.filter(close))} of {len(fitted)} figures are within "
+        f"{REPRODUCTION_TOLERANCE:.0%}.{misses} "
         "The radius, α and β were fitted to these very figures, on other seeds; the paper states none of them.",
     ]
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import islice
 
+from fadcm.decision.thresholds import LONG_LIFE_DAYS, LOW_CATALOGUE_SHARE
 from fadcm.report.dates import days
 from fadcm.report.numbers import number, percent, significant
 from fadcm.stats.estimate import Estimate
-from fadcm.summary import Claims, Grounds, Recommended, RerankerResult, Summary
+from fadcm.summary import Claims, DecisionEvidence, Recommended, RerankerResult, Summary
 
 _OPENINGS = {
     "serve": "Serve {}.",
@@ -17,7 +18,6 @@ _OPENINGS = {
 }
 _SUBJECTS = {"list": "the recommended list", "reranker": "the re-ranker"}
 _MOST_CAVEATS = 2
-_LONG = 30  # days; advice that lasts longer needs no word
 
 
 def decision(summary: Summary) -> Iterator[str]:
@@ -59,7 +59,7 @@ def _more_clicks(gain: Estimate) -> tuple[str, str]:
     return more, f"(95% interval {low:+z.1%} to {high:+z.1%})"
 
 
-def _gain(found: Recommended | None, grounds: Grounds) -> str | None:
+def _gain(found: Recommended | None, grounds: DecisionEvidence) -> str | None:
     if found is None or found.gain.value is None:
         return None
     more, interval = _more_clicks(found.gain)
@@ -91,7 +91,7 @@ def _about_a_test(users: int | None) -> str:
     return f" An A/B test needs about {users:,} users in all." if users else ""
 
 
-def _support(summary: Summary, found: Recommended, grounds: Grounds) -> str:
+def _support(summary: Summary, found: Recommended, grounds: DecisionEvidence) -> str:
     if grounds.is_confirmed:
         assert summary.evaluation
         today = grounds.unshuffled or summary.evaluation.logged
@@ -116,19 +116,21 @@ def _support_of_the_reranker(found: RerankerResult) -> str:
     return f"{parts}. No shuffled pages confirm it.{_about_a_test(found.ab_test_users)}"
 
 
-def _mixed_surfaces(grounds: Grounds) -> Iterator[str]:
+def _mixed_surfaces(grounds: DecisionEvidence) -> Iterator[str]:
     if grounds.likely_surface:
         yield f"Surfaces may be mixed up: run again with --column surface={grounds.likely_surface}."
 
 
-def _about_time(claims: Claims, grounds: Grounds) -> Iterator[str]:
+def _about_time(claims: Claims, grounds: DecisionEvidence) -> Iterator[str]:
     if grounds.backtest is None or grounds.backtest.passed is None:
         yield "The log is too short to show whether the gain lasts until the next day."
-    if claims.action != "keep" and grounds.days_good is not None and grounds.days_good < _LONG:
+    if claims.action != "keep" and grounds.days_good is not None and grounds.days_good < LONG_LIFE_DAYS:
         yield f"Items turn over, so renew it within {days(grounds.days_good)}."
 
 
-def _caveats_of_the_reranker(found: RerankerResult, claims: Claims, grounds: Grounds) -> Iterator[str]:
+def _caveats_of_the_reranker(
+    found: RerankerResult, claims: Claims, grounds: DecisionEvidence
+) -> Iterator[str]:
     """The weightiest first, as in the next."""
     yield from _mixed_surfaces(grounds)
     if claims.ranker == "unknown" and not found.has_scores and claims.action != "serve":
@@ -141,7 +143,7 @@ def _caveats_of_the_reranker(found: RerankerResult, claims: Claims, grounds: Gro
         yield "The log leaves fatigue open, so the re-ranker applies none to clicks."
 
 
-def _caveats(summary: Summary, claims: Claims, grounds: Grounds) -> Iterator[str]:
+def _caveats(summary: Summary, claims: Claims, grounds: DecisionEvidence) -> Iterator[str]:
     assert summary.check and summary.evidence
     yield from _mixed_surfaces(grounds)
     if claims.ranker == "unknown":
@@ -149,7 +151,7 @@ def _caveats(summary: Summary, claims: Claims, grounds: Grounds) -> Iterator[str
     if summary.check.passed is False:
         yield "The simulator failed a part of its check, which the interval leaves out."
     yield from _about_time(claims, grounds)
-    if (share := summary.evidence.catalogue_share) < 0.5:
+    if (share := summary.evidence.catalogue_share) < LOW_CATALOGUE_SHARE:
         yield f"The list has {grounds.live_items} items, which make only {percent(share, 0)} of the log's impressions."
     if claims.fatigue == "unknown":
         yield "The log leaves fatigue open, which may change the best order."

@@ -1,4 +1,4 @@
-"""The few sentences that a report opens with. What they claim is decided in `validation`."""
+"""The few sentences that a report opens with. What they claim is decided in `decision`."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import polars as pl
 
+from fadcm.decision.thresholds import NOTABLE_EXAMINED_CONTINUATION, NOTABLE_PAGE_SHARE, REPORTED_TURNOVER
 from fadcm.replay.verdict import against_the_benchmark
 from fadcm.report.dates import days
 from fadcm.report.decision import about_the_gain
@@ -13,9 +14,8 @@ from fadcm.report.fatigue_findings import about_fatigue, about_wear
 from fadcm.report.numbers import number, percent
 from fadcm.report.off_policy import about_the_policy
 from fadcm.settings import Settings
-from fadcm.summary import BacktestResult, Claims, Estimates, Evidence, Grounds, Summary
+from fadcm.summary import BacktestResult, Claims, DecisionEvidence, Estimates, Evidence, Summary
 
-_SLOW_TURNOVER = 0.01
 _COMPARED = {
     "pages": "between pages of the same size and number, turning one with a click",
     "items": "between items at the same place, going on from one that was clicked",
@@ -105,7 +105,7 @@ def comparison_notes(
     return notes
 
 
-def _about_the_ranker(claims: Claims, grounds: Grounds) -> str:
+def _about_the_ranker(claims: Claims, grounds: DecisionEvidence) -> str:
     opening = {
         "personal": "The ranker is personal, or goes by a context that the log does not name",
         "shared": "The ranker shows no sign of being personal",
@@ -114,14 +114,14 @@ def _about_the_ranker(claims: Claims, grounds: Grounds) -> str:
     return f"{opening}: {grounds.ranker_sign}."
 
 
-def _about_time(grounds: Grounds) -> Iterator[str]:
-    if grounds.days_good is not None and (grounds.turnover or 0) >= _SLOW_TURNOVER:
+def _about_time(grounds: DecisionEvidence) -> Iterator[str]:
+    if grounds.days_good is not None and (grounds.turnover or 0) >= REPORTED_TURNOVER:
         yield (
             f"On a typical day, {percent(grounds.turnover, 0)} of what is shown is gone 24 hours later, so a list "
             f"loses a fifth of its items in {days(grounds.days_good)}."
         )
     elif grounds.turnover is not None:
-        yield f"On a typical day, under {percent(_SLOW_TURNOVER, 0)} of what is shown is gone 24 hours later."
+        yield f"On a typical day, under {percent(REPORTED_TURNOVER, 0)} of what is shown is gone 24 hours later."
     if grounds.ended_items:
         yield f"Of the most-clicked items, {grounds.ended_items:,} are no longer shown."
     if grounds.half_life_days:
@@ -137,7 +137,7 @@ def about_the_backtest(found: BacktestResult) -> str:
             f"they got {value} of their predicted clicks (95% interval {low} to {high}), "
             "allowing for any fall in all clicks"
         )
-    if found.gone >= _SLOW_TURNOVER:
+    if found.gone >= REPORTED_TURNOVER:
         figures.append(f"items that were to make {percent(found.gone, 0)} of the clicks were no longer shown")
     return f"{outcome}: {'; '.join(figures) or 'none of them was shown'}."
 
@@ -147,9 +147,9 @@ def _about_g_and_q(estimates: Estimates, tables: Mapping[str, pl.DataFrame]) -> 
     q = estimates.q.value
     text = f"The log goes on after {percent(g)} of clicks (g) and {percent(q)} of skips (q)."
     share = tables["continuation"]["share_from_pages"][1]
-    if share is not None and share > 0.1:
+    if share is not None and share > NOTABLE_PAGE_SHARE:
         text += f" Page structure alone accounts for {percent(share, 0)} of q."
-    if min(estimates.g_examined.value or 1, estimates.q_examined.value or 1) < 0.99:
+    if min(estimates.g_examined.value or 1, estimates.q_examined.value or 1) < NOTABLE_EXAMINED_CONTINUATION:
         text += (
             " Users also leave unseen within a page: from an item that they really looked at, "
             f"{percent(estimates.g_examined.value)} go on after a click "

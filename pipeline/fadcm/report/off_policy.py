@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from fadcm.decision.off_policy import against_the_log, contradicts
 from fadcm.report.numbers import EVALUATIONS, significant
 from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
-from fadcm.validation.agreement import is_contradicted
 
 _BY = {
     "doubly_robust": "the doubly robust estimate",
@@ -41,7 +41,7 @@ def about_the_simulator(found: Evaluation, where: str) -> str:
     free = found.best
     if ours.value is None or free.value is None or free.low is None:
         return f"{where}, there are too few clicks to check the simulator."
-    outcome = "is contradicted by" if is_contradicted(found) else "agrees with"
+    outcome = "is contradicted by" if contradicts(ours, free) else "agrees with"
     return (
         f"{where}, the simulator {outcome} the model-free estimate: it predicts "
         f"{significant(ours.value)} {unit_of(found)}, against {_with_interval(free)}."
@@ -50,14 +50,13 @@ def about_the_simulator(found: Evaluation, where: str) -> str:
 
 def about_the_policy(found: Evaluation) -> Iterator[str]:
     subject = "ranking" if found.unit == "page" else "policy"
-    difference = found.trusted_difference or found.difference
-    if found.effective_clicks < 10 or difference.low is None:
-        counted = "clicks" if found.outcome == "clicks" else "rewards"
-        opening = f"Too few {counted} bear on the {subject} to tell how it compares with the log"
-    elif difference.holds(0):
-        opening = f"The {subject} shows no clear difference from what was logged"
-    else:
-        opening = f"The {subject} would earn {'more' if difference.low > 0 else 'less'} than what was logged"
+    counted = "clicks" if found.outcome == "clicks" else "rewards"
+    opening = {
+        "unknown": f"Too few {counted} bear on the {subject} to tell how it compares with the log",
+        "same": f"The {subject} shows no clear difference from what was logged",
+        "more": f"The {subject} would earn more than what was logged",
+        "less": f"The {subject} would earn less than what was logged",
+    }[against_the_log(found.trusted_difference or found.difference, found.effective_clicks)]
     yield (
         f"{opening}: {_with_interval(found.best)} {unit_of(found)} by {_BY[found.trusted]}, "
         f"against {significant(found.logged.value)}."

@@ -9,6 +9,7 @@ import numpy as np
 
 from fadcm.estimation.covariates import Covariates
 from fadcm.estimation.discounts import Discounts
+from fadcm.estimation.fit import ItemHistory
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Blocks
 from fadcm.estimation.fitting.row_regression import Clicks
@@ -29,11 +30,7 @@ class RerankerInputs:
     discounts: Discounts  # those that the claims support, as is the next
     exit_fatigue: Estimate
     own_categories: tuple[int, ...]  # whose rates differ
-    recent_days: int
-    day_weights: np.ndarray
-    day_levels: np.ndarray
-    has_ended: np.ndarray  # for each item
-    turnover: float  # the share of what is shown that has ended a day later
+    history: ItemHistory
     items_last: bool  # whether what is learned of an item still holds on the next day
 
     @property
@@ -49,10 +46,12 @@ class RerankerInputs:
         sample = self.sample
         day = sample.day[rows]
         exposure = (
-            discount * self.day_levels[day] * (1.0 if self.examination is None else self.examination[rows])
+            discount
+            * self.history.day_levels[day]
+            * (1.0 if self.examination is None else self.examination[rows])
         )
         effect = self.covariates.effect_of_item[sample.item[rows]]
-        return Clicks(sample.click[rows], exposure, self.day_weights[day], effect, sample.fold[rows])
+        return Clicks(sample.click[rows], exposure, self.history.day_weights[day], effect, sample.fold[rows])
 
     @cached_property
     def category_of_effect(self) -> np.ndarray:
@@ -64,7 +63,9 @@ class RerankerInputs:
     @cached_property
     def _log_impressions(self) -> np.ndarray:
         """Of each item, and last of an unseen one."""
-        return np.log1p(np.append(np.bincount(self.sample.item, self.day_weights[self.sample.day]), 0))
+        return np.log1p(
+            np.append(np.bincount(self.sample.item, self.history.day_weights[self.sample.day]), 0)
+        )
 
     @cached_property
     def _impression_knots(self) -> np.ndarray:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm._arrays import ratio
+from fadcm.decision.thresholds import VERY_STRICT
 from fadcm.estimation.fitting.blocks import Blocks
 from fadcm.estimation.fitting.row_regression import Clicks, ItemPrior, RowFit, fit_rows
 
-_CLEAR = 3.5  # standard errors, since a variance's are skewed
 _LEAST_VARIANCE = 1e-5
 _FIRST_STRENGTH = 25.0
 _LEAST_LEFT = 0.5  # of a square; with very few items, the rest would be mere noise
@@ -34,7 +34,7 @@ class ItemEffects(NamedTuple):
 class _Variance(NamedTuple):
     value: float
     standard_error: float = 0.0
-    is_clear: bool = False  # above 0
+    is_significant: bool = False  # above 0
 
 
 def _variance(squares: np.ndarray, noise: np.ndarray, guess: float) -> _Variance:
@@ -45,9 +45,9 @@ def _variance(squares: np.ndarray, noise: np.ndarray, guess: float) -> _Variance
 
     if len(squares) < 2:
         return _Variance(_LEAST_VARIANCE)
-    is_clear = weights(0) @ (squares - noise) > _CLEAR * np.sqrt(weights(0).sum())
+    is_significant = weights(0) @ (squares - noise) > VERY_STRICT.z * np.sqrt(weights(0).sum())
     value = max(float(np.average(squares - noise, weights=weights(guess))), _LEAST_VARIANCE)
-    return _Variance(value, float(weights(value).sum() ** -0.5), bool(is_clear))
+    return _Variance(value, float(weights(value).sum() ** -0.5), bool(is_significant))
 
 
 def _leverage(fit: RowFit, is_shown: np.ndarray) -> np.ndarray:

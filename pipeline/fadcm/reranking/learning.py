@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from fadcm._arrays import ratio
+from fadcm.decision.thresholds import MIN_EVENTS, VERY_STRICT
 from fadcm.estimation.covariates import MOST_ITEMS
 from fadcm.estimation.fitting import blocks
-from fadcm.estimation.fitting.decay import LEAST_CLICKS
 from fadcm.estimation.fitting.row_regression import RowFit
 from fadcm.estimation.score_scale import BELOW_THE_LOG
 from fadcm.model.step import mean_continuation
@@ -22,7 +22,6 @@ from fadcm.serving.document import FORMAT
 from fadcm.sessions.sample import HELD_OUT_FOLDS
 from fadcm.sessions.visits import bounds, spread, totals
 
-_CLEAR_RISE = 3.5  # standard errors, for attention that grows down a page
 _MAX_COUNTS = 100
 ItemIds = Callable[[np.ndarray], list[str]]
 
@@ -65,7 +64,7 @@ def _fit(inputs: RerankerInputs, with_scores: bool) -> _Fit:
             of_request | columns, clicks, inputs.category_of_effect, effects and effects.fit
         )
         trend = effects.fit.effect(
-            inputs.of_items(np.append(np.arange(len(inputs.has_ended)), -1), with_scores)
+            inputs.of_items(np.append(np.arange(len(inputs.history.has_ended)), -1), with_scores)
         )
     level = effects.fit.effect(of_request)
     if trend is not None:
@@ -90,7 +89,7 @@ def _table(
     """Of the items that are still shown, and have an effect of their own."""
     items = {}
     if of_items is not None:
-        live = np.flatnonzero(~inputs.has_ended & (inputs.covariates.effect_of_item < MOST_ITEMS))
+        live = np.flatnonzero(~inputs.history.has_ended & (inputs.covariates.effect_of_item < MOST_ITEMS))
         items = dict(zip(ids(live), _short(of_items[live]), strict=True))
     shown = np.unique(inputs.category_of_effect)
     shown = shown[shown > 0] if len(of_categories) else shown[:0]
@@ -151,7 +150,7 @@ def _position_bias(inputs: RerankerInputs, fit: RowFit, surface: int | None) -> 
     peak = int(np.argmax(logs - np.minimum.accumulate(logs)))
     contrast = (slots == peak).astype(float) - (slots == np.argmin(logs[: peak + 1]))
     error = np.sqrt(fit.variance({name: block.totals(contrast) for name, block in columns.items()}))
-    if contrast @ logs <= _CLEAR_RISE * error:
+    if contrast @ logs <= VERY_STRICT.z * error:
         logs = isotonic_regression(logs, increasing=False).x
     return np.exp(logs - logs[0])
 
@@ -197,7 +196,7 @@ def learn(inputs: RerankerInputs, ids: ItemIds, synthetic: bool) -> Learned | No
     """`ids` gives the text of some of the sample's items. None if the log has too few clicks or skips."""
     sample = inputs.sample
     click = sample.click[sample.fold >= HELD_OUT_FOLDS]
-    if min(click.sum(), (~click).sum()) < LEAST_CLICKS:
+    if min(click.sum(), (~click).sum()) < MIN_EVENTS:
         return None
     plain = _fit(inputs, with_scores=False)
     scored = _fit(inputs, with_scores=True) if inputs.covariates.has_scores else None

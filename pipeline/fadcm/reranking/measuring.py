@@ -33,7 +33,7 @@ class OnShuffledPages(NamedTuple):
 
     top: int | None
     predicted: Estimate  # the gain
-    model_free: OffPolicyEstimates
+    estimates: OffPolicyEstimates
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,6 @@ class Replayed:
         found = []
         for places in (top, None):
             rows = reranked(pages, places or EVERY_PLACE)
-            model_free = estimate_in_memory(rows, places or EVERY_PLACE)
-            found.append(OnShuffledPages(places, reward_model.estimate(served, places), model_free))
+            estimates = estimate_in_memory(rows, places or EVERY_PLACE)
+            found.append(OnShuffledPages(places, reward_model.estimate(served, places), estimates))
         return found

@@ -22,6 +22,7 @@ from fadcm.reranking.candidates import Candidates
 from fadcm.reranking.inputs import RerankerInputs
 from fadcm.reranking.item_effects import ItemEffects, fit_item_effects
 from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.stats.clustered import ratio_variance
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
@@ -192,9 +193,10 @@ class RewardModel:
             by_categories += np.bincount(category, weight * from_prior, len(by_categories))[
                 : len(by_categories)
             ]
-        by_user = np.bincount(self.user, ours - ratio * logged) / logged.sum()
         variance = effects.fit.variance(by_blocks, by_items) + by_categories**2 @ effects.category_variance
         variance += (by_items @ effects.by_spread) ** 2
         if self._inputs.exit_fatigue.value:
             variance += (self.lift(served, top, self._inputs.exit_fatigue.standard_error) + 1 - ratio) ** 2
-        return symmetric(ratio - 1, float(variance + by_user @ by_user), len(np.unique(self.user)))
+        return symmetric(
+            ratio - 1, float(variance + ratio_variance(ours, logged, self.user)), len(np.unique(self.user))
+        )

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-CLEAR = 2.8
-"""Standard errors from zero that a claim needs: chance alone gets there about once in 150 logs."""
+Z_95 = 1.96
+"""Half the width of a 95% confidence interval, in standard errors."""
 
 
 class Estimate(NamedTuple):
-    """A value and its 95% interval. What the data cannot support is None."""
+    """A value and its 95% confidence interval. A part that the data cannot support is None."""
 
     value: float | None = None
     low: float | None = None
@@ -18,12 +18,12 @@ class Estimate(NamedTuple):
 
     @property
     def standard_error(self) -> float:
-        """As the interval implies it; infinite without one."""
-        return math.inf if self.low is None or self.high is None else (self.high - self.low) / 3.92
+        """The standard error that the interval implies; infinite without an interval."""
+        return math.inf if self.low is None or self.high is None else (self.high - self.low) / (2 * Z_95)
 
-    def sign(self, errors: float) -> int:
-        """1 or -1 if the value lies this many standard errors from zero; otherwise 0."""
-        if self.value is None or abs(self.value) <= errors * self.standard_error:
+    def sign(self, z: float) -> int:
+        """1 or -1 if the value lies more than `z` standard errors from zero; otherwise 0."""
+        if self.value is None or abs(self.value) <= z * self.standard_error:
             return 0
         return 1 if self.value > 0 else -1
 

@@ -1,1 +1,1 @@
-"""Checks on held-out data, and what a reader may be told."""
+"""Measurements on data that a fit has not seen. `decision` gives the verdicts."""

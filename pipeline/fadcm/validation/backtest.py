@@ -5,51 +5,34 @@ The terms, f, the half-life, the prior, the catalogue and the list are all chose
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from fadcm._arrays import numbered, ratio
-from fadcm.estimation.turnover import STALE, ended_items
+from fadcm.decision.backtest import has_power
+from fadcm.decision.evidence import Backtest
+from fadcm.decision.thresholds import MIN_EXPECTED_IMPRESSIONS
+from fadcm.estimation.turnover import ended_items
 from fadcm.model.arrays import arrays_of
 from fadcm.model.optimum import optimal_sequence
 from fadcm.model.request import catalogue_request
 from fadcm.model.reward import click_probabilities
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
-from fadcm.stats.estimate import CLEAR, Estimate
+from fadcm.stats.clustered import cluster_variance
+from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 from fadcm.validation.holdout import Holdout, catalogue_among
 
 _DAMPING = 20  # predicted clicks; an item with fewer counts for less than its part in the list
-_TOLERANCE = 0.1
-_GROSS = 0.4  # a shortfall that the backtest must have been able to see
-_LEAST_EXPECTED = 7  # showings, for an item without any to count as gone
 
 
-@dataclass(frozen=True)
-class Backtest:
+class BacktestRun(NamedTuple):
+    evidence: Backtest
     items: np.ndarray  # those chosen, by the sample's numbers
     table: pl.DataFrame  # a row for each
-    held_up: Estimate  # their real clicks over the predicted, allowing for a fall in all clicks
-    gone: float  # the share of the list's clicks that was to come from items no longer shown
-
-    @property
-    def passed(self) -> bool | None:
-        """None if it lacked the power to fail."""
-        value = self.held_up.value
-        error = self.held_up.standard_error
-        if self.gone > STALE or (value is not None and value < 1 - max(_TOLERANCE, CLEAR * error)):
-            return False
-        return True if CLEAR * error <= _GROSS else None
-
-    def shortfall(self, drifts: bool) -> Estimate | None:
-        """`held_up`, if a gain must allow for it: where it is clearly below 1, or below 1 in a log that `drifts`."""
-        value = self.held_up.value
-        if not value or self.held_up.low is None:
-            return None
-        return self.held_up if value < (1 if drifts else 1 - CLEAR * self.held_up.standard_error) else None
 
 
 def _choose(holdout: Holdout, sample: Sample, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
@@ -69,21 +52,21 @@ def _choose(holdout: Holdout, sample: Sample, settings: Settings) -> tuple[np.nd
     return items[best], clicks / clicks.sum()
 
 
-def _held_up(holdout: Holdout, item: np.ndarray, weight: np.ndarray) -> Estimate:
+def _observed_share(holdout: Holdout, item: np.ndarray, weight: np.ndarray) -> Estimate:
     """Real over predicted clicks, with a weight for each item. Its variance is that of both."""
     clicked, probability, user = holdout.clicks
     predicted = np.bincount(item, probability, len(weight))
     total = weight @ predicted
     if total <= 0:
         return Estimate()
-    of_users = np.bincount(user, weight[item] * (clicked - probability))
-    of_clicks = max(of_users @ of_users, weight**2 @ predicted / 2)  # few clicks can fool the sandwich
+    of_users = cluster_variance(weight[item] * (clicked - probability), user)
+    of_clicks = max(of_users, weight**2 @ predicted / 2)  # few clicks can fool the sandwich
     of_estimates = (weight * predicted) ** 2 @ holdout.items.relative_variance
     found = symmetric(float(weight[item] @ clicked), float(of_clicks + of_estimates), len(np.unique(user)))
     return found.scaled(float(1 / total / min(1.0, holdout.click_level)))
 
 
-def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> Backtest | None:
+def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> BacktestRun | None:
     """From the holdout of the last day. Predictions are for the impressions that the items really got there.
 
     An item counts by its part in the list's clicks.
@@ -99,16 +82,14 @@ def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> Backte
     )
     day_before = sample.item[sample.day == 1]
     expected = np.bincount(day_before, minlength=count)[items] * len(item) / max(len(day_before), 1)
-    is_gone = (shown == 0) & (expected >= _LEAST_EXPECTED)
+    is_gone = (shown == 0) & (expected >= MIN_EXPECTED_IMPRESSIONS)
 
     weight = np.zeros(count)
     weight[items] = part / (predicted + _DAMPING)
-    held_up = _held_up(holdout, item, weight)
-    if (
-        CLEAR * held_up.standard_error > _GROSS
-    ):  # the head of the list was shown too little, so all items count alike
+    observed_share = _observed_share(holdout, item, weight)
+    if not has_power(observed_share):  # the top of the list was shown too little, so all items count alike
         weight[items] = 1
-        held_up = _held_up(holdout, item, weight)
+        observed_share = _observed_share(holdout, item, weight)
     table = pl.DataFrame(
         {
             "rank": np.arange(len(items)) + 1,
@@ -122,4 +103,4 @@ def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> Backte
     table = table.with_columns(
         pl.when(pl.col("impressions") > 0).then(pl.col("predicted_rate", "click_rate"))
     )
-    return Backtest(items, table, held_up, float(part @ is_gone))
+    return BacktestRun(Backtest(observed_share, float(part @ is_gone)), items, table)

@@ -10,14 +10,15 @@ import numpy as np
 import polars as pl
 
 from fadcm._memory import return_freed
+from fadcm.decision.evidence import HELD_OUT_USERS, LAST_DAY
+from fadcm.decision.thresholds import MIN_EVENTS
 from fadcm.estimation.baseline import recent_days
-from fadcm.estimation.fits import Fits
 from fadcm.estimation.fitting.arrangement import Arranged
-from fadcm.estimation.fitting.decay import LEAST_CLICKS, exponential
+from fadcm.estimation.fitting.decay import exponential
 from fadcm.estimation.fitting.observations import CONTINUED, UNKNOWN
-from fadcm.estimation.fitting.selection import Arrangements
 from fadcm.estimation.fitting.user_fit import UserFit, fit_users
 from fadcm.estimation.item_learning import Exposed, LearnedItems, learn_items
+from fadcm.estimation.models import Models
 from fadcm.estimation.unknown_order import mean_discount
 from fadcm.model.behaviour import Behaviour
 from fadcm.published import FATIGUE_RATE
@@ -26,7 +27,6 @@ from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.sessions.visits import totals
 from fadcm.settings import Settings
 
-SPLITS = ("held-out users", "last day")
 GLOBAL = "one global rate"
 PER_ITEM = "item rates, no fatigue"
 PAPER = "paper world"
@@ -62,7 +62,7 @@ class Holdout:
     category_count: np.ndarray
     clicks: Forecast  # of all test rows, by the fitted world
     of_catalogue: dict[str, Forecast]  # by model; of the catalogue that the rest chose, or else of all rows
-    turns: Forecast  # of the test pages whose outcome is known, as are the next two
+    next_pages: Forecast  # of the test pages whose outcome is known, as are the next two
     had_click: np.ndarray
     number: np.ndarray
     exit_losses: dict[str, float | None]  # by model, an impression
@@ -85,12 +85,11 @@ def catalogue_among(sample: Sample, is_train: np.ndarray, settings: Settings) ->
     return choose_catalogue(rates, settings)
 
 
-def _plain_exits(by_item: Arranged, is_test: np.ndarray) -> tuple[float, float, dict[str, float | None]]:
-    """The rest's g and q, and the test part's loss an impression if going on is by them, or by one rate."""
-    log = by_item.observations
-    tested = is_test[by_item.row]
-    known = log.ending != UNKNOWN
-    counts = np.bincount(((tested * 2 + log.click) * 2 + (log.ending == CONTINUED))[known], minlength=8)
+def _plain_exits(
+    click: np.ndarray, ending: np.ndarray, is_test: np.ndarray
+) -> tuple[float, float, dict[str, float | None]]:
+    """g and q on the training rows, and the test rows' log loss per impression under them and under one common rate."""
+    counts = np.bincount(((is_test * 2 + click) * 2 + (ending == CONTINUED))[ending != UNKNOWN], minlength=8)
     train, test = counts.reshape(2, 2, 2)  # each by click, then by going on
     by_click = (train + 0.5) / (train.sum(1, keepdims=True) + 1)
     alike = (train.sum(0) + 0.5) / (train.sum() + 1)
@@ -106,37 +105,28 @@ def _plain_exits(by_item: Arranged, is_test: np.ndarray) -> tuple[float, float, 
 
 
 def _is_left_out(split: str, sample: Sample) -> np.ndarray:
-    return sample.fold < HELD_OUT_FOLDS if split == SPLITS[0] else sample.day == 0
+    return sample.fold < HELD_OUT_FOLDS if split == HELD_OUT_USERS else sample.day == 0
 
 
-def hold_out(
-    name: str,
-    arrangements: Arrangements,
-    fits: Fits,
-    settings: Settings,
-) -> tuple[Holdout, UserFit] | None:
-    """Also returns the fit on the rest.
+def hold_out(name: str, sample: Sample, models: Models, settings: Settings) -> tuple[Holdout, UserFit] | None:
+    """Refit all terms and the catalogue without the test rows, and predict those. Also renext_pages the refitted model.
 
-    None where either part has too few clicks. All terms and the catalogue are fitted without the test part.
+    None if either part has too few clicks.
     """
-    sample = arrangements.sample
-    selection = fits.selection
-    whole = arrangements.of(selection.form)
+    selection = models.selection
+    whole = models.users.data
     is_test = _is_left_out(name, sample)
-    if min(sample.click[is_test].sum(), sample.click[~is_test].sum()) < LEAST_CLICKS:
+    if min(sample.click[is_test].sum(), sample.click[~is_test].sum()) < MIN_EVENTS:
         return None
-    is_backtest = name == SPLITS[1] and arrangements.first_day > 0
-    discount = (
-        fits.early_discount if is_backtest else fits.fatigue.without(partial(_is_left_out, name)).discounts
-    )
-    fit = fit_users(
-        whole.where(~is_test), selection.form, arrangements.item_precision, selection.fit, discount
-    )
+    early_discount = models.early_discount if name == LAST_DAY else None
+    is_backtest = early_discount is not None
+    discount = early_discount or models.fatigue.without(partial(_is_left_out, name)).discounts
+    fit = fit_users(whole.where(~is_test), selection.form, models.item_precision, selection.fit, discount)
     predicted = fit.predictions(whole)
     log = whole.observations
     tested = is_test[whole.row]
     pages = is_test[whole.first_row] & (log.ending != UNKNOWN)
-    turns = Forecast(log.ending == CONTINUED, predicted.next_page, whole.user).where(pages)
+    next_pages = Forecast(log.ending == CONTINUED, predicted.next_page, whole.user).where(pages)
     exposure = predicted.click / fit.relevance[log.item]
     del predicted
     return_freed()
@@ -161,7 +151,7 @@ def hold_out(
     )
 
     chosen = np.isin(np.arange(items), catalogue_among(sample, ~is_test, settings)["item"])
-    chosen = chosen if forecast.happened[chosen[item]].sum() >= LEAST_CLICKS else np.ones_like(chosen)
+    chosen = chosen if forecast.happened[chosen[item]].sum() >= MIN_EVENTS else np.ones_like(chosen)
     overall = clicks[chosen].sum() / shown[chosen].sum()
     never_sure = clicks.clip(0.5).clip(None, shown - 0.5)
     plain = np.where(shown > 0, never_sure / shown.clip(1), overall)[item]
@@ -173,7 +163,7 @@ def hold_out(
         FITTED: forecast.probability,
     }
 
-    g, q, exit_losses = _plain_exits(arrangements.by_item, is_test)
+    g, q, exit_losses = _plain_exits(sample.click, models.item_endings, is_test)
     holdout = Holdout(
         name=name,
         noise=float(np.sqrt(1 + len(rows) / len(fit.data.row))),
@@ -189,10 +179,10 @@ def hold_out(
             model: forecast._replace(probability=probability).where(chosen[item])
             for model, probability in probabilities.items()
         },
-        turns=turns,
+        next_pages=next_pages,
         had_click=totals(log.click, log.rows)[pages] > 0,
         number=whole.number[pages],
         exit_losses=exit_losses
-        | {FITTED: float(turns.loss.sum() / whole.size[pages].sum()) if pages.any() else None},
+        | {FITTED: float(next_pages.loss.sum() / whole.size[pages].sum()) if pages.any() else None},
     )
     return holdout, fit

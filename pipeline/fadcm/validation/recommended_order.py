@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import combined
+from fadcm.decision.thresholds import MIN_BASELINE_UNITS
 from fadcm.estimation.fitting.user_fit import UserFit
 from fadcm.estimation.item_learning import LearnedItems, learn_items
 from fadcm.model.behaviour import Behaviour
@@ -20,11 +21,11 @@ from fadcm.off_policy.estimates import OffPolicyEstimates, estimate_in_memory
 from fadcm.off_policy.weights import reranked, whole_and_shuffled
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.stats.clustered import cluster_variance, clustered_mean, ratio_variance
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
 TOP = 5  # the places on which `run` checks its recommended order
-_LEAST_PAGES = 200
 
 
 class Simulator(NamedTuple):
@@ -71,9 +72,9 @@ class Simulator(NamedTuple):
         )
         count = np.count_nonzero(slot == 0)
         value = probability.sum() / count
-        of_pages = np.sum(np.bincount(user, probability - value * (slot == 0)) ** 2)
+        of_pages = ratio_variance(probability, slot == 0, user)
         of_items = np.bincount(item, probability, len(self.relevance)) ** 2 @ self.items.relative_variance
-        variance = (of_pages + of_items) / count**2 + (value * self._doubt_about_users) ** 2
+        variance = of_pages + of_items / count**2 + (value * self._doubt_about_users) ** 2
         return symmetric(float(value), float(variance), len(np.unique(user)))
 
     @property
@@ -81,7 +82,7 @@ class Simulator(NamedTuple):
         """The relative error of the click rate of those who were fitted."""
         log = self.fit.data.observations
         excess = np.add.reduceat(log.click - log.click.mean(), log.rows[log.pages[:-1]])
-        return math.sqrt(excess @ excess) / max(int(log.click.sum()), 1)
+        return math.sqrt(cluster_variance(excess)) / max(int(log.click.sum()), 1)
 
 
 def _category_on_page(rows: pl.DataFrame) -> np.ndarray:
@@ -106,12 +107,11 @@ def unshuffled_clicks(sample: Sample, days: int) -> Estimate | None:
     """Clicks a page in the first places of the ranker's own recent pages. None if the log has hardly any."""
     pages = bounds(sample.begins_page)
     is_counted = (totals(sample.is_randomized, pages) == 0) & (sample.day[pages[:-1]] < days)
-    if is_counted.sum() < _LEAST_PAGES:
+    if is_counted.sum() < MIN_BASELINE_UNITS:
         return None
     clicks = totals(sample.click & (ranks(pages) < TOP), pages)[is_counted]
     user = sample.user[pages[:-1]][is_counted]
-    errors = np.bincount(user, clicks - clicks.mean()) / len(clicks)
-    return symmetric(float(clicks.mean()), float(errors @ errors), len(np.unique(user)))
+    return clustered_mean(clicks, user)
 
 
 def try_recommended_order(

@@ -1,4 +1,4 @@
-"""A run's contests, each taken from the cache if nothing that goes into it has changed."""
+"""A run's policy comparisons, each taken from the cache if nothing that goes into it has changed."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.run_builder import RunBuilder
 
-_SETTINGS = {"policies", "tune", "horizon", "runs", "seed"}  # those that a contest reads
+_SETTINGS = {"policies", "tune", "horizon", "runs", "seed"}  # those that a comparison reads
 _Fields = dict[str, Any]  # tables and JSON values
 
 
@@ -80,11 +80,11 @@ class Comparisons:
 
         fields = self._outcome(f"replay {name}", (world.model_dump_json(), make_experience, with_log), work)
         fields["_specs"] = [*map(Spec.with_parameters, specs, fields["_specs"])]
-        self.builder.add_world(name, world, comparison := Comparison(**fields))
+        self.builder.add_comparison(name, world, comparison := Comparison(**fields))
         return comparison
 
     def on_log(self, worlds: Mapping[str, World], calibration: Calibration) -> None:
-        """Both worlds, and those drawn from the fitted one's uncertainty."""
+        """Compare the policies in both simulators, and in draws from the fitted one's posterior."""
         settings = self.builder.settings
         paper = worlds["paper"]._arrays()
         fitted = worlds["fitted"]._arrays()

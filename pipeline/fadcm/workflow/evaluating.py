@@ -23,7 +23,6 @@ from fadcm.reranking.as_ranking import RerankerOrder
 from fadcm.runner import Runner
 from fadcm.serving.reranker import Reranker
 from fadcm.sessions.impressions import IDENTITY
-from fadcm.sessions.passes import Sessions
 from fadcm.sessions.stretches import window_of
 from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
@@ -31,8 +30,8 @@ from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Evaluation, LogCounts
 from fadcm.validation.recommended_order import Simulator, shuffled_pages
-from fadcm.workflow.counts import about_events, counts_of_rows
-from fadcm.workflow.estimating import Estimation
+from fadcm.workflow.analysis import Analysis
+from fadcm.workflow.counts import about_events, counts_of, counts_of_rows
 from fadcm.workflow.joins import about_clicks, about_copies, about_joins
 from fadcm.workflow.rewards import about_rewards
 
@@ -126,21 +125,19 @@ def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evalu
     return Evaluated(counts, evaluation, warnings)
 
 
-def _predicted(estimation: Estimation, scores: pl.DataFrame, top: int) -> Estimate:
-    calibration = estimation.calibration
-    sample = estimation.sample
+def _predicted(analysis: Analysis, scores: pl.DataFrame, top: int) -> Estimate:
+    calibration = analysis.fit.calibration
+    sample = analysis.inputs.sample
     behaviour = calibration.users.behaviour(0.5, 0.5, calibration.fatigue.discounts)  # pages replace g and q
     pages = shuffled_pages(sample)
     if pages.is_empty() or not (simulator := Simulator.of(calibration.users, behaviour, sample)):
         return Estimate()
-    keys = pl.Series(estimation.item_keys[pages["item"].to_numpy()])
+    keys = pl.Series(analysis.inputs.sampled.item_keys[pages["item"].to_numpy()])
     score = keys.replace_strict(scores["item"], scores["score"], default=None)
     return simulator.predict(sample, pages.with_columns(score=score), top)
 
 
-def _simulated(
-    estimation: Estimation, ranking: Ranking, top: int, log: StoredLog
-) -> tuple[Estimate, list[str]]:
+def _simulated(analysis: Analysis, ranking: Ranking, top: int, log: StoredLog) -> tuple[Estimate, list[str]]:
     """The simulator's figure, and why there is none or what to mind about it."""
     if log.has("reward") or not isinstance(ranking, ItemScores):
         why = "scores by the row may follow each user's taste, and it knows none"
@@ -149,20 +146,20 @@ def _simulated(
         if log.has("reward"):
             why = "it knows clicks, and no reward"
         warnings = [f"The simulator gives no figure: {why}."]
-        if PAGES not in estimation.calibration.users.form.terms:
+        if PAGES not in analysis.fit.calibration.users.form.terms:
             warnings.append(
                 "The log does not show that its pages were logged whole. If they end where users left, "
                 "the estimates do not hold."
             )
         return Estimate(), warnings
-    predicted = _predicted(estimation, ranking.table, top)
+    predicted = _predicted(analysis, ranking.table, top)
     if predicted.value is None:
         return predicted, [
             "The simulator gives no figure: the log is too thin to fit one with pages, or its pages end where "
             "users left. In the second case the model-free estimates do not hold either."
         ]
-    if not estimation.check.passed:
-        return predicted, [f"Mind the simulator's figure. {estimation.check.verdict}"]
+    if not analysis.decision.simulator.passed:
+        return predicted, [f"Mind the simulator's figure. {analysis.decision.simulator.sentence}"]
     return predicted, []
 
 
@@ -179,17 +176,18 @@ def _require_something_to_reorder(cells: pl.DataFrame, ranking: Ranking, setting
     raise InputError(f"{settings.ranking}: none of its items is in the log. Ids are compared as text")
 
 
-def _doubts_about_pages(
-    estimation: Estimation, cells: pl.DataFrame, found: OffPolicyEstimates
-) -> Iterator[str]:
+def _doubts_about_pages(analysis: Analysis, cells: pl.DataFrame, found: OffPolicyEstimates) -> Iterator[str]:
     rows = int(cells["rows"].sum())
     unscored = int(cells["unscored"].sum())
-    left_out = estimation.counts.impressions - rows
+    left_out = analysis.inputs.sessions.sums.counts["n"] - rows
     if left_out:
         yield f"{left_out:,} impressions are left out: their pages were not shuffled, or repeat a position."
     if unscored:
         yield f"{unscored / rows:.1%} of the impressions are of items without a score. They are put last."
-    if estimation.claims.fatigue == "cause" or estimation.estimates.g_examined.value is not None:
+    if (
+        analysis.decision.findings.fatigue == "cause"
+        or analysis.fit.models.leaving.g_examined.value is not None
+    ):
         blind = "The model-free estimates"
         if found.estimates["cascade"].value is not None:
             blind = "The model-free estimates other than the cascade"
@@ -202,11 +200,12 @@ def _doubts_about_pages(
 def by_ranking(
     log: StoredLog,
     ranking: Ranking | Reranker,
-    sessions: Sessions,
-    estimation: Estimation,
-    settings: Settings,
+    analysis: Analysis,
     runner: Runner,
 ) -> Evaluated:
+    sessions = analysis.inputs.sessions
+    settings = analysis.inputs.settings
+    counts = counts_of(log, sessions, settings)
     unscored = []
     if isinstance(ranking, Reranker):
         if ranking._document.calibration and not log.has("score"):
@@ -227,16 +226,16 @@ def by_ranking(
     model = ClickModel.of([cells], top)
     interactions = _fit_interactions(buckets, model, int(cells["rows"].sum()), settings, runner)
     found = _weigh(buckets, model, interactions, settings, runner)
-    predicted, about_simulator = _simulated(estimation, ranking, top, log)
+    predicted, about_simulator = _simulated(analysis, ranking, top, log)
     evaluation = Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top)
     warnings = [
         *doubts_about(found),
         *about_the_range(evaluation),
-        *about_events(estimation.counts, settings),
+        *about_events(counts, settings),
         *about_joins(log, sessions.sums, settings),
-        *about_rewards(log, estimation.counts, IDENTITY, settings, runner),
-        *_doubts_about_pages(estimation, cells, found),
+        *about_rewards(log, counts, IDENTITY, settings, runner),
+        *_doubts_about_pages(analysis, cells, found),
         *about_simulator,
         *unscored,
     ]
-    return Evaluated(estimation.counts, evaluation, warnings)
+    return Evaluated(counts, evaluation, warnings)

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from fadcm._files import code_digest, digest, write_text
 from fadcm._quantities import duration
+from fadcm.decision.thresholds import HISTORY_RUNS, VERY_STRICT
 from fadcm.errors import InputError
 from fadcm.reading.times import DAY
 from fadcm.settings import Settings
@@ -21,9 +22,6 @@ from fadcm.summary import Change, Summary
 from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
 
-_SURE = 3.7  # standard errors, against the last run
-_SURE_OF_A_SLIDE = 4.4  # standard errors, against the many runs before it
-_LOOK_BACK = 60  # runs
 _WATCHED = {"g": "g", "q": "q", "click_rate": "The click rate", "fatigue_rate": "The fatigue rate"}
 _NO_EFFECT_ON_RESULTS = {"out", "memory_limit", "threads", "keep", "settle", "stale_after", "timeout"}
 
@@ -147,14 +145,14 @@ def changes(workspace: Workspace, current: Provenance, summary: Summary) -> Iter
     A slow slide shows only against older runs. The search stops at one that reported a change of the
     same estimate, so that no change is reported twice.
     """
-    sources = {run: source for run in workspace.runs()[-_LOOK_BACK:] if (source := _provenance_of(run))}
+    sources = {run: source for run in workspace.runs()[-HISTORY_RUNS:] if (source := _provenance_of(run))}
     earlier = list(
         _summaries([run for run in reversed(sources) if sources[run].definitions == current.definitions])
     )
     for name in _WATCHED:
         for age, (run, before) in enumerate(earlier):
-            threshold = _SURE_OF_A_SLIDE if age else _SURE
-            if _distance(name, (before, summary), (sources[run], current)) > threshold:
+            level = VERY_STRICT.bonferroni(HISTORY_RUNS) if age else VERY_STRICT
+            if _distance(name, (before, summary), (sources[run], current)) > level.z:
                 old = getattr(before.estimates, name).value
                 new = getattr(summary.estimates, name).value
                 yield Change(estimate=name, before=old, after=new, since=run.name)

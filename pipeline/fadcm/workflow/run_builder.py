@@ -1,4 +1,4 @@
-"""A run in the making: what its stages have found, and the writing of its folder."""
+"""Collects what the stages of a run find, and writes its folder."""
 
 from __future__ import annotations
 
@@ -10,39 +10,48 @@ from pathlib import Path
 
 import polars as pl
 
-from fadcm import _tables, published
+from fadcm import _tables
 from fadcm._files import write_json, write_text
 from fadcm._settings_file import FORMAT as SETTINGS_FORMAT
 from fadcm._version import __version__
-from fadcm.estimation.gaps import closest
-from fadcm.estimation.recommendation import Recommendation
+from fadcm.decision import policies
 from fadcm.model.world import World
 from fadcm.replay.comparison import Comparison, about_the_search
 from fadcm.replay.verdict import among_cold_starts
 from fadcm.report.decision import decision
 from fadcm.report.findings import findings
+from fadcm.report.warnings import world_caveat
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import (
     FORMAT,
-    CheckResult,
-    ExperimentFour,
-    GapRow,
-    LogCounts,
     PolicyRegret,
-    Recommended,
     Summary,
     WorldResult,
 )
 from fadcm.synthetic.marks import synthetic_notice
-from fadcm.validation import claims
-from fadcm.validation.advice import advise
-from fadcm.validation.reranker_advice import better_founded
-from fadcm.workflow.estimating import Estimation
+from fadcm.workflow.analysis import Analysis
 from fadcm.workflow.evaluating import Evaluated
-from fadcm.workflow.shipping import Shipment
+from fadcm.workflow.summarising import RERANKER_FILE, recommendation_of, summarise
 
 _LIBRARIES = ("duckdb", "polars", "pyarrow", "numpy", "scipy", "numba")
+
+
+def new_summary(command: str) -> Summary:
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return Summary(
+        format=FORMAT,
+        command=command,
+        created=datetime.now(UTC).isoformat(sep=" ", timespec="seconds"),
+        synthetic=False,
+        report="report.html",
+        findings=[],
+        warnings=[],
+        log=None,
+        estimates=None,
+        worlds={},
+        versions={"fadcm": __version__, "python": platform.python_version()} | libraries,
+    )
 
 
 @dataclass
@@ -53,34 +62,19 @@ class RunBuilder:
     summary: Summary = field(init=False)
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     worlds: dict[str, World] = field(default_factory=dict)
-    _caveat: str | None = None  # of the fitted world
     _figures: dict[str, dict[str, str]] = field(default_factory=dict)  # those that have been drawn
 
     def __post_init__(self) -> None:
         for name in ("tables", "figures", "worlds"):
             (self.folder / name).mkdir(parents=True)
-        self.summary = Summary(
-            format=FORMAT,
-            command=self.command,
-            created=datetime.now(UTC).isoformat(sep=" ", timespec="seconds"),
-            synthetic=False,
-            report="report.html",
-            findings=[],
-            warnings=[],
-            log=None,
-            estimates=None,
-            worlds={},
-            versions={"fadcm": __version__, "python": platform.python_version()}
-            | {name: version(name) for name in _LIBRARIES},
-        )
+        self.summary = new_summary(self.command)
 
     def mark_synthetic(self, notice: str) -> None:
         self.summary.synthetic = True
         self.summary.warnings.insert(0, notice)
 
-    def _add_log(self, log: StoredLog, counts: LogCounts, warnings: list[str]) -> None:
-        self.summary.log = counts
-        self.summary.warnings += [*log.warnings, *warnings]
+    def _add_log(self, log: StoredLog) -> None:
+        self.summary.warnings += log.warnings
         if log.synthetic:
             self.mark_synthetic(synthetic_notice(log.synthetic))
         files = [
@@ -93,66 +87,46 @@ class RunBuilder:
         _tables.save(log.rejects(), self.folder / "tables", "rejects")
 
     def add_evaluation(self, log: StoredLog, evaluated: Evaluated) -> None:
-        self._add_log(log, evaluated.counts, evaluated.warnings)
+        self._add_log(log)
+        self.summary.log = evaluated.counts
+        self.summary.warnings += evaluated.warnings
         self.summary.evaluation = evaluated.evaluation
 
-    def add_estimates(self, log: StoredLog, estimates: Estimation) -> None:
-        summary = self.summary
-        calibration = estimates.calibration
-        check = estimates.check
-        self._add_log(log, estimates.counts, estimates.warnings)
-        summary.estimates = estimates.estimates
-        summary.evaluation = estimates.evaluation
-        summary.claims = estimates.claims
-        summary.evidence = estimates.evidence
-        summary.grounds = estimates.grounds
-        self._caveat = estimates.caveat
-        summary.suggested_gap = estimates.suggested_gap
-        summary.fatigue_impressions = calibration.fatigue.impressions
-        summary.check = CheckResult(
-            passed=check.passed,
-            verdict=check.verdict,
-            misfits=check.misfits,
-            unchecked=check.unchecked,
-            gaps=check.gaps,
-        )
-        summary.cannot_replay = " ".join(estimates.obstacles) or None
-        if not log.synthetic and published.is_full_taobao(estimates.counts.model_dump()):
-            nearest = closest(estimates.tables["gaps"], published.G, published.Q)
-            summary.experiment_iv = ExperimentFour(
-                g=published.G,
-                q=published.Q,
-                regret=published.EXPERIMENT_IV,
-                closest_gap=GapRow.model_validate(nearest) if nearest else None,
-            )
-        self.tables |= estimates.tables
+    def add_analysis(self, log: StoredLog, analysis: Analysis) -> None:
+        self._add_log(log)
+        self.tables |= summarise(log, analysis, self.summary)
+        if analysis.reranker:
+            write_json(self.folder / RERANKER_FILE, analysis.reranker.document)
+        calibration = analysis.fit.calibration
+        for name, world in calibration.worlds().items():
+            self._add_world(name, world, world.expected_reward(world.optimal_sequence()))
+        if fitted := self.summary.worlds.get("fitted"):
+            fitted.caveat = world_caveat(calibration.fatigue, analysis.decision.findings.fatigue)
+            fitted.recommendation = recommendation_of(analysis.recommended)
 
-    def add_reranker(self, shipment: Shipment | None) -> None:
-        self.summary.reranker = shipment.result if shipment else None
-        if shipment:
-            write_json(self.folder / shipment.result.file, shipment.document)
-            self.tables |= shipment.tables
-            self.summary.warnings += shipment.warnings
-
-    def add_world(self, name: str, world: World, comparison: Comparison | None = None) -> None:
-        """With the result of its replay, if it had one."""
-        best = comparison.optimal_reward if comparison else world.expected_reward(world.optimal_sequence())
-        earlier = self.summary.worlds.get(name)
+    def _add_world(self, name: str, world: World, optimal_reward: float) -> None:
         result = self.summary.worlds[name] = WorldResult(
             file=f"worlds/{name}.json",
-            optimal_reward=best,
+            optimal_reward=optimal_reward,
             regret={},
             is_searched=not world._is_papers,
-            caveat=self._caveat if name == "fitted" else None,
-            recommendation=earlier.recommendation if earlier else None,
+            caveat=None,
+            recommendation=None,
         )
         world.save(self.folder / result.file)
         self.worlds[name] = world
-        if comparison is None:
-            return
+
+    def add_comparison(self, name: str, world: World, comparison: Comparison) -> None:
+        if name not in self.worlds:
+            self._add_world(name, world, comparison.optimal_reward)
+        evidence = self.summary.evidence
+        result = self.summary.worlds[name]
+        result.optimal_reward = comparison.optimal_reward
         result.regret = {row["policy"]: PolicyRegret(**row) for row in comparison.regret.to_dicts()}
         result.blind_loss = comparison.blind_loss
-        result.verdict = claims.verdict(comparison.verdict, self.summary.evidence)
+        result.verdict = policies.comparison_verdict(
+            comparison.verdict, evidence.too_noisy if evidence else None
+        )
         self.summary.warnings += about_the_search(name, comparison, self.settings.horizon)
         for table, frame in (
             ("regret", comparison.regret),
@@ -165,34 +139,21 @@ class RunBuilder:
             self.tables[table] = pl.concat([self.tables[table], rows]) if table in self.tables else rows
 
     def add_winner(self, comparison: Comparison, shares: pl.DataFrame | None) -> None:
-        """Of the contest in the fitted world, and of those in any drawn worlds."""
+        """From the comparison in the fitted simulator, and the win shares over any posterior draws."""
         summary = self.summary
         assert summary.claims and summary.evidence
         fitted = summary.worlds["fitted"]
-        summary.claims.winner = claims.winner(comparison._winner, summary.evidence, shares)
+        too_noisy = summary.evidence.too_noisy
+        families = (
+            {} if shares is None else dict(shares.sort("mean", "policy").select("policy", "family").rows())
+        )
+        summary.claims.winner = policies.winner(comparison._winner, too_noisy, families)
         cold = among_cold_starts(comparison.regret, comparison.differences)
-        if cold and claims.may_rank_policies(summary.evidence):
+        if cold and not too_noisy:
             fitted.cold_verdict = cold
         if shares is not None:
             self.tables["win_shares"] = shares
             fitted.win_share = dict(shares.select("policy", "win_share").rows())
-
-    def add_advice(self, found: Recommendation | None) -> None:
-        summary = self.summary
-        assert summary.claims and summary.evidence and summary.grounds
-        if found:
-            self.tables |= {"recommendation": found.table, "rules": found.rules}
-            summary.worlds["fitted"].recommendation = Recommended(
-                items=found.table["item"].to_list(), gain=found.gain, ab_test_users=found.test_users
-            )
-        advice = advise(
-            found.gain if found else None, summary.grounds, summary.evidence, bool(summary.worlds)
-        )
-        advice = better_founded(advice, summary.reranker)
-        summary.grounds.about = advice.about
-        summary.claims.action = advice.action
-        summary.claims.subject = advice.subject
-        summary.grounds.obstacle = advice.obstacle
 
     def _add_findings(self, summary: Summary) -> None:
         if summary.estimates:
@@ -210,7 +171,7 @@ class RunBuilder:
         )
 
     def write_preview(self, path: Path) -> Summary:
-        """The report as it stands before the contest, which changes none of its figures."""
+        """The report as it stands before the policy comparison, which changes none of its numbers."""
         summary = self.summary.model_copy(update={"report": str(path)})
         self._add_findings(summary)
         write_text(path, self._page(summary, is_preview=True))

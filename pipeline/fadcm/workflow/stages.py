@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 from fadcm.errors import InputError
-from fadcm.estimation.recommendation import recommend
 from fadcm.estimation.worlds import Calibration
 from fadcm.model.world import World
 from fadcm.off_policy.ranking import Ranking
@@ -22,13 +21,12 @@ from fadcm.store.cache import Cache
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
+from fadcm.workflow.analysis import analyse
 from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.comparisons import Comparisons
 from fadcm.workflow.driver import Driver
-from fadcm.workflow.estimating import Estimation, calibrate
 from fadcm.workflow.evaluating import by_propensities, by_ranking
 from fadcm.workflow.run_builder import RunBuilder
-from fadcm.workflow.shipping import ship
 from fadcm.workflow.workspace import Workspace
 
 
@@ -60,47 +58,20 @@ def _publish(builder: RunBuilder, workspace: Workspace, driver: Driver) -> Path:
     return workspace.publish(builder.folder)
 
 
-def _estimate(
-    log: StoredLog, cache: Cache, builder: RunBuilder, driver: Driver
-) -> tuple[Sessions, Estimation]:
-    settings = builder.settings
-    runner = driver.runner
+def _cut_sessions(log: StoredLog, cache: Cache, builder: RunBuilder, driver: Driver) -> Sessions:
     folders = (builder.folder.parent, builder.folder / "tables")
-    sessions = driver.stage("sessions", partial(cut_sessions, log, settings, runner, cache, *folders))
-    return sessions, driver.stage("estimate", partial(calibrate, log, sessions, settings, runner))
+    return driver.stage(
+        "sessions", partial(cut_sessions, log, builder.settings, driver.runner, cache, *folders)
+    )
 
 
 @one_blas_thread()
-def _decide(
-    log: StoredLog, provenance: history.Provenance, workspace: Workspace, builder: RunBuilder, driver: Driver
-) -> tuple[dict[str, World], Calibration]:
-    """All that comes before the contest: the estimates, the re-ranker, the worlds and the advice."""
-    settings = builder.settings
+def _analyse(log: StoredLog, workspace: Workspace, builder: RunBuilder, driver: Driver) -> Calibration:
+    """Everything before the policy comparison. Only the calibration is kept, so the rest can be freed."""
     with workspace.cache("sessions", made_by="sessions.passes") as cache:
-        sessions, estimation = _estimate(log, cache, builder, driver)
-    builder.add_estimates(log, estimation)
-    builder.add_reranker(driver.stage("reranker", partial(ship, log, sessions.items, estimation)))
-    del sessions
-    calibration = estimation.calibration
-    summary = builder.summary
-    worlds = calibration.worlds()
-    summary.changes = list(history.changes(workspace, provenance, summary))
-    summary.warnings += [
-        *map(history.change_warning, summary.changes),
-        *history.stale_warnings(log.span.last, settings),
-    ]
-    if summary.command == "run" and summary.cannot_replay:
-        raise InputError(
-            f"cannot replay this log. {summary.cannot_replay} `fadcm estimate` reports what the log does support"
-        )
-    for name, world in worlds.items():
-        builder.add_world(name, world)
-    recommendation = None
-    if worlds and not estimation.evidence.too_thin:
-        work = partial(recommend, calibration, worlds["fitted"], estimation.outlook, settings.seed)
-        recommendation = driver.stage("recommend", work)
-    builder.add_advice(recommendation)
-    return worlds, calibration
+        analysis = analyse(log, _cut_sessions(log, cache, builder, driver), builder.settings, driver)
+    builder.add_analysis(log, analysis)
+    return analysis.fit.calibration
 
 
 def on_log(
@@ -113,12 +84,21 @@ def on_log(
     before_comparisons: Callable[[], None],
 ) -> Path:
     with _building(command, workspace, settings) as builder:
-        worlds, calibration = _decide(log, provenance, workspace, builder, driver)
+        calibration = _analyse(log, workspace, builder, driver)
+        summary = builder.summary
+        summary.changes = list(history.changes(workspace, provenance, summary))
+        summary.warnings += map(history.change_warning, summary.changes)
+        summary.warnings += history.stale_warnings(log.span.last, settings)
         if command == "run":
+            if summary.cannot_replay:
+                raise InputError(
+                    f"cannot replay this log. {summary.cannot_replay} "
+                    "`fadcm estimate` reports what the log does support"
+                )
             driver.preview(driver.stage("preview", partial(builder.write_preview, workspace.preview)))
             before_comparisons()
             with workspace.cache("contests") as cache:
-                Comparisons(cache, builder, driver).on_log(worlds, calibration)
+                Comparisons(cache, builder, driver).on_log(dict(builder.worlds), calibration)
         provenance.save(builder.folder)
         return _publish(builder, workspace, driver)
 
@@ -136,8 +116,9 @@ def on_policy(
             work = partial(by_propensities, log, settings, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
         else:
-            sessions, estimation = _estimate(log, Cache(builder.folder.with_name("cache")), builder, driver)
-            work = partial(by_ranking, log, ranking, sessions, estimation, settings, driver.runner)
+            sessions = _cut_sessions(log, Cache(builder.folder.with_name("cache")), builder, driver)
+            analysis = analyse(log, sessions, settings, driver, subjects=())
+            work = partial(by_ranking, log, ranking, analysis, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
         return _publish(builder, workspace, driver)
 

@@ -13,13 +13,12 @@ import polars as pl
 from scipy.optimize import nnls
 
 from fadcm._arrays import combined, numbered
+from fadcm.decision.thresholds import MIN_EVENTS, MIN_FOLDS
 from fadcm.estimation.fitting.poisson import Cases, Failure, Fit, PoissonModel
 from fadcm.estimation.unknown_order import COUNT_RANGE
-from fadcm.stats.estimate import Estimate
+from fadcm.stats.estimate import Z_95, Estimate
 from fadcm.stats.intervals import symmetric, t_quantile
 
-LEAST_CLICKS = 30
-LEAST_FOLDS = 10
 _CLICKS_PER_KNOT = 100
 _LINEAR = np.arange(COUNT_RANGE, dtype=float)[:, None]
 
@@ -34,7 +33,7 @@ def model_of(cases: Cases, controls: Sequence[np.ndarray], keep: np.ndarray) -> 
     group = cases.group[rows]
     rows = rows[((np.bincount(group, cases.outcome[rows]) > 0) & (np.bincount(group) > 1))[group]]
     cases = Cases._make(None if column is None else column.take(rows) for column in cases)
-    if min(cases.outcome.sum(), (~cases.outcome).sum()) < LEAST_CLICKS:
+    if min(cases.outcome.sum(), (~cases.outcome).sum()) < MIN_EVENTS:
         return None
     strata = combined(*(column.take(rows) for column in controls))
     return PoissonModel(cases._replace(group=numbered(cases.group)[1]), strata)
@@ -49,7 +48,7 @@ def fit_rate(model: PoissonModel | None, start: float | None = None) -> RateFit:
     if model is None:
         return RateFit(Estimate())
     fit = model.fit(np.arange(model.counts, dtype=float)[:, None], np.array([start or 0.0]))
-    if isinstance(fit, Failure) or fit.folds < LEAST_FOLDS:
+    if isinstance(fit, Failure) or fit.folds < MIN_FOLDS:
         return RateFit(Estimate(), converged=fit is not Failure.NOT_CONVERGED)
     least = (1 - model.mean_outcome) / 2 / fit.information[0, 0]  # few clicks can fool the sandwich
     return RateFit(symmetric(float(fit.theta[0]), float(max(fit.covariance[0, 0], least)), fit.folds))
@@ -58,16 +57,8 @@ def fit_rate(model: PoissonModel | None, start: float | None = None) -> RateFit:
 def widened(rate: Estimate, variance: float) -> Estimate:
     if rate.value is None or rate.low is None or variance <= 0:
         return rate
-    margin = 1.96 * math.sqrt(rate.standard_error**2 + variance)
+    margin = Z_95 * math.sqrt(rate.standard_error**2 + variance)
     return Estimate(rate.value, rate.value - margin, rate.value + margin)
-
-
-def apart(precise: Estimate, strict: Estimate) -> float:
-    """In standard errors, as Hausman's test has them: the variance of the difference is the difference of variances."""
-    if precise.value is None or strict.value is None or math.isinf(strict.standard_error):
-        return 0.0
-    small, large = sorted([precise.standard_error, strict.standard_error])
-    return abs(strict.value - precise.value) / math.sqrt(max(large**2 - small**2, large**2 / 4, 1e-18))
 
 
 @dataclass(frozen=True)

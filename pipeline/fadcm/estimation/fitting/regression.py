@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fadcm._arrays import ratio
-from fadcm.estimation.fitting.decay import LEAST_FOLDS
+from fadcm.decision.thresholds import MIN_FOLDS
+from fadcm.stats.clustered import ratio_variance, small_sample_factor
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
@@ -27,9 +28,8 @@ def slope_within(x: np.ndarray, y: np.ndarray, strata: np.ndarray, fold: np.ndar
     squares = np.bincount(fold, x * x)
     products = np.bincount(fold, x * y)
     contrast = squares.sum()
-    folds = np.count_nonzero(squares)
-    if contrast < _LEAST_CONTRAST or folds < LEAST_FOLDS or not y.any():
+    folds = int(np.count_nonzero(squares))
+    if contrast < _LEAST_CONTRAST or folds < MIN_FOLDS or not y.any():
         return Estimate()
-    slope = products.sum() / contrast
-    variance = ((products - slope * squares) ** 2).sum() / contrast**2 * folds / (folds - 1)
-    return symmetric(float(slope), float(variance), int(folds))
+    variance = ratio_variance(products, squares) * small_sample_factor(folds)
+    return symmetric(float(products.sum() / contrast), variance, folds)

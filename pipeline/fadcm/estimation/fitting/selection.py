@@ -13,10 +13,10 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
+from fadcm.decision.thresholds import MIN_EVENTS, NOMINAL, STRICT
 from fadcm.estimation.fitting.arrangement import Arranged, arrange
-from fadcm.estimation.fitting.decay import LEAST_CLICKS
 from fadcm.estimation.fitting.form import PAPERS, Form
-from fadcm.estimation.fitting.trial import SUPPORT, Trial
+from fadcm.estimation.fitting.trial import Trial, held_out_gain
 from fadcm.estimation.fitting.user_fit import UserFit, fit_users
 from fadcm.estimation.relevance import fit_prior
 from fadcm.model.behaviour import OPTIONAL_TERMS
@@ -29,13 +29,8 @@ from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, NEXT_PAGE_BY_SURFACE
 from fadcm.model.terms.term import Input, Term
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.stats.estimate import Estimate
-from fadcm.stats.intervals import symmetric
 
 _VALIDATION_FOLDS = 15  # of the 40 that the check leaves; the other 25 are fitted
-_SUPPORT_OF_SEVERAL = (
-    2.0  # standard errors for three or more parameters, since so many idle ones lose on unseen users
-)
-_SUPPORT_TO_STAY = 1.65  # for a term that was taken and makes no finding
 _MOST_IMPRESSIONS = 1_000_000
 _ROUNDS = 2
 _LEAST_EARLY_SHARE = 1 / 3  # of the impressions
@@ -98,8 +93,8 @@ class Selection:
     ]  # a model, its loss for a held-out session, and that less ours
     converged: bool = True  # all of its fits
 
-    def supports(self, term: Term) -> bool:
-        return any(trial.term == term and trial.gain.sign(SUPPORT) > 0 for trial in self.trials)
+    def gain_of(self, term: Term) -> Estimate:
+        return next((trial.gain for trial in self.trials if trial.term == term), Estimate())
 
     def term_table(self, has_fatigue: bool, extra: Sequence[Trial]) -> pl.DataFrame:
         """Whether the world has fatigue in clicks, and its `extra` terms, is for the fatigue fits to say."""
@@ -132,9 +127,7 @@ class _HeldOutFits:
     def has_enough(self) -> bool:
         sample = self.arrangements.sample
         parts = (part & ~sample.is_censored for part in (self._is_fitted, self._is_validation))
-        return all(
-            min(sample.click[part].sum(), (~sample.click[part]).sum()) >= LEAST_CLICKS for part in parts
-        )
+        return all(min(sample.click[part].sum(), (~sample.click[part]).sum()) >= MIN_EVENTS for part in parts)
 
     def fit(self, form: Form, near: Form | None = None) -> UserFit:
         if form not in self._fits:
@@ -155,17 +148,16 @@ class _HeldOutFits:
 
     def gain(self, form: Form, over: Form) -> Estimate:
         """Of the fitted `form` over the fitted `over`, with its interval over users."""
-        by_user = self._fits[over][1] - self._fits[form][1]
-        variance = float(by_user.var() * len(by_user) / self.sessions**2)
-        return symmetric(float(by_user.sum() / self.sessions), variance, len(by_user))
+        return held_out_gain(self._fits[over][1] - self._fits[form][1], int(self.sessions))
 
     def trial(self, term: Term, richer: Form, poorer: Form, near: Form) -> Trial:
         fit = self.fit(richer, near)
         baseline = self.fit(poorer, near)
         gain = self.gain(richer, poorer)
         is_sound = term.name not in fit.blocks or term.is_plausible(fit.blocks[term.name])
-        support = _SUPPORT_OF_SEVERAL if len(fit.theta) - len(baseline.theta) >= 3 else SUPPORT
-        return Trial(term, bool(is_sound and gain.sign(support) > 0), gain)
+        # Several useless parameters lose on held-out users, so a term with several needs less evidence.
+        z = NOMINAL.z if len(fit.theta) - len(baseline.theta) >= 3 else STRICT.one_sided_z
+        return Trial(term, bool(is_sound and gain.sign(z) > 0), gain)
 
 
 def _can_try(term: Term, form: Form, arrangements: Arrangements) -> bool:
@@ -226,7 +218,7 @@ def _pruned(fits: _HeldOutFits, form: Form, trials: dict[Term, Trial]) -> Form:
         if term in form.terms:
             poorer = _without(term, form, fits.arrangements)
             trials[term] = fits.trial(term, form, poorer, near=form)
-            stays = not term.makes_a_finding and trials[term].gain.sign(_SUPPORT_TO_STAY) > 0
+            stays = not term.makes_a_finding and trials[term].gain.sign(NOMINAL.one_sided_z) > 0
             form = form if stays or trials[term].taken else poorer
     return form
 

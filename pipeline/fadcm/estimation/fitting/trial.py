@@ -1,17 +1,22 @@
-"""The verdict of held-out users on a term."""
+"""How much a term improves predictions for held-out users."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from fadcm.model.terms.term import Term
-from fadcm.stats.estimate import Estimate
+import numpy as np
 
-SUPPORT = 2.5
-"""The standard errors by which a term must gain."""
+from fadcm.model.terms.term import Term
+from fadcm.stats.clustered import clustered_mean
+from fadcm.stats.estimate import Estimate
 
 
 class Trial(NamedTuple):
     term: Term
     taken: bool
-    gain: Estimate  # in log-likelihood of a held-out session
+    gain: Estimate  # in log-likelihood per held-out session
+
+
+def held_out_gain(by_user: np.ndarray, sessions: int) -> Estimate:
+    """The gain in log-likelihood per session, from each held-out user's gain."""
+    return clustered_mean(by_user).scaled(len(by_user) / sessions) if len(by_user) else Estimate(0.0)

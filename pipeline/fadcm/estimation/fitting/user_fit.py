@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logit
 
+from fadcm.decision.thresholds import STRICT
 from fadcm.estimation.discounts import Discounts
 from fadcm.estimation.fitting.arrangement import Arranged, cutting_loss
 from fadcm.estimation.fitting.form import Form
@@ -24,7 +25,7 @@ from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, click_levels
 from fadcm.model.terms.term import Fitted, Input
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, spread, totals
-from fadcm.stats.estimate import CLEAR
+from fadcm.stats.clustered import cluster_variance
 
 
 @dataclass(frozen=True)
@@ -176,8 +177,7 @@ class UserFit:
         known = is_typical & (ending != UNKNOWN)
         predicted = self.predictions(self.data).next_page[known]
         excess = (ending[known] == CONTINUED) - predicted
-        by_user = np.bincount(self.data.user[known], excess)
-        differs = abs(excess.sum()) > CLEAR * np.sqrt(by_user @ by_user)
+        differs = abs(excess.sum()) > STRICT.z * np.sqrt(cluster_variance(excess, self.data.user[known]))
         shift = (
             excess.sum() / (predicted @ (1 - predicted)) if differs else 0.0
         )  # one step of Newton's method

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import polars as pl
 
+from fadcm.decision import thresholds
+from fadcm.decision.evidence import DataQuality
 from fadcm.estimation.fitting.regression import centred
 from fadcm.reading.columns import plain
 from fadcm.sessions.items import Items
@@ -15,16 +15,15 @@ from fadcm.sessions.sums import Sums
 from fadcm.sessions.visits import bounds, totals
 from fadcm.store.stored_log import StoredLog
 
-_LEAST_EXPECTED = 20
-_HARDLY_ANY = 0.02  # of those expected
-EVENTS_DOUBT = "clicks seem to be logged as rows of their own"
-
 
 def _is_missing(found: np.ndarray, probability: np.ndarray) -> bool:
-    return bool(probability.sum() >= _LEAST_EXPECTED and found.sum() <= _HARDLY_ANY * probability.sum())
+    return bool(
+        probability.sum() >= thresholds.MIN_EXPECTED_CASES
+        and found.sum() <= thresholds.MISSING_SHARE * probability.sum()
+    )
 
 
-def _kept_for_clicks(sample: Sample) -> str | None:
+def _filtered_unit(sample: Sample) -> str | None:
     """The unit that always has a click, although many would have none if clicks fell at random."""
     units = {
         "page": sample.begins_page,
@@ -38,7 +37,7 @@ def _kept_for_clicks(sample: Sample) -> str | None:
     return None
 
 
-def has_single_clicks(sample: Sample) -> bool:
+def _has_single_clicks(sample: Sample) -> bool:
     """Whether no page has a second click, although many would if clicks fell at random."""
     rows = bounds(sample.begins_page)
     rate = sample.click.mean()
@@ -53,7 +52,7 @@ def _clicks_look_like_events(sample: Sample) -> bool:
     clicks, skips = (~sample.is_fresh[rows] for rows in (sample.click, ~sample.click))
     if min(len(clicks), len(skips)) < 10:
         return False
-    return bool(clicks.mean() > 0.5 and 1 - clicks.mean() < (1 - skips.mean()) / 2)
+    return bool(clicks.mean() > thresholds.MIN_REPEATED_CLICKS and 1 - clicks.mean() < (1 - skips.mean()) / 2)
 
 
 def _has_rounded_times(outcomes: pl.DataFrame) -> bool:
@@ -61,13 +60,15 @@ def _has_rounded_times(outcomes: pl.DataFrame) -> bool:
     pages, size, is_on_the_minute = (
         outcomes[name].to_numpy() for name in ("pages", "size", "is_on_the_minute")
     )
-    return bool(pages[is_on_the_minute].sum() >= 0.99 * pages.sum() > np.bincount(size, pages).max() / 0.95)
+    is_rounded = pages[is_on_the_minute].sum() >= thresholds.ROUNDED_SHARE * pages.sum()
+    has_one_size = np.bincount(size, pages).max() >= thresholds.UNIFORM_SIZE_SHARE * pages.sum()
+    return bool(is_rounded and not has_one_size)
 
 
 def _share(table: pl.DataFrame, count: str, where: pl.Expr) -> float:
     """0 if there are too few to tell."""
     total = int(table[count].sum())
-    return int(table.filter(where)[count].sum()) / total if total >= 100 else 0.0
+    return int(table.filter(where)[count].sum()) / total if total >= thresholds.MIN_CASES else 0.0
 
 
 def _cut(log: StoredLog, sums: Sums, sample: Sample, items: Items) -> list[str]:
@@ -76,13 +77,21 @@ def _cut(log: StoredLog, sums: Sums, sample: Sample, items: Items) -> list[str]:
     summary = items.summary
     signs = []
     in_taobao_pages = {"adgroupid", "pid"} <= names and (sums.outcomes["size"] > 1).any()
-    if in_taobao_pages and (small := _share(sums.outcomes, "pages", pl.col("size") < 3)) > 0.25:
+    if (
+        in_taobao_pages
+        and (small := _share(sums.outcomes, "pages", pl.col("size") < 3)) > thresholds.MAX_SMALL_TAOBAO_PAGES
+    ):
         signs.append(f"{small:.0%} of its pages have one or two ads, where 85% of Taobao's have 3 or 10")
     ends = np.roll(sample.begins_session, -1) & ~sample.is_censored
-    if ends.sum() >= 100 and (single := sample.begins_session[ends].mean()) > 0.75:
+    if (
+        ends.sum() >= thresholds.MIN_CASES
+        and (single := sample.begins_session[ends].mean()) > thresholds.MAX_SINGLE_SESSIONS
+    ):
         signs.append(f"{single:.0%} of its sessions have one impression")
     within = summary.listed_items - summary.listed_beyond
-    if summary.listed_beyond > 0.2 * summary.listed_items and summary.items > max(4, within / 2):
+    if summary.listed_beyond > thresholds.MAX_ITEMS_BEYOND * summary.listed_items and summary.items > max(
+        4, within / 2
+    ):
         signs.append(f"its items stop {summary.listed_beyond:,} short of the end of the item table")
     return signs
 
@@ -115,39 +124,35 @@ def _has_unseen_pages(sample: Sample) -> bool:
     found, expected = on_last_pages(~is_first)
     if not found and not expected:  # no session has a third page
         found, expected = on_last_pages(np.ones_like(is_first))
-    if expected < 5 * _LEAST_EXPECTED:
+    if expected < thresholds.MIN_CASES:
         return False
-    if found <= _HARDLY_ANY * expected:
+    if found <= thresholds.MISSING_SHARE * expected:
         return True
     tables = [_by_click_and_ending(clicks > 0, is_last, is_known & among) for among in (is_first, ~is_first)]
-    if tables[0].min() < 5 * _LEAST_EXPECTED:
-        return bool(size.mean() >= 2 and found <= 5 * _HARDLY_ANY * expected)
+    if tables[0].min() < thresholds.MIN_CASES:
+        return bool(size.mean() >= 2 and found <= thresholds.UNSEEN_CLICK_SHARE * expected)
     of_first, of_later = (np.log(table[0] * table[3] / table[1] / table[2]) for table in tables)
     error = np.sqrt(2 * (1 / np.array(tables)).sum())
-    return bool(of_later - of_first < min(np.log(0.7), -4 * error))
+    return bool(
+        of_later - of_first < min(np.log(thresholds.UNSEEN_ODDS_RATIO), -thresholds.VERY_STRICT.z * error)
+    )
 
 
 def _has_fixed_order(sample: Sample) -> bool:
     place = sample.place.astype(float)
     is_repeated = len(place) > 1000 and sample.item.max() < len(place) / 10
-    return bool(is_repeated and centred(place, sample.item).var() < 1e-3 * place.var())
+    return bool(
+        is_repeated and centred(place, sample.item).var() < thresholds.MIN_POSITION_VARIANCE * place.var()
+    )
 
 
-class Signs(NamedTuple):
-    kept_for_clicks: str | None
-    is_rounded: bool
-    clicks_are_events: bool  # and were not read as such
-    cut: list[str]  # why it looks like a head or a row sample
-    has_unseen_pages: bool
-    has_fixed_order: bool
-
-
-def signs_of(log: StoredLog, sums: Sums, sample: Sample, items: Items) -> Signs:
-    return Signs(
-        kept_for_clicks=_kept_for_clicks(sample),
-        is_rounded=_has_rounded_times(sums.outcomes),
+def data_quality(log: StoredLog, sums: Sums, sample: Sample, items: Items) -> DataQuality:
+    return DataQuality(
+        filtered_unit=_filtered_unit(sample),
         clicks_are_events=log.attribution is None and _clicks_look_like_events(sample),
-        cut=_cut(log, sums, sample, items),
+        cut=tuple(_cut(log, sums, sample, items)),
+        has_rounded_times=_has_rounded_times(sums.outcomes),
         has_unseen_pages=_has_unseen_pages(sample),
         has_fixed_order=_has_fixed_order(sample),
+        has_single_clicks=_has_single_clicks(sample),
     )

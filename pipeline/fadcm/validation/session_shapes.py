@@ -16,6 +16,7 @@ from fadcm.model.terms.term import Extent
 from fadcm.model.user import lengths_and_clicks
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, totals
+from fadcm.stats.clustered import cluster_variance, ratio_variance
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 from fadcm.validation.holdout import Holdout
@@ -23,14 +24,13 @@ from fadcm.validation.holdout import Holdout
 LONGEST = 1000  # longer sessions count as this long
 _LISTS = 200
 _USERS = 60_000
-_BY_CHANCE = 1.95  # Kolmogorov's distance passes this over the root of the sessions once in 1,000 logs
 
 
 class Shape(NamedTuple):
     measure: str  # length or clicks
     observed: np.ndarray  # shares of sessions, by value
     simulated: np.ndarray
-    by_chance: float  # the largest gap that chance would leave
+    scale: float  # 1 / √(effective sample size)
     excess: Estimate  # the simulated mean over the observed, less 1
 
     @property
@@ -81,15 +81,15 @@ def _effective_sessions(values: np.ndarray, user: np.ndarray) -> float:
     """Fewer than there are, if a user's sessions are alike."""
     above = values > np.median(values)
     above = above - above.mean()
-    return len(values) / max(1.0, float((np.bincount(user, above) ** 2).sum() / max((above**2).sum(), 1e-9)))
+    return len(values) / max(1.0, cluster_variance(above, user) / max(cluster_variance(above), 1e-9))
 
 
 def _excess(simulated: np.ndarray, observed: np.ndarray, user: np.ndarray, noise: float) -> Estimate:
     if not observed.any():
         return Estimate()
-    errors = np.bincount(user, observed - observed.mean()) / observed.sum()
-    ratio = simulated.mean() / observed.mean()
-    return symmetric(float(ratio - 1), float(errors @ errors * (noise * ratio) ** 2), len(np.unique(user)))
+    ratio = float(simulated.mean() / observed.mean())
+    relative_variance = ratio_variance(observed, np.ones(len(observed)), user) / observed.mean() ** 2
+    return symmetric(ratio - 1, float(relative_variance * (noise * ratio) ** 2), len(np.unique(user)))
 
 
 def _shares(counts: np.ndarray, values: int) -> np.ndarray:
@@ -112,7 +112,7 @@ def compare_sessions(holdout: Holdout, fit: UserFit, sample: Sample) -> list[Sha
         values = max(of_log.max(), of_model.max()) + 1
         ended = of_log[has_ended]
         sessions = _effective_sessions(ended, sample.user[last][has_ended])
-        by_chance = _BY_CHANCE * float(np.sqrt(holdout.noise**2 / sessions + 1 / _USERS))
+        scale = float(np.sqrt(holdout.noise**2 / sessions + 1 / _USERS))
         excess = _excess(of_model, ended, sample.user[last][has_ended], holdout.noise)
-        shapes.append(Shape(measure, _shares(ended, values), _shares(of_model, values), by_chance, excess))
+        shapes.append(Shape(measure, _shares(ended, values), _shares(of_model, values), scale, excess))
     return shapes

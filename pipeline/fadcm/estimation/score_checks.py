@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fadcm.estimation.fitting.decay import LEAST_CLICKS
+from fadcm.decision import thresholds
 from fadcm.estimation.scores import auc
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
-from fadcm.stats.estimate import CLEAR
 
-_TOO_GOOD = 0.95  # an AUC that no prediction of clicks reaches, as is the next nearly
-_SUSPECT = 0.9
-_LEAST_SHARE = 0.5  # of the impressions, with a score
 _LEAST_ROWS_OF_A_DAY = 500
 _IGNORED = "It was ignored."
 
@@ -19,7 +15,7 @@ _IGNORED = "It was ignored."
 def _fault(sample: Sample, has_score: np.ndarray) -> tuple[str | None, bool]:
     """What is wrong with the score, and whether it must be ignored."""
     click = sample.click[has_score & (sample.fold >= HELD_OUT_FOLDS)]
-    if min(click.sum(), (~click).sum()) < LEAST_CLICKS:
+    if min(click.sum(), (~click).sum()) < thresholds.MIN_EVENTS:
         return f"has too few clicks or skips to be calibrated. {_IGNORED}", True
     score = sample.score[has_score]
     low, high = np.quantile(score, [0.002, 0.998])
@@ -29,18 +25,18 @@ def _fault(sample: Sample, has_score: np.ndarray) -> tuple[str | None, bool]:
     if found.value is None:
         return None, False
     distance = abs(found.value - 0.5)
-    if distance <= CLEAR * found.standard_error:
+    if distance <= thresholds.STRICT.z * found.standard_error:
         return None, False
     outcome = (
         f"looks like an outcome and not a prediction: it tells a click from a skip {distance + 0.5:.1%} of the time. "
         "Name a column that was known before the page was shown."
     )
-    if distance + 0.5 >= _TOO_GOOD:
+    if distance + 0.5 >= thresholds.LEAKED_AUC:
         return f"{outcome} {_IGNORED}", True
     if found.value < 0.5:
         advice = "More must be better: if it is a rank, put a minus sign before it with --derive."
         return f"is lower for clicks than for skips. {advice} {_IGNORED}", True
-    return (outcome if found.value >= _SUSPECT else None), False
+    return (outcome if found.value >= thresholds.SUSPECT_AUC else None), False
 
 
 def _days_on_this_scale(sample: Sample, has_score: np.ndarray) -> int | None:
@@ -66,7 +62,7 @@ def with_sound_scores(sample: Sample, column: str | None) -> tuple[Sample, list[
         return sample, []
     has_score = np.isfinite(sample.score)
     empty = 1 - has_score.mean()
-    if has_score.mean() < _LEAST_SHARE:
+    if has_score.mean() < thresholds.MIN_SCORED_SHARE:
         warning = f"The score, {column}, is empty in {empty:.0%} of the impressions. {_IGNORED}"
         return _with_scores_of(sample, False), [warning]
     warnings = []

@@ -6,21 +6,25 @@ from collections.abc import Iterator, Mapping
 
 import polars as pl
 
+from fadcm.decision.continuation import ContinuationClaim
+from fadcm.decision.decide import Decision
+from fadcm.decision.evidence import DataQuality
+from fadcm.decision.fatigue import FatigueClaim
+from fadcm.decision.thresholds import FEW_ITEM_IMPRESSIONS
 from fadcm.estimation.continuation import Continuation
 from fadcm.estimation.fatigue import Fatigue
+from fadcm.estimation.fit import Fit
 from fadcm.estimation.frequency import Frequency
+from fadcm.estimation.inputs import Inputs
 from fadcm.sessions.items import Items
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
 from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
-from fadcm.validation.claims import ContinuationClaim, FatigueClaim
-from fadcm.validation.filtering import Signs, has_single_clicks
-
-_FEW_IMPRESSIONS = 30
+from fadcm.validation.check import Checks
 
 
-def why_no_continuation(continuation: Continuation, log: StoredLog, settings: Settings) -> str | None:
+def _why_no_continuation(continuation: Continuation, log: StoredLog, settings: Settings) -> str | None:
     exits = continuation.exits
     if not exits.clicks + exits.skips:
         return (
@@ -38,7 +42,7 @@ def why_no_continuation(continuation: Continuation, log: StoredLog, settings: Se
     return None
 
 
-def why_no_catalogue(items: Items) -> str | None:
+def _why_no_catalogue(items: Items) -> str | None:
     if not items.catalogue.is_empty():
         return None
     if items.summary.listed_items:
@@ -49,7 +53,7 @@ def why_no_catalogue(items: Items) -> str | None:
     return "There is no catalogue: no item has a category. Give --items FILE or --column category=NAME."
 
 
-def about_continuation(continuation: Continuation, claim: ContinuationClaim) -> Iterator[str]:
+def _about_continuation(continuation: Continuation, claim: ContinuationClaim) -> Iterator[str]:
     g = continuation.g.value
     q = continuation.q.value
     high = continuation.difference.high
@@ -66,7 +70,7 @@ def about_continuation(continuation: Continuation, claim: ContinuationClaim) -> 
         yield "There are too few users, or they are too alike, for every interval of g and q."
 
 
-def about_items(items: Items, settings: Settings) -> Iterator[str]:
+def _about_items(items: Items, settings: Settings) -> Iterator[str]:
     summary = items.summary
     catalogue = items.catalogue
     if summary.disputed_items:
@@ -87,23 +91,29 @@ def about_items(items: Items, settings: Settings) -> Iterator[str]:
             f"The catalogue has {len(catalogue)} items in {catalogue['category'].n_unique()} categories, fewer "
             f"than the {settings.categories} x {settings.items_per_category} asked for."
         )
-    if thin := int((catalogue["impressions"] < _FEW_IMPRESSIONS).sum()):
-        yield f"{thin} catalogue items have fewer than {_FEW_IMPRESSIONS} impressions: their rates are mostly noise."
+    if thin := int((catalogue["impressions"] < FEW_ITEM_IMPRESSIONS).sum()):
+        yield (
+            f"{thin} catalogue items have fewer than {FEW_ITEM_IMPRESSIONS} impressions: "
+            "their rates are mostly noise."
+        )
 
 
-def about_fatigue(fatigue: Fatigue, claim: FatigueClaim, sample: Sample, settings: Settings) -> Iterator[str]:
-    if fatigue.obstacle:
-        yield f"The log cannot tell fatigue from none: {fatigue.obstacle}. The fitted world has no fatigue."
+def _about_fatigue(
+    fatigue: Fatigue, claim: FatigueClaim, sample: Sample, settings: Settings
+) -> Iterator[str]:
+    is_randomized = fatigue.evidence.is_randomized
+    if fatigue.why_no_rate:
+        yield f"The log cannot tell fatigue from none: {fatigue.why_no_rate}. The fitted world has no fatigue."
     elif caveat := world_caveat(fatigue, claim):
         yield caveat
-    if fatigue.control in ("variety", "page", "pair"):
+    if fatigue.specification in ("variety", "page", "pair"):
         yield (
             "Users who are shown few categories, or more of some, click differently from the rest, which alone would "
-            f"give a fatigue rate of {fatigue.by_control['stay'].value:.3f}. The estimate controls for that too."
+            f"give a fatigue rate of {fatigue.rates['user'].value:.3f}. The estimate controls for that too."
         )
-    if settings.columns.get("randomized") and not fatigue.has_shuffled_rows:
+    if settings.columns.get("randomized") and not (is_randomized or fatigue.is_checked_by_shuffle):
         yield f"No row has a true {settings.columns['randomized']!r}, so the log is taken as not randomized."
-    if fatigue.is_randomized and not sample.is_ordered and (sample.size > 1).mean() > 0.5:
+    if is_randomized and not sample.is_ordered and (sample.size > 1).mean() > 0.5:
         yield (
             "The log is randomized, but does not give the order within its pages. Fatigue then rests on which items "
             "share a page, which must have been random too. Give the order with --column position=NAME."
@@ -118,7 +128,7 @@ def world_caveat(fatigue: Fatigue, claim: FatigueClaim) -> str | None:
     return f"Fatigue is unknown in this log. The fitted world has {has}, and all that rests on it may be off."
 
 
-def about_frequency(frequency: Frequency) -> Iterator[str]:
+def _about_frequency(frequency: Frequency) -> Iterator[str]:
     if frequency.across_users:
         yield (
             "A click on an item foretells whether it is shown again, so the frequency rate is in doubt: it is "
@@ -127,14 +137,14 @@ def about_frequency(frequency: Frequency) -> Iterator[str]:
         )
 
 
-def about_fits(unconverged: list[str], unchecked: list[str]) -> Iterator[str]:
+def _about_fits(unconverged: list[str], unchecked: tuple[str, ...]) -> Iterator[str]:
     if unconverged:
         yield f"A fit did not converge, so do not rely on: {'; '.join(unconverged)}."
     if unchecked:
         yield f"Too little data to check the simulator on: {', '.join(unchecked)}."
 
 
-def about_users(
+def _about_users(
     outliers: pl.DataFrame, counts: Mapping[str, int], rest: Continuation, fatigue: Fatigue
 ) -> Iterator[str]:
     if outliers.is_empty():
@@ -160,44 +170,65 @@ def about_users(
     )
 
 
-def about_click_rows(signs: Signs) -> Iterator[str]:
-    if signs.clicks_are_events:
+def about_click_rows(quality: DataQuality) -> Iterator[str]:
+    if quality.clicks_are_events:
         yield (
             "Most rows with a click follow an impression of the same item to the same user, so they look like click "
             "events. Each was counted as a second impression, which makes every estimate wrong. Use --attribution 30m."
         )
 
 
-def about_logging(sample: Sample, signs: Signs, exit_fatigue: Estimate) -> Iterator[str]:
-    if signs.kept_for_clicks:
+def _about_logging(sample: Sample, quality: DataQuality, exit_fatigue: Estimate) -> Iterator[str]:
+    if quality.filtered_unit:
         yield (
-            f"The log looks filtered: hardly any {signs.kept_for_clicks} is without a click. Click rates are then "
+            f"The log looks filtered: hardly any {quality.filtered_unit} is without a click. Click rates are then "
             "too high, and pauses may stand for pages that were dropped. Export the impressions without a click too."
         )
-    if has_single_clicks(sample):
+    if quality.has_single_clicks:
         yield "Hardly any page has a second click. Either a click ends the page, or only one was kept."
-    if signs.is_rounded:
+    if quality.has_rounded_times:
         yield (
             "All times fall on the minute, so the pages may be no more than what users got through in one. "
             "Exact times would let the log show more."
         )
-    if signs.has_unseen_pages:
+    if quality.has_unseen_pages:
         yield (
             "The last pages of sessions have hardly a click, as when a page is fetched ahead, logged and never seen. "
             "Click rates are then too low, and a click seems to keep users, since no seen page is the last."
         )
     if not sample.shows_exits and exit_fatigue.value is None:
         yield "Exit fatigue is withheld: nearly every session is one page, whose end need not be the user's doing."
-    if signs.has_fixed_order:
+    if quality.has_fixed_order:
         yield (
             "Each item has nearly always the same place, so the log cannot tell attention from relevance. The fitted "
             "world then favours the order that was logged. Shuffle some lists to find out."
         )
 
 
-def about_sampling(signs: Signs) -> Iterator[str]:
-    if signs.cut:
+def _about_sampling(quality: DataQuality) -> Iterator[str]:
+    if quality.cut:
         yield (
-            f"The log looks like a head or a row sample: {'; '.join(signs.cut)}. That breaks sessions and pulls "
+            f"The log looks like a head or a row sample: {'; '.join(quality.cut)}. That breaks sessions and pulls "
             "g and q down. To make a log smaller, keep all rows of some users."
         )
+
+
+def why_no_simulator(log: StoredLog, inputs: Inputs, fit: Fit) -> list[str]:
+    no_continuation = _why_no_continuation(fit.calibration.continuation, log, inputs.settings)
+    return [*filter(None, [no_continuation, _why_no_catalogue(inputs.sessions.items)])]
+
+
+def about_the_analysis(inputs: Inputs, fit: Fit, checks: Checks, decision: Decision) -> Iterator[str]:
+    sessions = inputs.sessions
+    calibration = fit.calibration
+    findings = decision.findings
+    yield from _about_users(
+        sessions.outliers, sessions.sums.counts, calibration.ordinary, calibration.fatigue
+    )
+    yield from _about_sampling(inputs.quality)
+    yield from _about_logging(inputs.sample, inputs.quality, fit.evidence.exit_fatigue_rate)
+    yield from _about_continuation(calibration.continuation, findings.continuation.claim)
+    yield from _about_items(sessions.items, inputs.settings)
+    yield from _about_fatigue(calibration.fatigue, findings.fatigue, inputs.sample, inputs.settings)
+    yield from _about_frequency(fit.models.frequency)
+    yield from _about_fits(fit.models.unconverged + checks.unconverged, decision.simulator.unchecked)

@@ -1,0 +1,87 @@
+"""The one decision: what the log shows, and what to do about it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
+
+from fadcm.decision import thresholds
+from fadcm.decision.blockers import (
+    CANDIDATES,
+    MORE_DAYS,
+    NAMES,
+    SHUFFLE,
+    Blocker,
+    first_blocker,
+    is_confirmed,
+)
+from fadcm.decision.evidence import CheckEvidence, FitEvidence, Proposal, Subject
+from fadcm.decision.findings import Findings, findings_of
+from fadcm.decision.simulator import SimulatorVerdict, simulator_verdict
+
+Action = Literal["serve", "test", "keep", "unknown"]
+_STRENGTH = {"serve": 2, "test": 1, "keep": 0, "unknown": 0}
+
+
+class Verdict(NamedTuple):
+    """The action that one proposal earns."""
+
+    action: Action
+    blocker: Blocker | None = None  # why the action is `unknown`
+    is_withheld: bool = False  # whether the blocker also keeps the lift out of the report
+
+
+class Decision(NamedTuple):
+    findings: Findings
+    simulator: SimulatorVerdict
+    verdicts: Mapping[Subject, Verdict]
+    about: Subject  # the proposal whose verdict is the action
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.verdicts.get(self.about, Verdict("unknown"))
+
+    @property
+    def action(self) -> Action:
+        return self.verdict.action
+
+    @property
+    def subject(self) -> Subject | None:
+        """What to serve or to test."""
+        return self.about if _STRENGTH[self.action] else None
+
+
+def _verdict(fit: FitEvidence, checks: CheckEvidence, proposal: Proposal) -> Verdict:
+    """A model alone can earn `test` at most."""
+    if blocker := first_blocker(fit, checks, proposal):
+        return Verdict("unknown", blocker, is_withheld=True)
+    value, low, high = (end or 0 for end in proposal.lift)
+    replay = proposal.replay
+    if low > 0 and value >= thresholds.MIN_LIFT:
+        return Verdict("serve" if is_confirmed(proposal, checks) else "test")
+    if high >= thresholds.PROMISING_LIFT:
+        reason = f"the {NAMES[proposal.subject]} may gain {thresholds.PROMISING_LIFT:.0%} or more, or nothing"
+        needs_shuffle = replay and value < thresholds.PROMISING_LIFT
+        return Verdict("unknown", Blocker("inconclusive", reason, SHUFFLE if needs_shuffle else MORE_DAYS))
+    if replay and replay.among == "pages" and replay.changes_order:
+        reason = "reordering each page gains little, and the log does not say what else it could have shown"
+        return Verdict("unknown", Blocker("needs_candidates", reason, CANDIDATES))
+    return Verdict("keep")
+
+
+def _priority(fit: FitEvidence, proposal: Proposal, verdict: Verdict) -> tuple[int, int]:
+    """The stronger action wins. A tie goes to the re-ranker if it builds on the ranker's scores or candidates.
+
+    It also wins a tie at `serve`, since what shuffled pages confirm is a new order of each page.
+    """
+    if proposal.replay is None:
+        return _STRENGTH[verdict.action], 0
+    builds_on_the_ranker = fit.traits.has_scores or proposal.replay.among == "candidates"
+    return _STRENGTH[verdict.action], 1 if builds_on_the_ranker or verdict.action == "serve" else -1
+
+
+def decide(fit: FitEvidence, checks: CheckEvidence, proposals: Sequence[Proposal]) -> Decision:
+    verdicts = {proposal.subject: _verdict(fit, checks, proposal) for proposal in proposals}
+    priorities = {each.subject: _priority(fit, each, verdicts[each.subject]) for each in proposals}
+    about: Subject = max(priorities, key=priorities.__getitem__, default="list")
+    return Decision(findings_of(fit), simulator_verdict(checks, fit.quality), verdicts, about)

@@ -1,0 +1,31 @@
+"""What the stages from the fit on work with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import polars as pl
+
+from fadcm.decision.evidence import DataQuality, LogTraits
+from fadcm.sessions.passes import Sampled, Sessions
+from fadcm.sessions.sample import Sample
+from fadcm.settings import Settings
+
+
+@dataclass(frozen=True)
+class Inputs:
+    sessions: Sessions  # sums over all users
+    sampled: Sampled  # the impressions of some users
+    surface_names: tuple[str, ...]  # by the sample's numbers
+    catalogue_sums: Callable[[pl.DataFrame], pl.DataFrame]  # over all users, for a table of items
+    quality: DataQuality
+    traits: LogTraits
+    score_warnings: list[str]
+    synthetic: bool
+    settings: Settings
+    threads: int
+
+    @property
+    def sample(self) -> Sample:
+        return self.sampled.sample

@@ -1,0 +1,97 @@
+"""From sessions to a decision: sample the log, fit, check, propose, decide."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+
+from fadcm._memory import return_freed
+from fadcm.decision.decide import Decision, decide
+from fadcm.decision.evidence import LogTraits, Subject
+from fadcm.estimation.data_quality import data_quality
+from fadcm.estimation.fit import Fit, fit
+from fadcm.estimation.inputs import Inputs
+from fadcm.estimation.score_checks import with_sound_scores
+from fadcm.estimation.scores import explains_the_order
+from fadcm.proposals.recommended_list import RecommendedList, propose_list
+from fadcm.proposals.reranker import LearnedReranker, propose_reranker
+from fadcm.runner import Runner
+from fadcm.sessions.passes import Sessions, sum_catalogue, take_sample
+from fadcm.sessions.sample import Sample
+from fadcm.settings import Settings
+from fadcm.store.stored_log import StoredLog
+from fadcm.validation.check import Checks, check
+from fadcm.workflow.driver import Driver
+
+_FITTING = "Fitting and checking the simulator"
+
+
+@dataclass(frozen=True)
+class Analysis:
+    inputs: Inputs
+    fit: Fit
+    checks: Checks
+    recommended: RecommendedList | None
+    reranker: LearnedReranker | None
+    decision: Decision
+
+
+def _traits(log: StoredLog, sample: Sample, settings: Settings) -> LogTraits:
+    return LogTraits(
+        has_scores=sample.has_scores,
+        scores_explain_order=not sample.has_scores or explains_the_order(sample),
+        is_all_shuffled=bool(sample.is_randomized.all()),
+        is_ordered=sample.is_ordered,
+        has_single_item_pages=bool(sample.begins_page.all()),
+        has_candidates=bool(log.of_kind("candidates")),
+        has_window=bool(settings.window),
+        likely_surface=next(iter(log.likely_columns("surface")), None),
+    )
+
+
+def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner) -> Inputs:
+    """Sample some users' sessions, drop any scores that cannot be used, and flag faults of the log."""
+    return_freed()
+    sampled = take_sample(sessions, settings, runner)
+    sample, score_warnings = with_sound_scores(sampled.sample, log.columns.get("score"))
+    names = log.names_of("surface")
+    return_freed()
+    return Inputs(
+        sessions=sessions,
+        sampled=replace(sampled, sample=sample),
+        surface_names=tuple(
+            "(others)" if key is None else names.get(key, str(key)) for key in sampled.surface_keys
+        ),
+        catalogue_sums=partial(sum_catalogue, sessions, settings=settings, runner=runner),
+        quality=data_quality(log, sessions.sums, sample, sessions.items),
+        traits=_traits(log, sample, settings),
+        score_warnings=score_warnings,
+        synthetic=bool(log.synthetic),
+        settings=settings,
+        threads=runner.affordable(settings.memory_bytes),
+    )
+
+
+def analyse(
+    log: StoredLog,
+    sessions: Sessions,
+    settings: Settings,
+    driver: Driver,
+    subjects: Collection[Subject] = ("list", "reranker"),
+) -> Analysis:
+    """`subjects` are the proposals to make."""
+    inputs = driver.stage("sample", partial(prepare, log, sessions, settings, driver.runner))
+    driver.runner.progress(_FITTING, 0, 0)
+    fitted = driver.stage("estimate", partial(fit, inputs))
+    checks = driver.stage("check", partial(check, inputs, fitted))
+    driver.runner.progress(_FITTING, 1, 1)
+    reranker = recommended = None
+    if "reranker" in subjects:
+        reranker = driver.stage("reranker", partial(propose_reranker, log, inputs, fitted, checks))
+    if "list" in subjects:
+        recommended = driver.stage("recommend", partial(propose_list, fitted, checks, settings.seed))
+    return_freed()
+    proposals = [each.proposal for each in (recommended, reranker) if each]
+    decision = decide(fitted.evidence, checks.evidence, proposals)
+    return Analysis(inputs, fitted, checks, recommended, reranker, decision)
