@@ -34,7 +34,7 @@ def taken(found):
 @pytest.mark.parametrize("scale", ["chance", "logit"])
 def test_count_fatigue_comes_back_only_once_taste_is_held_equal(tmp_path, scale):
     feed = Feed(0, **SMALL, rate=0.2, scale=scale)
-    found, document, truth = learned(tmp_path, feed)
+    found, _, truth = learned(tmp_path, feed)
     rates = found.calibration.fatigue.rates
     assert rates["user"].value < rates["score"].value < 0.165
     assert found.estimates.fatigue_rate.value == pytest.approx(0.2, abs=0.035)
@@ -46,7 +46,7 @@ def test_count_fatigue_comes_back_only_once_taste_is_held_equal(tmp_path, scale)
     assert result.from_fatigue + result.from_scores == pytest.approx(result.gain.value)
     rivals = dict(found.tables["reranker_rivals"].select("policy", "gain").rows())
     assert result.gain.value > rivals["MMR"] > rivals["At most 3 in a row"] > 0
-    assert better_founded(NO_LIST, result)[:2] == ("test", "reranker")
+    assert (found.claims.action, found.claims.subject) == ("test", "reranker")
 
 
 def test_recent_fatigue_comes_back_and_reaches_the_fitted_world(tmp_path):
@@ -71,7 +71,7 @@ def test_each_category_gets_its_own_rate(tmp_path):
 
 
 def test_a_perfect_score_is_left_alone(tmp_path):
-    found, document, truth = learned(tmp_path, Feed(0, **SMALL, error=0, noise=0))
+    found, _, truth = learned(tmp_path, Feed(0, **SMALL, error=0, noise=0))
     assert found.claims.fatigue == "absent"
     assert abs(truth) < 0.003
     assert (found.claims.action, found.claims.subject) == ("keep", None)
@@ -79,7 +79,7 @@ def test_a_perfect_score_is_left_alone(tmp_path):
 
 def test_a_ranker_that_reacts_to_clicks_fakes_no_fatigue(tmp_path):
     feed = Feed(0, **SMALL, reaction=0.5)
-    found, document = shipped(tmp_path, feed.tables[0], columns=feed.columns)
+    found, _ = shipped(tmp_path, feed.tables[0], columns=feed.columns)
     assert found.claims.fatigue in ("absent", "unknown")
     assert not found.reranker.has_fatigue
 
@@ -129,7 +129,7 @@ def test_scores_that_are_missing_or_on_an_old_scale_are_left_out(tmp_path):
     log = Feed(0, sessions=3000).tables[0]
     is_old = pl.col("time").min().over("user", pl.col("time") // 1000) < pl.col("time").quantile(0.3)
     score = pl.when(pl.col("item") != 7).then(pl.when(is_old).then(100 * pl.col("score")).otherwise("score"))
-    found, document = shipped(tmp_path, log.with_columns(score=score), columns={"score": "score"})
+    found, _ = shipped(tmp_path, log.with_columns(score=score), columns={"score": "score"})
     assert all(
         any(words in each for each in found.warnings) for words in ("have no score", "changed their scale")
     )
@@ -140,7 +140,7 @@ def test_scores_that_are_missing_or_on_an_old_scale_are_left_out(tmp_path):
 def test_a_score_that_did_not_order_the_pages_earns_no_gain(tmp_path):
     feed = Feed(0, sessions=3000)
     log = feed.tables[0].with_columns(score=pl.col("click").mean().over("item"))
-    found, document = shipped(tmp_path, log, columns=feed.columns)
+    found, _ = shipped(tmp_path, log, columns=feed.columns)
     assert "do not explain the order" in found.reranker.obstacle.reason
 
 

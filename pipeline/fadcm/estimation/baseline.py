@@ -14,11 +14,12 @@ from fadcm.stats.clustered import ratio_of_sums
 from fadcm.stats.estimate import Estimate
 
 _MOST_DAYS = 7
+_Z = STRICT.bonferroni(2).z  # each day is tested on two measures
 
 
 def _differ(one: np.ndarray, other: np.ndarray) -> bool:
     error = np.sqrt(np.concatenate([one, other]).var() * (1 / len(one) + 1 / len(other)))
-    return bool(abs(one.mean() - other.mean()) > max(STRICT.z * error, MIN_DAILY_CHANGE * other.mean()))
+    return bool(abs(one.mean() - other.mean()) > max(_Z * error, MIN_DAILY_CHANGE * other.mean()))
 
 
 def recent_days(sample: Sample, first_day: int = 0) -> int:

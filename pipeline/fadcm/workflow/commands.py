@@ -62,7 +62,7 @@ def check_inputs(command: str, paths: Sequence[Path | str], settings: Settings) 
 
 def warm_ups(command: str, settings: Settings, compiles: bool = True) -> Iterator[Callable[[], object]]:
     """The imports and compilations that the command will need, as small steps to run while waiting."""
-    for module in ("workflow.estimating", "workflow.stages"):
+    for module in ("workflow.analysis", "workflow.stages"):
         yield partial(import_module, f"fadcm.{module}")
     if compiles and command not in ("estimate", "evaluate"):
         warm_up = import_module("fadcm.replay.warm_up")
