@@ -56,13 +56,13 @@ def test_fits_that_converge_raise_no_warning(tmp_path, log):
 
 
 def test_a_search_that_runs_out_of_evaluations_says_so(tmp_path, log, monkeypatch):
-    monkeypatch.setattr(objective, "_MOST_EVALUATIONS", 1)
+    monkeypatch.setattr(objective, "_MAX_EVALUATIONS", 1)
     said = unconverged(estimated(tmp_path, log))
-    assert all(part in said for part in ("the choice of terms", "the fitted world", "the check on"))
+    assert all(part in said for part in ("the choice of terms", "the fitted simulator", "the check on"))
 
 
 def test_a_poisson_fit_that_runs_out_says_so_and_does_not_blame_the_log(tmp_path, log, monkeypatch):
-    monkeypatch.setattr(poisson, "_MOST_STEPS", 1)
+    monkeypatch.setattr(poisson, "_MAX_STEPS", 1)
     found = estimated(tmp_path, log)
     assert found.estimates.fatigue_rate.value is None
     assert found.claims.fatigue == "unknown"

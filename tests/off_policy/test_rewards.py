@@ -102,5 +102,5 @@ def test_shuffled_pages_add_up_rewards_without_the_simulator(tmp_path):
     agrees = pl.col("score").rank("ordinal", descending=True).over("page") == pl.col("position") + 1
     assert summary.evaluation.ips.value == pytest.approx(4 * log.filter(agrees)["euros"].sum() / 300)
     assert summary.evaluation.simulator.value is None
-    assert any("it knows clicks, and no reward" in warning for warning in summary.warnings)
+    assert any("it models clicks, not rewards" in warning for warning in summary.warnings)
     assert "reward a page" in (tmp_path / "out" / "latest" / "report.html").read_text()

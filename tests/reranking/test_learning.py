@@ -113,7 +113,7 @@ def test_no_fatigue_is_applied_that_the_claims_do_not_support(tmp_path):
     ("score", "warning"),
     [
         (pl.col("click") * pl.col("score") * 300, "looks like an outcome"),
-        (pl.col("position") + 1, "More must be better"),
+        (pl.col("position") + 1, "Higher must be better"),
         (pl.lit(1), "the same value"),
         (pl.when(pl.col("item") < 20).then("score"), "is empty in"),
     ],

@@ -1,1 +1,1 @@
-"""Statistics on the sums and the sample: g and q, click rates, fatigue and the worlds. It opens no file."""
+"""Estimates from a log's sums and sample: g and q, click rates, fatigue and the simulators. It opens no file."""

@@ -1,4 +1,4 @@
-"""What today's ranker really earns: the clicks of the log's own sessions in its recent days."""
+"""The current ranker's performance: clicks per session in the log's recent days."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fadcm.sessions.visits import bounds, ranks, spread, totals
 from fadcm.stats.clustered import ratio_of_sums
 from fadcm.stats.estimate import Estimate
 
-_MOST_DAYS = 7
+_MAX_DAYS = 7
 _Z = STRICT.bonferroni(2).z  # each day is tested on two measures
 
 
@@ -23,10 +23,10 @@ def _differ(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def recent_days(sample: Sample, first_day: int = 0) -> int:
-    """How many days from this one back are like each other, up to a week.
+    """The length of the recent window: how many days from `first_day` back resemble each other, up to a week.
 
-    A day counts as different by its clicks a session, or by the quality of the items that its sessions open with.
-    The second is nearly free of noise, so it shows a change of ranker long before the clicks do.
+    Days are compared on clicks per session, and on the mean click rate of the items that open their sessions. The
+    second is nearly free of noise, so it shows a change of ranker long before the clicks do.
     """
     day = sample.day
     is_known = day >= first_day
@@ -40,7 +40,7 @@ def recent_days(sample: Sample, first_day: int = 0) -> int:
     has_ended = ~sample.is_censored[sessions[1:] - 1]
     measures = [values[has_ended] for values in (totals(sample.click, sessions), quality)]
     age = day[sessions[:-1]][has_ended].astype(int) - first_day
-    for days in range(1, _MOST_DAYS):
+    for days in range(1, _MAX_DAYS):
         pooled = (age >= 0) & (age < days)
         if pooled.sum() < MIN_BASELINE_UNITS:
             continue
@@ -48,13 +48,14 @@ def recent_days(sample: Sample, first_day: int = 0) -> int:
             return days
         if (age == days).any() and any(_differ(values[age == days], values[pooled]) for values in measures):
             return days
-    return _MOST_DAYS
+    return _MAX_DAYS
 
 
 def _unshuffled_weights(is_shuffled: np.ndarray, sessions: np.ndarray) -> np.ndarray:
-    """For each page. A session counts until its first shuffled page, and those that go on stand in for it.
+    """Page weights that estimate clicks without shuffling, by inverse probability of censoring weighting.
 
-    This is weighting by the inverse probability of censoring. It holds whether a shuffle takes pages or sessions.
+    A session is censored at its first shuffled page, and the sessions that continue unshuffled are weighted up in
+    its place. This holds whether single pages or whole sessions were shuffled.
     """
     number = ranks(sessions)
     through = np.cumsum(is_shuffled)
@@ -65,7 +66,7 @@ def _unshuffled_weights(is_shuffled: np.ndarray, sessions: np.ndarray) -> np.nda
 
 
 def measure_baseline(sample: Sample, days: int, length: int | None) -> Baseline:
-    """Of the sessions that have ended. Where lists have a greatest `length`, in so many places."""
+    """Clicks per session among the ended sessions of the last `days`, in the first `length` positions if given."""
     rows = bounds(sample.begins_session)
     is_counted = (sample.day[rows[:-1]] < days) & ~sample.is_censored[rows[1:] - 1]
     if not is_counted.any():

@@ -1,4 +1,4 @@
-"""The catalogue's click rates, and its relevance once depth, attention and unseen items are allowed for."""
+"""The catalogue's click rates, and its relevance corrected for fatigue, position bias and unexamined items."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _effective_impressions(sums: Mapping[str, int]) -> float:
 
 
 def _by_item(sums: pl.DataFrame, items: int) -> pl.DataFrame:
-    """Adds `size`: a user who meets an item again and again is worth less than as many who meet it once."""
+    """Sum by item and add `size`, the effective sample size: one user's repeat impressions are correlated."""
     rows = pl.DataFrame({"item": np.arange(items, dtype=np.int32)})
     sums = (
         rows.join(sums.drop("is_outlier").group_by("item").sum(), on="item", how="left")
@@ -44,17 +44,17 @@ def _by_item(sums: pl.DataFrame, items: int) -> pl.DataFrame:
 class Catalogue:
     items: pl.DataFrame  # see catalogue.sql
     sums: pl.DataFrame  # over all users
-    ordinary: pl.DataFrame  # the same without the outsized
-    size: np.ndarray  # how many independent impressions each item's evidence is worth
-    click_rate: np.ndarray  # in that evidence
-    cells: scipy.sparse.csr_array  # (items, cells) with a cell's factor, an impression's mean exposure
+    ordinary: pl.DataFrame  # the same without outlier users
+    size: np.ndarray  # each item's effective number of independent impressions
+    click_rate: np.ndarray  # in those impressions
+    cells: scipy.sparse.csr_array  # (items, cells); times the cells' factors, each item's mean exposure
     trend: np.ndarray  # see `popularity_trend`
-    prior: Prior  # of relevance over the trend
+    prior: Prior  # of relevance divided by the trend
     best_known: tuple[np.ndarray, np.ndarray]  # clicks and exposure of the sample's most-shown items
     logged: np.ndarray  # see `logged_orders`
 
     def posterior(self, factor: np.ndarray, prior: Prior | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The Beta distribution of each item's relevance over its trend."""
+        """The Beta posterior of each item's relevance divided by its trend. `factor` is `StepTables.factor`."""
         exposure = self.size * (self.cells @ factor) * self.trend
         return (prior or self.prior).posterior(self.size * self.click_rate, exposure)
 
@@ -93,7 +93,7 @@ def rows_in(catalogue: pl.DataFrame, item_keys: np.ndarray) -> np.ndarray:
 
 
 def still_shown(items: Items, item_keys: np.ndarray, ended: np.ndarray, per_category: int) -> pl.DataFrame:
-    """The catalogue, with reserves in the place of the items that have `ended` among those of the sample."""
+    """The catalogue, with reserve items in place of the sample's items that have `ended` (are no longer shown)."""
     key = pl.col("item")
     has_ended = key.is_in(item_keys[ended].tolist())
     if not items.catalogue.select(has_ended.any()).item():
@@ -112,10 +112,11 @@ def weigh_catalogue(
     exposed: Exposed,
     learned: LearnedItems,
 ) -> Catalogue:
-    """`sums` are those of `catalogue_sums`, and `exposed` are the fit's rows.
+    """Gather each catalogue item's clicks and exposure, from which its relevance is estimated.
 
-    An item's evidence is all of its clicks in the log, with its mean exposure in the sample. Where older days count
-    for less, it is the sample's alone, since only that knows the days.
+    `sums` come from `catalogue_sums`, and `exposed` holds the fit's rows. An item's clicks are from the whole log,
+    and its mean exposure from the sample. If older days are down-weighted, both are from the sample, since only it
+    records the day.
     """
     count = len(items)
     cell = fit.data.observations.cell
@@ -130,7 +131,7 @@ def weigh_catalogue(
     cells = scipy.sparse.csr_array(
         (per_factor * weight / shown[row], (row, cell[rows])), (count, len(factor))
     )
-    if not shown.all():  # an item that the sample lacks is taken to be shown like any other
+    if not shown.all():  # an item missing from the sample is assumed to have the average exposure
         usual = np.bincount(cell, exposed.exposure / factor[cell], len(factor)) / len(cell)
         cells += scipy.sparse.csr_array(shown[:, None] == 0) @ scipy.sparse.csr_array(usual[None])
 

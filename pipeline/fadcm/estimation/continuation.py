@@ -1,4 +1,4 @@
-"""g and q, with intervals clustered by user, and continuation from page to page."""
+"""The continuation probabilities g (after a click) and q (after a skip), with CIs clustered by user."""
 
 from __future__ import annotations
 
@@ -85,7 +85,7 @@ def _with_intervals(exits: Exits, moments: Mapping[str, int], page_table: pl.Dat
 
 
 def without_users(whole: Continuation, moments: Counter[str], users: pl.DataFrame) -> Continuation:
-    """The estimates, had these rows of users.sql not been there. The page table stays that of the whole log."""
+    """The estimates without these rows of users.sql. The page table still covers the whole log."""
     if users.is_empty():
         return whole
     with connect() as database:
@@ -110,7 +110,7 @@ def _click_rate(moments: Mapping[str, int]) -> Estimate:
 
 
 def _by_page(outcomes: pl.DataFrame, exits: Exits) -> pl.DataFrame:
-    """Beside g and q: what they would be if nobody ever turned a page, and how often people do."""
+    """A table of g and q, their values if no user ever loaded a next page, and the rate at which users do."""
     known = outcomes.filter(~pl.col("is_censored"))
     floor = count_exits(known.with_columns(is_exit=True))
     rows = []

@@ -1,4 +1,4 @@
-"""The columns that regressions on a sample's rows are made of. They serve for rows in another order too."""
+"""Design-matrix blocks for regressions on a sample's impressions, as logged or reordered."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from fadcm.model.history import match_table
 from fadcm.model.terms.cells import choose_knots
 from fadcm.sessions.sample import CAP, Sample
 
-MOST_ITEMS = 50_000  # with an effect of their own; the less shown have one for each category
+MOST_ITEMS = 50_000  # with an effect of their own; less shown items share one per category
 _SCORE_BEND = 0.04
-_SLOT_STEP = 0.15  # as a prior, it also decides between the score and the slot where the log cannot
+_SLOT_STEP = 0.15  # prior sd; it also splits an effect between score and slot if the log cannot
 _SLOT_STEP_OF_A_SURFACE = 0.05
 
 
@@ -48,7 +48,7 @@ class Covariates:
 
     @cached_property
     def effect_of_item(self) -> np.ndarray:
-        """For each item of the sample, the number of its random effect. The most shown come first."""
+        """The index of each sample item's random effect. The most shown come first."""
         shown = np.bincount(self.sample.item)
         number = np.argsort(np.argsort(-shown, kind="stable")).astype(np.int32)
         is_pooled = number >= MOST_ITEMS
@@ -62,7 +62,7 @@ class Covariates:
         return category
 
     def of_page(self, rows: np.ndarray) -> Blocks:
-        """All that no order of a page changes, for these rows of the sample. The level comes first."""
+        """The covariates of these sample rows that reordering a page does not change. The intercept comes first."""
         sample = self.sample
         found = {"level": blocks.numbers(np.ones(len(rows), np.float32))}
         for name, count in (("start", sample.place - sample.slot), ("size", sample.size - 1)):
@@ -98,7 +98,7 @@ class Covariates:
     def of_category_rates(
         self, category: np.ndarray, category_count: np.ndarray, own: tuple[int, ...], spread: float
     ) -> Block:
-        """The rates of the `own` categories, less the common one. That is their mean over the sample's rows."""
+        """The `own` categories' fatigue rates minus the common rate, which is their impression-weighted mean."""
         codes = np.array(own)
         number = np.searchsorted(codes, category).clip(max=len(codes) - 1)
         block = blocks.by_class(number, len(codes), -category_count * (codes[number] == category), spread)
@@ -106,7 +106,7 @@ class Covariates:
         return block._replace(precision=block.precision + blocks.PINNED * np.outer(share, share))
 
     def of_user(self, rows: np.ndarray) -> Blocks:
-        """The further controls that fatigue has."""
+        """Further controls for the fatigue fit: the user's usual session length, and prior exposures to the item."""
         sample = self.sample
         found = {"stay": blocks.by_class(sample.stay[rows], int(sample.stay.max()) + 1)}
         if len(knots := self._knots(sample.prior_exposures.clip(max=12))) > 1:
@@ -114,5 +114,5 @@ class Covariates:
         return found
 
     def some_users(self, keep: np.ndarray, most_rows: int) -> np.ndarray:
-        """The rows to keep, of few enough users."""
+        """The indices of the rows in `keep`, subsampled by user to about `most_rows`."""
         return np.flatnonzero(keep & (self.sample.user % 97 < 97 * most_rows / max(int(keep.sum()), 1)))

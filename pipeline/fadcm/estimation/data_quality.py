@@ -1,4 +1,4 @@
-"""Signs that the log was changed on its way here: rows kept, dropped or added for their clicks, or times rounded."""
+"""Data-quality flags for an altered log: rows kept, dropped or added because of their clicks, or times rounded."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def _is_missing(found: np.ndarray, probability: np.ndarray) -> bool:
 
 
 def _filtered_unit(sample: Sample) -> str | None:
-    """The unit that always has a click, although many would have none if clicks fell at random."""
+    """The unit (page, session or user) that nearly always has a click, though many would not if clicks were random."""
     units = {
         "page": sample.begins_page,
         "session": sample.begins_session,
@@ -56,7 +56,7 @@ def _clicks_look_like_events(sample: Sample) -> bool:
 
 
 def _has_rounded_times(outcomes: pl.DataFrame) -> bool:
-    """Pages of many sizes that all fall on the minute are whatever a user got through in that minute."""
+    """Whether pages of many sizes all fall on the minute. A page is then just what a user saw in that minute."""
     pages, size, is_on_the_minute = (
         outcomes[name].to_numpy() for name in ("pages", "size", "is_on_the_minute")
     )
@@ -66,13 +66,13 @@ def _has_rounded_times(outcomes: pl.DataFrame) -> bool:
 
 
 def _share(table: pl.DataFrame, count: str, where: pl.Expr) -> float:
-    """0 if there are too few to tell."""
+    """The share of `count` in the rows that match `where`; 0 if there are too few to tell."""
     total = int(table[count].sum())
     return int(table.filter(where)[count].sum()) / total if total >= thresholds.MIN_CASES else 0.0
 
 
 def _cut(log: StoredLog, sums: Sums, sample: Sample, items: Items) -> list[str]:
-    """A `head` or a row sample takes impressions out of their sessions, which pulls g and q down."""
+    """Signs that the log is a `head` or a row sample. Either breaks up sessions, which biases g and q down."""
     names = {plain(name) for name in log.of_kind("log")[0].table.names}
     summary = items.summary
     signs = []
@@ -102,10 +102,11 @@ def _by_click_and_ending(has_click: np.ndarray, is_last: np.ndarray, among: np.n
 
 
 def _has_unseen_pages(sample: Sample) -> bool:
-    """Whether a session's last page, unless it is also its first, has far fewer clicks than the pages before it.
+    """Whether the last pages of multi-page sessions have so few clicks that they may never have been seen.
 
-    A click that keeps users does some of that, but then on first pages too. So it takes hardly any click, or an
-    odds ratio below that of first pages. Single items leave nothing to tell the two apart but the first.
+    If a click makes users continue, last pages also have fewer clicks, but that holds for first pages too. So the
+    flag needs hardly any click on last pages, or an odds ratio between clicking and leaving below that of first
+    pages. With single-item pages, only the first criterion can tell the two explanations apart.
     """
     pages = bounds(sample.begins_page)
     first = pages[:-1]
@@ -115,7 +116,7 @@ def _has_unseen_pages(sample: Sample) -> bool:
     size = np.diff(pages)
 
     def on_last_pages(among: np.ndarray) -> tuple[float, float]:
-        """Their clicks, and how many they would have at the rate of the turned ones."""
+        """The clicks on last pages, and the number expected at the click rate of the other pages."""
         continued = among & is_known & ~is_last
         last = among & is_known & is_last
         return clicks[last].sum(), size[last].sum() * clicks[continued].sum() / max(size[continued].sum(), 1)

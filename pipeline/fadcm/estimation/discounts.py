@@ -1,4 +1,4 @@
-"""All fatigue in clicks that a log shows, as `model.terms.extra_fatigue` combines it."""
+"""The estimated fatigue discounts on clicks, combined as in `model.terms.extra_fatigue`."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from fadcm.model.terms.term import all_rounded, rounded
 
 @dataclass(frozen=True)
 class Discounts:
-    by_count: np.ndarray  # (DEPTHS,) f
-    recent: tuple[float, ...] = ()
-    powers: Mapping[int, float] = field(default_factory=dict)  # by the category's code
+    by_count: np.ndarray  # (COUNT_RANGE,) f, by same-category count
+    recent: tuple[float, ...] = ()  # the discount from a same-category item 1, 2, ... positions back
+    powers: Mapping[int, float] = field(default_factory=dict)  # exponents on f, by category code
 
     @property
     def is_flat(self) -> bool:
@@ -26,7 +26,7 @@ class Discounts:
     def at(
         self, before: np.ndarray, alike: np.ndarray, matches: np.ndarray, category: np.ndarray
     ) -> np.ndarray:
-        """For rows or cells with these columns of a `Sample`."""
+        """The mean discount of rows or cells, given these columns of a `Sample`."""
         discount = mean_discount(before, alike, self.by_count)
         for code, power in self.powers.items():
             own = category == code
@@ -35,7 +35,7 @@ class Discounts:
         return discount * discount_by_matches(self.recent)[matches] if self.recent else discount
 
     def keys(self, category_counts: int | None, category_names: Sequence[str]) -> dict[str, Any]:
-        """Of a world file."""
+        """The discounts as entries of a world file."""
         return {
             "discount": tuple(self.by_count[:category_counts].tolist()),
             "recent": all_rounded(np.array(self.recent)),

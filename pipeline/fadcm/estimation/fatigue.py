@@ -38,7 +38,7 @@ class FatigueRows(NamedTuple):
 class Fatigue:
     rows: FatigueRows
     rate: Estimate
-    evidence: FatigueEvidence  # from all rows, also where `without` has refitted the rate
+    evidence: FatigueEvidence  # from all rows, even after `without` has refitted the rate
     rates: dict[str, Estimate]  # by specification
     specification: str  # the one behind `rate` and `curve`
     curve: Curve | None = None
@@ -80,7 +80,7 @@ class Fatigue:
 
     @property
     def discounts(self) -> Discounts:
-        """All fatigue in clicks that the simulator has."""
+        """All fatigue discounts on clicks that the simulator uses."""
         return self._with_extra(self.discount, self.extra)
 
     @property
@@ -95,7 +95,7 @@ class Fatigue:
         return self._with_extra(self._draw_by_count(rng), self.extra.draw(rng))
 
     def _draw_by_count(self, rng: np.random.Generator) -> np.ndarray:
-        """An f from the sampling distribution. With signs of confounding, half are from the fit within pairs."""
+        """Draw f from its sampling distribution. With signs of confounding, half the draws use the user-item fit."""
         is_confounded = bool(self.confounding.signs)
         if self.is_significant and self.curve and not is_confounded:
             return np.minimum.accumulate(self.curve.draw(rng))
@@ -106,7 +106,7 @@ class Fatigue:
         )
 
     def without(self, is_left_out: Callable[[Sample], np.ndarray]) -> Fatigue:
-        """The same fit on fewer rows."""
+        """Refit the chosen specification without some rows."""
         if not self.is_significant:
             return self
         rows = self.rows._replace(usable=self.rows.usable & ~is_left_out(self.rows.sample))
@@ -118,7 +118,7 @@ class Fatigue:
         return curve_table(self.curve, self.rate, "depth", most=1.0)
 
     def recent_table(self) -> pl.DataFrame:
-        """The factor on a click from an item of the same category so many positions back."""
+        """The discount on clicks from an item of the same category, by how many positions back it is."""
         schema = {"places_back": pl.Int64} | dict.fromkeys(["discount", "low", "high"], pl.Float64)
         if not (self.discounts.recent and self.extra.log_recent):
             return pl.DataFrame(schema=schema)

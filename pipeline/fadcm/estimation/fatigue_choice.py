@@ -1,4 +1,4 @@
-"""Fit fatigue under each specification of a design, and choose the one that gives the estimate."""
+"""Fit fatigue under each specification that suits the log, and choose the one that gives the estimate."""
 
 from __future__ import annotations
 
@@ -96,7 +96,7 @@ class _Fits:
         self.converged = regression.converged
 
     def wants(self, name: str) -> bool:
-        """A fit for the backtest, from a later `first_day`, skips what is only shown."""
+        """Whether to fit a specification. The backtest's fit (`first_day` > 0) skips those that are only reported."""
         if name == "page":
             return self.rows.sample.is_ordered
         if name == "shuffled":
@@ -140,7 +140,7 @@ def _why_no_rate(fits: _Fits, chosen: _Fitted) -> str:
 
 
 def _choose(fits: _Fits) -> Fatigue:
-    """Go through the design in order. A stricter fit replaces the chosen one only if Hausman's test rejects that."""
+    """Fit the specifications in order. A stricter one replaces the chosen one if a Hausman test rejects the latter."""
     rates: dict[str, Estimate] = {}
     name = ""
     chosen = _Fitted(Estimate())
@@ -170,7 +170,7 @@ def _choose(fits: _Fits) -> Fatigue:
 
 
 def _with_diagnostics(fatigue: Fatigue, first_day: int) -> Fatigue:
-    """Add the measurements by which a ranker's influence on the rate would show."""
+    """Add the measurements that would reveal confounding by the ranker."""
     evidence = fatigue.evidence
     sample = fatigue.rows.sample
     if fatigue.why_no_rate or evidence.is_randomized:
@@ -197,7 +197,7 @@ def estimate_fatigue(
     first_day: int,
     terms: ExtraTerms,
 ) -> Fatigue:
-    """Control for the scores if there are any, unless that gives no rate or shuffled pages reject it.
+    """Estimate fatigue, controlling for any scores unless that gives no rate or shuffled pages reject it.
 
     `shuffled` is a sample of the randomized rows alone, where that holds more of them than the main sample.
     """

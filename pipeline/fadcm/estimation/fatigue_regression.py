@@ -1,4 +1,7 @@
-"""Fatigue by a regression on rows. It can hold a score equal, and tell the last few items and the categories apart."""
+"""Fatigue by Poisson regression on impressions, which can control for scores and fit the extra terms.
+
+The extra terms are fatigue from the last few items, and a fatigue rate for each category.
+"""
 
 from __future__ import annotations
 
@@ -21,21 +24,21 @@ from fadcm.model.terms.term import Term
 from fadcm.sessions.sample import HELD_OUT_FOLDS
 from fadcm.stats.estimate import Z_95, Estimate
 
-_MOST_ROWS = {False: 500_000, True: 1_000_000}  # without scores, and with
-# Without a score, an item's own clicks must say nearly all about it: the ranker puts poor items deep.
+_MAX_ROWS = {False: 500_000, True: 1_000_000}  # without scores, and with
+# Without scores the item prior must be weak: the ranker shows poor items late, which would look like fatigue.
 _ITEM_STRENGTH = {False: 0.5, True: 4.0}
-_MOST_CATEGORIES = 24  # with a rate of their own
-_CLICKS_OF_A_CATEGORY = 100  # after its first item
-_USUAL_SPREAD = 0.05  # of the categories' rates
-_LEAST_SPREAD = 0.005
+_MAX_CATEGORIES = 24  # with a rate of their own
+_CLICKS_OF_A_CATEGORY = 100  # the minimum, at same-category counts above 0
+_USUAL_SPREAD = 0.05  # the default prior sd of the categories' rates
+_MIN_SPREAD = 0.005
 
 
 class ExtraTerms(NamedTuple):
-    """Those that held-out users support."""
+    """The extra fatigue terms that improve predictions for held-out users."""
 
-    has_recent: bool = False
-    categories: tuple[int, ...] = ()  # the codes of those with a rate of their own
-    spread: float = _USUAL_SPREAD  # of those rates, as a prior
+    has_recent: bool = False  # fatigue from the last few items
+    categories: tuple[int, ...] = ()  # codes of the categories with a rate of their own
+    spread: float = _USUAL_SPREAD  # the prior standard deviation of those rates
     trials: tuple[Trial, ...] = ()
 
 
@@ -45,7 +48,7 @@ class Normal(NamedTuple):
 
     @property
     def with_intervals(self) -> np.ndarray:
-        """(3, parameters) the mean, and the ends of a 95% interval."""
+        """(3, parameters) the mean, and the ends of its 95% CI."""
         return self.mean + np.outer([0, -Z_95, Z_95], np.sqrt(np.diag(self.covariance)))
 
     def draw(self, rng: np.random.Generator) -> Normal:
@@ -54,18 +57,18 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True)
 class ExtraFatigue:
-    """The finer terms' estimates."""
+    """The estimates of the extra fatigue terms."""
 
     log_recent: Normal | None = None
     categories: tuple[int, ...] = ()
-    excess_rate: Normal | None = None  # over the common one, for each of those
+    excess_rate: Normal | None = None  # each of those categories' rate, minus the common rate
 
     @property
     def recent(self) -> tuple[float, ...]:
         return tuple(np.exp(self.log_recent.mean).clip(max=1).tolist()) if self.log_recent else ()
 
     def powers(self, rate: float) -> dict[int, float]:
-        """Of f, for this common rate."""
+        """Each category's exponent on the fatigue curve f, given the common rate."""
         if not self.excess_rate:
             return {}
         return dict(zip(self.categories, (1 + self.excess_rate.mean / rate).clip(0).tolist(), strict=True))
@@ -79,18 +82,18 @@ class ExtraFatigue:
 
 
 class Adjustment(NamedTuple):
-    """What lets a fit of depth alone allow for the scores and the finer terms."""
+    """An offset that lets a fit on the same-category count alone control for the scores and the extra terms."""
 
     exposure: np.ndarray  # for each row of the sample
-    added_variance: float  # of λ, since that is estimated too
-    rate: Estimate  # λ by this regression; empty where the controls leave depth no room to vary
+    added_variance: float  # of λ, since the offset is estimated too
+    rate: Estimate  # λ by this regression; empty if the controls leave no variation in the count
 
 
 def _spread_of(fit: RowFit) -> float:
-    """Of the categories' true rates, by moments: that of their estimates, less what chance explains."""
+    """The standard deviation of the categories' true rates, by moments: observed variance minus sampling variance."""
     noise = np.diag(fit.covariance_of("categories"))
     variance = np.average(fit["categories"] ** 2 - noise, weights=1 / (noise + _USUAL_SPREAD**2) ** 2)
-    return float(max(np.sqrt(max(variance, 0)), _LEAST_SPREAD))
+    return float(max(np.sqrt(max(variance, 0)), _MIN_SPREAD))
 
 
 def _rate_of(fit: RowFit) -> Estimate:
@@ -104,13 +107,13 @@ def _shows_recent(fit: RowFit) -> bool:
 
 
 class FatigueRegression:
-    """On the usable rows."""
+    """Selects and estimates the extra fatigue terms on the `usable` rows."""
 
     def __init__(self, covariates: Covariates, examination: np.ndarray | None, usable: np.ndarray) -> None:
         sample = covariates.sample
         has_scores = covariates.has_scores
         self._covariates = covariates
-        self._rows = rows = covariates.some_users(usable, _MOST_ROWS[has_scores])
+        self._rows = rows = covariates.some_users(usable, _MAX_ROWS[has_scores])
         item = covariates.effect_of_item[sample.item[rows]]
         exposure = np.ones(len(rows)) if examination is None else examination[rows]
         self._clicks = Clicks(sample.click[rows], exposure, np.ones(len(rows)), item, sample.fold[rows])
@@ -125,7 +128,7 @@ class FatigueRegression:
         return min(clicks, len(self._rows) - clicks) >= 10 * MIN_EVENTS and bool(self._category_count.any())
 
     @cached_property
-    def _usual(self) -> Blocks:
+    def _controls(self) -> Blocks:
         covariates = self._covariates
         sample = covariates.sample
         rows = self._rows
@@ -133,7 +136,7 @@ class FatigueRegression:
         return covariates.of_page(rows) | of_slot | covariates.of_user(rows)
 
     def _adjusted(self, terms: ExtraTerms, rows: np.ndarray) -> Blocks:
-        """The scores and the finer terms, for these rows of the sample."""
+        """The blocks of the scores and the extra terms, for these rows of the sample."""
         covariates = self._covariates
         sample = covariates.sample
         found: Blocks = {}
@@ -149,18 +152,20 @@ class FatigueRegression:
 
     def _with_curve(self, terms: ExtraTerms) -> Blocks:
         return (
-            self._usual
+            self._controls
             | self._adjusted(terms, self._rows)
             | {"count": self._covariates.of_count(self._category_count)}
         )
 
     def _with_rate(self, terms: ExtraTerms) -> Blocks:
         return (
-            self._usual | self._adjusted(terms, self._rows) | {"rate": blocks.numbers(-self._category_count)}
+            self._controls
+            | self._adjusted(terms, self._rows)
+            | {"rate": blocks.numbers(-self._category_count)}
         )
 
     def _fit(self, columns: Blocks, half: int | None = None) -> RowFit:
-        """On all rows, or on one half of the users. It starts from the last fit on the same rows, or else from any."""
+        """Fit all rows, or one half of the users. Start from the last fit of the same rows, or else from any."""
         clicks = self._clicks
         if half is not None:
             clicks = clicks.at(self._halves[half])
@@ -177,7 +182,7 @@ class FatigueRegression:
 
     @cached_property
     def _halves(self) -> list[np.ndarray]:
-        """Their rows. The users of the check are in neither."""
+        """The rows of two halves of the users, for cross-validation. Users held out for `validation` are in neither."""
         fold = self._clicks.fold
         return [np.flatnonzero((fold >= HELD_OUT_FOLDS) & (fold % 2 == half)) for half in (0, 1)]
 
@@ -186,10 +191,10 @@ class FatigueRegression:
         losses = np.zeros(len(self._rows))
         for half, rows in enumerate(self._halves):
             fit = self._fit(columns, 1 - half)
-            judged = self._clicks.at(rows)
-            probability = judged.exposure * fit.effect(blocks.at_rows(columns, rows)) * fit.items[judged.item]
+            tested = self._clicks.at(rows)
+            probability = tested.exposure * fit.effect(blocks.at_rows(columns, rows)) * fit.items[tested.item]
             probability = probability.clip(1e-9)
-            losses[rows] = probability - xlogy(judged.click, probability)
+            losses[rows] = probability - xlogy(tested.click, probability)
         return losses
 
     def _trial(self, term: Term, richer: np.ndarray, poorer: np.ndarray) -> Trial:
@@ -204,11 +209,11 @@ class FatigueRegression:
     def _common_categories(self) -> tuple[int, ...]:
         is_counted = self._clicks.click & (self._category_count > 0)
         clicks = np.bincount(self._covariates.sample.category[self._rows][is_counted], minlength=1)
-        most = np.argsort(-clicks, kind="stable")[:_MOST_CATEGORIES]
+        most = np.argsort(-clicks, kind="stable")[:_MAX_CATEGORIES]
         return tuple(sorted(most[clicks[most] >= _CLICKS_OF_A_CATEGORY].tolist()))
 
     def choose_terms(self) -> ExtraTerms:
-        """Each is tried on top of a free f."""
+        """Select the extra terms by cross-validation, each on top of a free-form fatigue curve."""
         terms = ExtraTerms()
         sample = self._covariates.sample
         own = self._common_categories()
@@ -231,7 +236,7 @@ class FatigueRegression:
         return terms._replace(trials=tuple(trials))
 
     def estimate(self, terms: ExtraTerms) -> tuple[ExtraFatigue, Adjustment]:
-        """The last few items count only if they clearly lower clicks on these rows."""
+        """Estimate the terms. Fatigue from the last few items is kept only if it is significant on these rows."""
         if terms.categories:
             terms = terms._replace(spread=_spread_of(self._fit(self._with_curve(terms._replace(spread=1.0)))))
         fit = self._fit(self._with_curve(terms))

@@ -1,4 +1,4 @@
-"""The specifications under which the fatigue rate is fitted, and the part that each plays on each kind of log.
+"""The specifications under which the fatigue rate is fitted, and the role of each on each type of log.
 
 Each is a Poisson model of clicks on the same-category count, with a fixed effect for each group and each stratum.
 """

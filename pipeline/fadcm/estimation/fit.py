@@ -1,4 +1,4 @@
-"""The estimation stage: what the log says, with no verdict on it."""
+"""The estimation stage: all estimates from the log, with no verdict on them."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from fadcm.stats.estimate import Estimate
 
 
 class ItemHistory(NamedTuple):
-    day_weights: np.ndarray  # how much each day counts for an item's relevance today
+    day_weights: np.ndarray  # each day's weight in the estimate of current relevance
     day_levels: np.ndarray  # each day's click rate, relative to the recent window's
     has_ended: np.ndarray  # for each item of the sample
 

@@ -1,8 +1,8 @@
-"""How clicks fall as one user meets the same item again: the rate ν of exp(-νn), and a free curve.
+"""Frequency fatigue: how clicks fall with a user's n prior exposures to an item, as exp(-νn) and as a free curve.
 
-Showings of one item to one user, the first of each session, are compared with each other. So neither who
-is shown an item often nor how much they like it matters. That fails only where a click itself brings or
-ends further showings.
+The fit compares impressions of one item to one user, taking the first in each session. So it is not confounded by
+who is shown an item often, or by how much they like it. It is biased only if a click itself causes or stops further
+impressions (retargeting).
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from fadcm.estimation.fitting.regression import slope_within
 from fadcm.sessions.sample import CAP, Sample
 from fadcm.stats.estimate import Estimate
 
-_PERIODS = 8  # into which the log's days are cut, so that a trend in all clicks does not pass for wear
+_PERIODS = 8  # the log's days are cut into these, so that a time trend is not mistaken for fatigue
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Frequency:
         return curve_table(self.curve, self.rate, "showings")
 
 
-def _clicks_decide_showings(sample: Sample) -> bool:
-    """Whether a click on an item foretells that the user will be shown it in a later session."""
+def _has_retargeting(sample: Sample) -> bool:
+    """Whether a click on an item predicts that the user will be shown it in a later session."""
     rows = sample.prior_exposures == 0
     is_shown_again = (np.bincount(sample.pair[sample.is_fresh], minlength=len(rows)) > 1)[rows]
     session = np.cumsum(sample.begins_session, dtype=np.int32) - 1
@@ -48,16 +48,16 @@ def _clicks_decide_showings(sample: Sample) -> bool:
     return bool(pull.sign(VERY_STRICT.z)) and abs(pull.value or 0) > MIN_RETARGETING * is_shown_again.mean()
 
 
-def _drifts(sample: Sample, period: np.ndarray, rate: float) -> bool:
-    """Whether clicks move over the days, both on first showings and on all once this rate is undone.
+def _has_time_trend(sample: Sample, period: np.ndarray, rate: float) -> bool:
+    """Whether clicks have a time trend, both on first exposures and on all exposures corrected for this rate.
 
-    The first alone also falls where a ranker runs out of a user's favourites.
+    First exposures alone are not enough: their clicks also fall when a ranker runs out of a user's favourites.
     """
 
     def drift(max_exposures: int) -> int:
         rows = np.flatnonzero(sample.is_fresh & (sample.prior_exposures <= max_exposures))
-        unworn = sample.click[rows] * np.exp((rate * sample.prior_exposures[rows]).clip(-3, 3))
-        return slope_within(period[rows], unworn, sample.item[rows], sample.fold[rows]).sign(NOMINAL.z)
+        corrected = sample.click[rows] * np.exp((rate * sample.prior_exposures[rows]).clip(-3, 3))
+        return slope_within(period[rows], corrected, sample.item[rows], sample.fold[rows]).sign(NOMINAL.z)
 
     return (sign := drift(0)) != 0 and sign == drift(CAP)
 
@@ -72,14 +72,14 @@ def estimate_frequency(sample: Sample, examination: np.ndarray | None, discounts
     controls = [sample.place, sample.size, sample.slot, sample.surface]
     model = model_of(cases, controls, usable)
     rate, converged = fit_rate(model)
-    # Later showings come on later days, so holding days equal costs much precision.
-    if rate.value is not None and _drifts(sample, period, rate.value):
+    # Later exposures come on later days, so controlling for time costs much precision.
+    if rate.value is not None and _has_time_trend(sample, period, rate.value):
         controls.append(period)
         model = model_of(cases, controls, usable)
         rate, converged = fit_rate(model)
     if model is None or rate.value is None or rate.low is None or rate.high is None:
         return Frequency(Estimate(), converged=converged)
-    if _clicks_decide_showings(sample):
+    if _has_retargeting(sample):
         by_item = model_of(cases._replace(group=sample.item), [*controls, sample.stay], usable)
         across, converged = fit_rate(by_item)
         if across.low is not None and across.high is not None and disagree(across, rate):

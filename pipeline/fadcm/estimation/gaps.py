@@ -1,4 +1,4 @@
-"""Pauses between pages, and what g, q and the number of sessions would be at other gaps."""
+"""Pauses between pages, and how g, q and the number of sessions depend on the session gap (--gap)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from fadcm.sessions.pauses import EXIT_UNIT, USUAL, edges_of, longest_gap
 
 
 def spoken(seconds: float) -> str:
-    """A duration as --gap takes it."""
+    """Format a duration as --gap accepts it."""
     for unit, size in (("d", 86_400), ("h", 3600), ("m", 60)):
         if seconds >= size and seconds % size == 0:
             return f"{seconds / size:g}{unit}"
@@ -18,7 +18,7 @@ def spoken(seconds: float) -> str:
 
 
 def sweep(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
-    """One row per gap up to a day. At gap 0 every page is a session: that is page structure alone."""
+    """A row for each gap up to a day. At gap 0 every page is a session, so g and q come from the page sizes alone."""
     rows = []
     for index, edge in enumerate(edges_of(gap)):
         if edge > longest_gap(gap):
@@ -38,7 +38,7 @@ def sweep(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
 
 
 def histogram(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
-    """Pauses in (above, up_to] seconds. `density` is their share for each tenfold step in length."""
+    """Count the pauses in (above, up_to] seconds. `density` is their share per tenfold increase in length."""
     upper = np.array([*edges_of(gap)[1:], np.inf]) / 1e6
     between = pauses.filter(~pl.col("is_final"))
     counts = np.bincount(
@@ -56,7 +56,7 @@ def histogram(pauses: pl.DataFrame, gap: int) -> pl.DataFrame:
 
 
 def suggest(pauses: pl.DataFrame) -> str | None:
-    """The bottom of a valley in the histogram, between a minute and six hours, if there is a clear one.
+    """Suggest a session gap: the bottom of a valley in the histogram, between a minute and six hours, if any.
 
     It must be below `VALLEY_DEPTH` times a peak on either side, each of at least `MIN_CASES` pauses.
     """

@@ -1,4 +1,4 @@
-"""What the stages from the fit on work with."""
+"""The inputs to estimation and to the stages after it."""
 
 from __future__ import annotations
 

@@ -1,8 +1,8 @@
-"""Each item's relevance today, from some of a sample's impressions.
+"""Each item's current relevance, estimated from some of a sample's impressions.
 
-    chance of a click = exposure · the day's level · the trend in showings · v,     v ~ Beta prior
+    click probability = exposure · day effect · popularity trend · v,     v ~ Beta prior
 
-An older day's clicks and exposure count for less, if held-out days support that.
+Older days' clicks and exposure are down-weighted, if that predicts held-out days better.
 """
 
 from __future__ import annotations
@@ -16,16 +16,16 @@ from fadcm.estimation.popularity_trend import popularity_trend
 from fadcm.estimation.recency import choose_half_life, day_levels, day_weights
 from fadcm.estimation.relevance import Prior, fit_prior
 
-_ITEMS_THAT_TELL_TIME = 2000
+_ITEMS_FOR_DAY_EFFECTS = 2000
 
 
 class Exposed(NamedTuple):
-    """Impressions."""
+    """Impressions, each with its exposure under the click model."""
 
     item: np.ndarray
     day: np.ndarray  # 0 for the latest of them
     click: np.ndarray
-    exposure: np.ndarray  # the chance of a click, over the item's relevance
+    exposure: np.ndarray  # the click probability, divided by the item's relevance
 
     def where(self, keep: np.ndarray) -> Exposed:
         return Exposed._make(column[keep] for column in self)
@@ -33,13 +33,13 @@ class Exposed(NamedTuple):
 
 @dataclass(frozen=True)
 class LearnedItems:
-    clicks: np.ndarray  # (items,) weighted by day, as is the next
-    exposure: np.ndarray  # with the days' levels and the trend
+    clicks: np.ndarray  # (items,) weighted by day
+    exposure: np.ndarray  # weighted by day, and multiplied by the day effects and the trend
     trend: np.ndarray
-    prior: Prior  # of relevance over the trend
+    prior: Prior  # of relevance divided by the trend
     half_life: int | None
     weights: np.ndarray  # (days,)
-    levels: np.ndarray
+    levels: np.ndarray  # (days,) the day effects on clicks
 
     @property
     def relevance(self) -> np.ndarray:
@@ -47,15 +47,15 @@ class LearnedItems:
 
     @property
     def relative_variance(self) -> np.ndarray:
-        """Of each item's relevance."""
+        """The posterior variance of each item's relevance, divided by its squared mean."""
         hits, misses = self.prior.posterior(self.clicks, self.exposure)
         return misses / hits / (hits + misses + 1)
 
 
 def _by_day(rows: Exposed, days: int) -> tuple[np.ndarray, np.ndarray]:
-    """Clicks and exposure of the most-shown items."""
+    """(items, days) tables of clicks and exposure, for the most-shown items."""
     shown = np.bincount(rows.item)
-    count = min(len(shown), _ITEMS_THAT_TELL_TIME)
+    count = min(len(shown), _ITEMS_FOR_DAY_EFFECTS)
     rank = np.full(len(shown), count, np.int32)
     rank[np.argsort(-shown, kind="stable")[:count]] = np.arange(count)
     cell = rank[rows.item] * days + rows.day
@@ -65,7 +65,7 @@ def _by_day(rows: Exposed, days: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def learn_items(rows: Exposed, items: int, recent: int | None = None) -> LearnedItems:
-    """Relevance is at the level of the `recent` days. Without those, time plays no part."""
+    """Estimate relevance at the click level of the last `recent` days. If that is None, time is ignored."""
     days = int(rows.day.max(initial=0)) + 1
     levels = np.ones(days)
     half_life = None

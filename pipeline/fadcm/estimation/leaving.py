@@ -1,4 +1,4 @@
-"""When users leave: unseen within a page, out of fatigue, and after a click or without one."""
+"""Estimates of when users leave: within a page (which is not logged), from fatigue, and after a click or a skip."""
 
 from __future__ import annotations
 
@@ -25,13 +25,13 @@ from fadcm.sessions.visits import totals
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
-_DEEPEST_PAGE = 5000  # the sum of its depths
+_MAX_PAGE_TOTAL = 5000  # the sum of its same-category counts
 
 
 @dataclass(frozen=True)
 class Leaving:
     exit_fatigue_rate: Estimate
-    loading: Estimate  # after a click less after none, between pages of the same size, number and surface
+    loading: Estimate  # P(next page | click) - P(next page | none), controlling for size, number and surface
     loading_within_users: Estimate  # the same, between pages of one user
     g_examined: Estimate = Estimate()  # noqa: RUF009 (it is a tuple)
     q_examined: Estimate = Estimate()  # noqa: RUF009
@@ -47,17 +47,19 @@ def _next_page_effect(pages: Arranged, sample: Sample) -> tuple[Estimate, Estima
     continued = (log.ending == CONTINUED)[known]
     fold = pages.fold[known]
     alike = combined(pages.size[known], pages.number[known], sample.surface[pages.first_row][known])
-    open_ = centred(continued, alike) != 0  # a page that is always or never turned says nothing
+    varies = (
+        centred(continued, alike) != 0
+    )  # strata where the next page is always or never loaded say nothing
     return (
-        slope_within(clicked[open_], continued[open_], alike[open_], fold[open_]),
+        slope_within(clicked[varies], continued[varies], alike[varies], fold[varies]),
         slope_within(
-            clicked[open_], continued[open_], combined(alike, pages.user[known])[open_], fold[open_]
+            clicked[varies], continued[varies], combined(alike, pages.user[known])[varies], fold[varies]
         ),
     )
 
 
 def _exit_fatigue(pages: Arranged, sample: Sample) -> RateFit:
-    """Turning is fitted like a click: on the sum of the page's depths, among pages that are otherwise alike."""
+    """Fit the decay of loading the next page with the sum of a page's same-category counts, among similar pages."""
     log = pages.observations
     first = pages.first_row
     size = pages.size
@@ -77,13 +79,13 @@ def _exit_fatigue(pages: Arranged, sample: Sample) -> RateFit:
         sample.stay[first],
         sample.surface[first],
     ]
-    return fit_rate(model_of(cases, controls, (log.ending != UNKNOWN) & (category_count < _DEEPEST_PAGE)))
+    return fit_rate(model_of(cases, controls, (log.ending != UNKNOWN) & (category_count < _MAX_PAGE_TOTAL)))
 
 
 def _examined(fit: UserFit) -> tuple[Estimate, Estimate, Estimate]:
-    """g, q and g - q at depth 0, over all kinds of user by how many items each looks at.
+    """g, q and g - q for examined items at same-category count 0, averaged over user classes by their examinations.
 
-    The intervals are by the delta method, those of g and q on the scale of log-odds.
+    The CIs are by the delta method, those of g and q on the log-odds scale.
     """
     parameters = fit.parameters
     folds = len(np.unique(fit.data.fold))
@@ -91,13 +93,13 @@ def _examined(fit: UserFit) -> tuple[Estimate, Estimate, Estimate]:
     kinds = fit.predictions(fit.data).kind
     clicks = totals(log.click, log.rows[log.pages]) @ kinds
     rate = tilted(fit.relevance.clip(max=1)[log.item].mean(), fit.tables.click_odds)
-    looks = np.stack([clicks / rate - clicks, clicks], 1)
+    examinations = np.stack([clicks / rate - clicks, clicks], 1)
 
     def continuation(theta: np.ndarray) -> np.ndarray:
         by_kind = expit(
             theta[parameters.blocks[LEAVING.name]] + parameters.kinds(theta).stay_log_odds()[:, None]
         )
-        return np.average(by_kind, 0, looks + 1e-9)
+        return np.average(by_kind, 0, examinations + 1e-9)
 
     value = continuation(fit.theta)
     jacobian = np.array(
@@ -119,7 +121,7 @@ def _examined(fit: UserFit) -> tuple[Estimate, Estimate, Estimate]:
 
 
 def examination_by(fit: UserFit, data: Arranged) -> np.ndarray:
-    """For each row of the sample, the chance that the user was still looking."""
+    """Each sample row's examination probability: that the user had not yet left."""
     examination = np.zeros(len(data.row))
     examination[data.row] = fit.predictions(data).examination
     return examination

@@ -1,4 +1,4 @@
-"""The models that are fitted to the sample, in the order in which they need each other."""
+"""Fit all models to the sample, in dependency order."""
 
 from __future__ import annotations
 
@@ -30,14 +30,12 @@ class Models:
     users: UserFit
     covariates: Covariates
     item_precision: float  # of the prior on the item effects in `users`
-    early_discount: (
-        Discounts | None
-    )  # fitted without the last day; None if the log is too short for a backtest
-    item_endings: np.ndarray  # for each row of the sample, whether the session went on: see `observations`
+    early_discount: Discounts | None  # fitted without the last day; None if too few days for a backtest
+    item_endings: np.ndarray  # whether the session continued after each sample row: see `observations`
 
     @property
     def unconverged(self) -> list[str]:
-        """What rests on a fit that did not converge."""
+        """Descriptions of the estimates whose fits did not converge."""
         fits: dict[str, Any] = {
             "the choice of terms": self.selection,
             "the estimates of continuation and exit fatigue": self.leaving,

@@ -1,12 +1,12 @@
-"""Who was shown what: the signs that a ranker tailors its lists, so that no one list can stand in for it.
+"""Measurements of whether the ranker is personalised, in which case no single list can replace it.
 
-Each sign takes two parts, a and b, of what one user was shown: two visits, alternate pages of a visit, or two halves
-of a page. Each such pair is matched with another user's, whose b came at nearly the same time, on the same surface
-and with as many items. Behind a shared ranker the two b are exchangeable, so the contrast
+Each takes two parts, a and b, of what one user was shown: two visits, alternate pages of a visit, or two halves of a
+page. The pair is matched with another user's (a', b'), whose b' came at nearly the same time, on the same surface
+and with as many items. Without personalisation b and b' are exchangeable, so the contrast
 
     (a - a') · (b - b')
 
-has mean zero, whatever the ranker does over time. Here a and b count items, or categories.
+has mean zero, however the ranker changes over time. Here a and b are vectors of counts by item or by category.
 """
 
 from __future__ import annotations
@@ -28,10 +28,10 @@ from fadcm.sessions.visits import bounds, ranks, spread
 from fadcm.stats.clustered import ratio_of_sums
 from fadcm.stats.estimate import Estimate
 
-_OPENING = 10  # places of a visit
+_OPENING = 10  # the first positions of a visit
 _HEAD = 24
-_LEAST_MATCHES = 100
-_MOST_UNITS = 40_000
+_MIN_MATCHES = 100
+_MAX_UNITS = 40_000
 _FACTOR_ITEMS = 400
 _FACTOR_CATEGORIES = 100
 _RANK = 4
@@ -57,7 +57,7 @@ def _parts(sample: Sample, is_a: np.ndarray, is_b: np.ndarray) -> _Parts:
     """A unit is a user who has both parts."""
     users = int(sample.user[-1]) + 1
     sizes = [np.bincount(sample.user[part], minlength=users) for part in (is_a, is_b)]
-    chosen = np.flatnonzero((sizes[0] > 0) & (sizes[1] > 0))[:_MOST_UNITS]
+    chosen = np.flatnonzero((sizes[0] > 0) & (sizes[1] > 0))[:_MAX_UNITS]
     unit_of = np.full(users, -1, np.int32)
     unit_of[chosen] = np.arange(len(chosen))
     unit = unit_of[sample.user]
@@ -72,8 +72,8 @@ def _parts(sample: Sample, is_a: np.ndarray, is_b: np.ndarray) -> _Parts:
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> Estimate:
-    """Of their sums over independent matches."""
-    if len(top) < _LEAST_MATCHES or bottom.sum() <= 0:
+    """The ratio of two sums over independent matches."""
+    if len(top) < _MIN_MATCHES or bottom.sum() <= 0:
         return Estimate()
     return ratio_of_sums(top, bottom)
 
@@ -83,7 +83,7 @@ def _overlap(parts: _Parts, token: np.ndarray) -> Estimate:
     one, other = parts.matches.T
     own = (a[one] * b[one]).sum(1) + (a[other] * b[other]).sum(1)
     crossed = (a[one] * b[other]).sum(1) + (a[other] * b[one]).sum(1)
-    if own.sum() + crossed.sum() < _LEAST_MATCHES:
+    if own.sum() + crossed.sum() < _MIN_MATCHES:
         return Estimate()
     excess = _ratio(own - crossed, own + crossed)  # this stays finite where two users share nothing
     ends = (None if end is None else min(max(end, -1.0), 0.999) for end in excess)
@@ -91,8 +91,11 @@ def _overlap(parts: _Parts, token: np.ndarray) -> Estimate:
 
 
 def _theme(sample: Sample, parts: _Parts, item: np.ndarray, category: np.ndarray) -> Theme:
-    """The factors are the leading eigenvectors of the contrasts' cross-covariance, in every other match."""
-    if len(parts.matches) < 2 * _LEAST_MATCHES:
+    """Measure the latent factors that parts a and b share, and their effect on clicks.
+
+    The factors are the leading eigenvectors of the contrasts' cross-covariance, fitted on every other match.
+    """
+    if len(parts.matches) < 2 * _MIN_MATCHES:
         return Theme(Estimate(), Estimate())
     by_token = zip(parts.counts(item, _FACTOR_ITEMS), parts.counts(category, _FACTOR_CATEGORIES), strict=True)
     a, b = (scipy.sparse.hstack(blocks, "csr") for blocks in by_token)
@@ -123,7 +126,7 @@ def _theme(sample: Sample, parts: _Parts, item: np.ndarray, category: np.ndarray
 
 
 def measure_ranker(sample: Sample) -> RankerEvidence:
-    """On each user's latest visits, so that the ranker is as near to today's as it can be."""
+    """Measure personalisation on each user's latest visits, which best reflect the current ranker."""
     sessions = bounds(sample.begins_session)
     user = sample.user[sessions[:-1]]
     by_age = np.lexsort((sample.session_age[sessions[:-1]], user))
@@ -137,7 +140,7 @@ def measure_ranker(sample: Sample) -> RankerEvidence:
     pages = bounds(sample.begins_page)
     number = spread(ranks(bounds(sample.begins_session[pages[:-1]])), pages)
     head = (visits_ago == 0) & ((sample.place < _HEAD) | (number < 2))
-    lot = np.random.default_rng(0).integers(2, size=len(number), dtype=np.uint8) > 0
+    is_in_a = np.random.default_rng(0).integers(2, size=len(number), dtype=np.uint8) > 0
     first_page = head & (number == 0)
     tokens = most_common(sample.item, _FACTOR_ITEMS), most_common(category, _FACTOR_CATEGORIES)
     return RankerEvidence(
@@ -146,6 +149,6 @@ def measure_ranker(sample: Sample) -> RankerEvidence:
         across_pages=_theme(
             sample, _parts(sample, head & (number % 2 == 0), head & (number % 2 == 1)), *tokens
         ),
-        within_pages=_theme(sample, _parts(sample, first_page & lot, first_page & ~lot), *tokens),
+        within_pages=_theme(sample, _parts(sample, first_page & is_in_a, first_page & ~is_in_a), *tokens),
         hourly_lift=hourly_lift(sample),
     )

@@ -1,7 +1,7 @@
-"""What an item's showings say about its relevance. A good ranker hides an item for a reason.
+"""The trend of relevance in an item's number of impressions: a good ranker shows poor items less.
 
-So the prior's mean follows log showings, as a linear spline. It is a negative binomial regression of the items'
-clicks, fitted by iteratively reweighted least squares.
+The prior mean of relevance is a linear spline in log impressions. It is a negative binomial regression of the
+items' clicks, fitted by iteratively reweighted least squares.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from fadcm.decision.thresholds import STRICT
 from fadcm.estimation.relevance import fit_prior
 
 _ITEMS_PER_PIECE = 25  # of the spline
-_MOST_PIECES = 4
+_MAX_PIECES = 4
 
 
 def _spread(clicks: np.ndarray, exposure: np.ndarray) -> float:
@@ -23,8 +23,8 @@ def _spread(clicks: np.ndarray, exposure: np.ndarray) -> float:
 
 
 def _basis(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """A level, and a slope for each piece. The pieces hold equal parts of the weight."""
-    pieces = int(np.clip(weight.sum() ** 2 / (weight @ weight) // _ITEMS_PER_PIECE, 1, _MOST_PIECES))
+    """The spline basis: an intercept and a slope for each piece. The pieces have equal total weight."""
+    pieces = int(np.clip(weight.sum() ** 2 / (weight @ weight) // _ITEMS_PER_PIECE, 1, _MAX_PIECES))
     order = np.argsort(x, kind="stable")
     through = np.cumsum(weight[order]) / weight.sum()
     knots = np.unique(x[order][np.searchsorted(through, np.arange(1, pieces) / pieces)])
@@ -34,7 +34,7 @@ def _basis(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def popularity_trend(clicks: np.ndarray, exposure: np.ndarray, impressions: np.ndarray) -> np.ndarray:
-    """A factor on each item's prior, which is 1 for the average click. All are 1 unless the trend is clear."""
+    """A factor on each item's prior mean, averaging 1 over clicks. All are 1 unless the trend is significant."""
     trend = np.ones(len(clicks))
     is_shown = exposure > 0
     if np.count_nonzero(is_shown) < _ITEMS_PER_PIECE or not clicks.any():
@@ -48,7 +48,7 @@ def popularity_trend(clicks: np.ndarray, exposure: np.ndarray, impressions: np.n
     beta = np.zeros(basis.shape[1])
     for iteration in range(8):
         fitted = np.exp(basis @ beta)
-        if iteration == 4:  # by now the trend has taken its part of the spread
+        if iteration == 4:  # re-estimate the dispersion, now that the trend explains part of it
             spread = _spread(clicks, exposure * fitted / np.average(fitted, weights=clicks))
         mean = rate * exposure * fitted
         information = basis.T @ (basis * (mean / (1 + spread * mean))[:, None]) + ridge

@@ -1,7 +1,7 @@
-"""Draws of relevance that do not trust the Beta prior's shape.
+"""Posterior draws of relevance that allow for a misspecified Beta prior.
 
-How much of the best items' lead is luck depends on the prior's upper tail. So the prior is cut into slices,
-whose weights are learned from the items by Gibbs sampling. With little evidence they stay the Beta's.
+The winner's curse on the best items depends on the prior's upper tail. So the prior is cut into slices, whose
+weights are learned from the items by Gibbs sampling. With little data they stay close to the Beta's.
 """
 
 from __future__ import annotations
@@ -18,17 +18,16 @@ _QUANTILES = np.array(
     [0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.78, 0.86, 0.91, 0.94, 0.96, 0.98, 0.99, 0.997, 1]
 )
 _MASS = np.diff(_QUANTILES)
-_TRUST = 10.0  # what the Beta's shape is worth, in items
+_CONCENTRATION = 10.0  # the prior weight of the Beta's shape, in items
 _FLOOR = 1e-3  # so that no slice is ruled out
-_ALL_ALIKE = (
-    1e4  # clicks; a prior worth more has items within 1%, so its shape cannot matter, and is slow to cut
-)
+# In clicks. Under a stronger prior all items are within 1%, so its shape cannot matter, and slicing it is slow.
+_MAX_SLICED_STRENGTH = 1e4
 _WARM_UP = 100
 _SWEEPS = 5
 
 
 def _below_edges(prior: Prior, hits: np.ndarray, misses: np.ndarray) -> np.ndarray:
-    """(items, edges) the share of each posterior."""
+    """(items, edges) each item's posterior CDF at the slices' edges."""
     edges = betaincinv(prior.strength * prior.mean, prior.strength * (1 - prior.mean), _QUANTILES)
     return betainc(hits[:, None], misses[:, None], edges)
 
@@ -41,14 +40,14 @@ def _pick(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def shapes(
     prior: Prior, clicks: np.ndarray, exposure: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Endless draws of each slice's weight, over the Beta's."""
+    """Yield endless Gibbs draws of each slice's weight, relative to its weight under the Beta."""
     in_slice = np.diff(_below_edges(prior, *prior.posterior(clicks, exposure)))
     shape = np.ones(len(_MASS))
     sweeps = _WARM_UP
     while True:
         for _ in range(sweeps):
             counts = np.bincount(_pick(in_slice * shape, rng), minlength=len(_MASS))
-            weights = rng.gamma(_TRUST * _MASS + counts)
+            weights = rng.gamma(_CONCENTRATION * _MASS + counts)
             shape = weights / weights.sum() / _MASS + _FLOOR
         sweeps = _SWEEPS
         yield shape
@@ -57,8 +56,8 @@ def shapes(
 def drawn_relevance(
     prior: Prior, shape: np.ndarray, hits: np.ndarray, misses: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """From Beta posteriors, once their prior has this shape."""
-    if prior.strength * prior.mean > _ALL_ALIKE:
+    """Draw relevance from Beta(hits, misses) posteriors, with the prior's slices reweighted by `shape`."""
+    if prior.strength * prior.mean > _MAX_SLICED_STRENGTH:
         return rng.beta(hits, misses)
     below = _below_edges(prior, hits, misses)
     items = np.arange(len(hits))

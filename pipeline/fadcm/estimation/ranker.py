@@ -16,7 +16,7 @@ from fadcm.stats.estimate import Estimate
 def _next_shares(
     groups: np.ndarray, ends_run: np.ndarray, category: np.ndarray, count: np.ndarray, share: np.ndarray
 ) -> None:
-    """Each row's category's share of the next group of rows, unless its own group is the last of a run."""
+    """Compute the share of each row's category in the next group of rows, unless its group is the last of a run."""
     for group in range(len(groups) - 2):
         first = groups[group]
         middle = groups[group + 1]

@@ -1,6 +1,6 @@
-"""How much the log's older days still say about its items.
+"""Day effects on clicks, and how fast to down-weight older days when estimating relevance.
 
-The tables here are dense, items by days. Day 0 is the latest 24 hours, and the most-shown items are enough.
+The tables are dense, items by days, and need hold only the most-shown items. Day 0 is the latest 24 hours.
 """
 
 from __future__ import annotations
@@ -14,14 +14,14 @@ from fadcm.estimation.relevance import fit_prior
 from fadcm.stats.clustered import cluster_variance
 
 HALF_LIVES = (8, 4, 2, 1)  # in days
-_JUDGED_DAYS = 3
-_CLUSTERING = 1.5  # about how much more a day's clicks vary than independent ones would
+_TEST_DAYS = 3
+_OVERDISPERSION = 1.5  # the approximate overdispersion of a day's clicks
 
 
 def day_levels(clicks: np.ndarray, exposure: np.ndarray, recent: int) -> np.ndarray:
-    """How readily the same items were clicked on each day, against the `recent` ones; all 1 unless that is clear.
+    """Each day's effect on clicks, relative to the last `recent` days; all 1 unless they differ significantly.
 
-    It is the fit of clicks = item · day · exposure, by iterative proportional fitting.
+    It fits clicks = item · day · exposure by iterative proportional fitting.
     """
     level = np.ones(clicks.shape[1])
     of_days = clicks.sum(0)
@@ -30,7 +30,7 @@ def day_levels(clicks: np.ndarray, exposure: np.ndarray, recent: int) -> np.ndar
         level = (of_days + 1) / (expected + 1)
     level /= (of_days.sum() + 1) / (expected.sum() + 1)
     days = np.count_nonzero(of_days)
-    if days < 2 or of_days @ np.log(level) ** 2 / _CLUSTERING < chdtri(days - 1, VERY_STRICT.alpha):
+    if days < 2 or of_days @ np.log(level) ** 2 / _OVERDISPERSION < chdtri(days - 1, VERY_STRICT.alpha):
         return np.ones(len(level))
     return level * (expected[:recent].sum() + 1) / (level[:recent] @ expected[:recent] + 1)
 
@@ -40,10 +40,10 @@ def day_weights(half_life: int | None, days: int) -> np.ndarray:
 
 
 def _losses(clicks: np.ndarray, exposure: np.ndarray, half_life: int | None) -> np.ndarray:
-    """Each item's Poisson loss on the latest days, each predicted from those before it, up to its total."""
+    """Each item's Poisson loss on the latest days, each predicted from earlier ones and rescaled to its total."""
     prior = fit_prior(clicks.sum(1), exposure.sum(1))
     losses = np.zeros(len(clicks))
-    for day in range(min(_JUDGED_DAYS, clicks.shape[1] - 2)):
+    for day in range(min(_TEST_DAYS, clicks.shape[1] - 2)):
         weights = day_weights(half_life, clicks.shape[1] - day - 1)
         predicted = (
             prior.shrink(clicks[:, day + 1 :] @ weights, exposure[:, day + 1 :] @ weights) * exposure[:, day]
@@ -54,7 +54,7 @@ def _losses(clicks: np.ndarray, exposure: np.ndarray, half_life: int | None) -> 
 
 
 def choose_half_life(clicks: np.ndarray, exposure: np.ndarray) -> int | None:
-    """The one that best predicts held-out days, if it clearly beats counting all days alike."""
+    """The half-life that best predicts held-out days; None unless it significantly beats equal weights."""
     alike = _losses(clicks, exposure, None)
     gains = {half_life: alike - _losses(clicks, exposure, half_life) for half_life in HALF_LIVES}
     significant = [

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_ROUNDS = 30
-_SETTLED = 0.01  # a change of the variance, in about its standard errors
+_MAX_ROUNDS = 30
+_TOLERANCE = 0.01  # converged once the variance changes by less, in approximate standard errors
 
 
 class Prior(NamedTuple):
     """A Beta distribution of relevance across items."""
 
     mean: float
-    strength: float  # its worth in impressions
-    spread: tuple[float, float] | None = None  # the estimate of its variance, and that one's standard error
+    strength: float  # α + β: the prior's weight, in impressions
+    spread: tuple[float, float] | None = None  # its estimated variance, and the standard error of that
 
     def drawn(self, rng: np.random.Generator) -> Prior:
-        """From what the log leaves open. Where all items may be equal, they are so in some draws."""
+        """Draw a prior from the uncertainty of its variance. If that may be zero, some draws make all items equal."""
         if self.spread is None:
             return self
         return _with_variance(self.mean, max(rng.normal(*self.spread), 1e-12))
@@ -39,10 +39,10 @@ def _with_variance(mean: float, variance: float) -> Prior:
 
 
 def fit_prior(clicks: np.ndarray, exposure: np.ndarray) -> Prior:
-    """By moments: the spread of the rates, less what chance explains.
+    """Fit the prior by moments: the variance of the click rates, minus their sampling variance.
 
-    Give it items chosen without regard to their clicks. Then the posterior also undoes the luck of
-    those that were chosen for theirs.
+    Pass items that were chosen without regard to their clicks. The posterior then also corrects the winner's curse
+    for items that are later chosen for their clicks.
     """
     clicks = clicks[exposure > 0]
     exposure = exposure[exposure > 0]
@@ -51,7 +51,7 @@ def fit_prior(clicks: np.ndarray, exposure: np.ndarray) -> Prior:
         return Prior(mean, 1.0)
     rate = clicks / exposure
     spread = mean * mean * (1 - mean) / 4
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         noise = mean * (1 - mean) / exposure
         weight = 1 / (spread + noise)
         mean = float(np.clip(np.average(rate, weights=weight), 1e-6, 0.99))
@@ -61,6 +61,6 @@ def fit_prior(clicks: np.ndarray, exposure: np.ndarray) -> Prior:
         least = float(weight.sum() ** -0.5)
         change = max(found, least) - spread
         spread += change
-        if abs(change) < _SETTLED * least:
+        if abs(change) < _TOLERANCE * least:
             break
     return _with_variance(mean, spread)._replace(spread=(max(found, 0.0), 2**0.5 * least))

@@ -1,4 +1,4 @@
-"""Whether the column that was named as the score can be taken for a prediction of clicks."""
+"""Checks that the log's score column is usable as a prediction of clicks."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from fadcm.decision import thresholds
 from fadcm.estimation.scores import auc
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 
-_LEAST_ROWS_OF_A_DAY = 500
+_MIN_ROWS_OF_A_DAY = 500
 _IGNORED = "It was ignored."
 
 
@@ -28,13 +28,14 @@ def _fault(sample: Sample, has_score: np.ndarray) -> tuple[str | None, bool]:
     if distance <= thresholds.STRICT.z * found.standard_error:
         return None, False
     outcome = (
-        f"looks like an outcome and not a prediction: it tells a click from a skip {distance + 0.5:.1%} of the time. "
+        "looks like an outcome and not a prediction: "
+        f"it separates clicks from skips with an AUC of {distance + 0.5:.3f}. "
         "Name a column that was known before the page was shown."
     )
     if distance + 0.5 >= thresholds.LEAKED_AUC:
         return f"{outcome} {_IGNORED}", True
     if found.value < 0.5:
-        advice = "More must be better: if it is a rank, put a minus sign before it with --derive."
+        advice = "Higher must be better: if it is a rank, put a minus sign before it with --derive."
         return f"is lower for clicks than for skips. {advice} {_IGNORED}", True
     return (outcome if found.value >= thresholds.SUSPECT_AUC else None), False
 
@@ -44,7 +45,7 @@ def _days_on_this_scale(sample: Sample, has_score: np.ndarray) -> int | None:
     day = sample.day[has_score]
     score = sample.score[has_score]
     latest = None
-    for number in np.flatnonzero(np.bincount(day) >= _LEAST_ROWS_OF_A_DAY).tolist():
+    for number in np.flatnonzero(np.bincount(day) >= _MIN_ROWS_OF_A_DAY).tolist():
         quartiles = np.quantile(score[day == number], [0.25, 0.5, 0.75])
         latest = quartiles if latest is None else latest
         if not (latest[0] <= quartiles[1] <= latest[2] and quartiles[0] <= latest[1] <= quartiles[2]):
@@ -68,8 +69,8 @@ def with_sound_scores(sample: Sample, column: str | None) -> tuple[Sample, list[
     warnings = []
     if empty:
         warnings.append(
-            f"{empty:.2%} of the impressions have no score. They stay out of the fatigue estimates, "
-            "and their pages out of the re-ranker's gain."
+            f"{empty:.2%} of the impressions have no score. They are excluded from the fatigue estimates, "
+            "and their pages from the re-ranker's lift."
         )
     if days := _days_on_this_scale(sample, has_score):
         warnings.append(

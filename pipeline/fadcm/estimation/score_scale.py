@@ -1,4 +1,4 @@
-"""A scale on which a score's calibration is nearly straight, whether the score is a chance, a logit or a rank."""
+"""A transform of the score on which its calibration is nearly linear, whether it is a probability, logit or rank."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from scipy.special import ndtr, ndtri
 
 _NORMAL_SCORES = np.linspace(-3, 3, 19)  # the knots lie at these quantiles of a normal distribution
 BELOW_THE_LOG = np.array([12, 8, 5, 3.5, 2.5, 1.5, 0.75])
-"""Further knots, for candidates: so many standard deviations below the scores that were shown."""
-_HANDICAP_OF_QUANTILES = 10.0  # in χ²: they say nothing of how far below the log a candidate lies
+"""Extra knots for unshown candidates, in standard deviations below the lowest knot of the logged scores."""
+_QUANTILE_PENALTY = 10.0  # added to χ²: quantiles cannot extrapolate below the logged scores
 
 
 class ScoreScale(NamedTuple):
-    knots: np.ndarray  # scores, rising
-    at: np.ndarray  # on the scale, where the shown scores have mean 0 and variance 1
+    knots: np.ndarray  # scores, increasing
+    at: np.ndarray  # the transformed knots; logged scores have mean 0 and variance 1 on this scale
 
     def of(self, score: np.ndarray) -> np.ndarray:
-        """0 where there is none."""
+        """Transform scores. A missing score becomes 0."""
         return np.where(np.isfinite(score), np.interp(score, self.knots, self.at), 0).astype(np.float32)
 
 
-def _misfit(at: np.ndarray, clicks: np.ndarray, rows: np.ndarray) -> float:
+def _lack_of_fit(at: np.ndarray, clicks: np.ndarray, rows: np.ndarray) -> float:
     """The χ² of a straight line through the log click rates."""
     root = np.sqrt(clicks + 0.5)
     design = np.column_stack([root, root * at])
@@ -31,7 +31,7 @@ def _misfit(at: np.ndarray, clicks: np.ndarray, rows: np.ndarray) -> float:
 
 
 def scale_of(score: np.ndarray, click: np.ndarray) -> ScoreScale:
-    """The score itself, its logarithm, or its quantiles' normal scores: whichever the click rates follow best."""
+    """Choose the scale on which log click rates are most linear: the score, its logarithm or its normal quantile."""
     ordered = np.sort(score).astype(float)
     knots = np.unique(ordered[(ndtr(_NORMAL_SCORES) * len(ordered)).astype(int)])
     nearest = np.searchsorted((knots[1:] + knots[:-1]) / 2, score)
@@ -50,7 +50,7 @@ def scale_of(score: np.ndarray, click: np.ndarray) -> ScoreScale:
     best = min(
         scales,
         key=lambda name: (
-            _misfit(standard(name), clicks, rows) + _HANDICAP_OF_QUANTILES * (name == "quantiles")
+            _lack_of_fit(standard(name), clicks, rows) + _QUANTILE_PENALTY * (name == "quantiles")
         ),
     )
     if best == "log":

@@ -1,4 +1,4 @@
-"""What a sample shows of the ranker's scores themselves."""
+"""Diagnostics of the ranker's scores: their AUC, and whether pages are sorted by them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _APART = (1, 2, 3, 5)  # the distances at which items are paired
 
 
 def auc(score: np.ndarray, click: np.ndarray) -> Estimate:
-    """The chance that a click has a higher score than a skip. The interval is that of no link between them."""
+    """The probability that a click has a higher score than a skip. The CI uses the variance under no association."""
     clicks = int(click.sum())
     skips = len(click) - clicks
     if not clicks or not skips:
@@ -24,7 +24,7 @@ def auc(score: np.ndarray, click: np.ndarray) -> Estimate:
 
 
 def explains_the_order(sample: Sample) -> bool:
-    """Whether unshuffled pages mostly run from the highest score down. True where the log cannot show otherwise."""
+    """Whether unshuffled pages are mostly sorted by descending score. True if there are too few to tell."""
     page = np.cumsum(sample.begins_page, dtype=np.int32)
     is_usable = np.isfinite(sample.score) & ~sample.is_randomized & (sample.size == 1)
     falls = pairs = 0

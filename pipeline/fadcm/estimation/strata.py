@@ -1,4 +1,4 @@
-"""Groups of impressions within which the checks on a ranker compare clicks."""
+"""Strata of impressions within which the ranker diagnostics compare clicks."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from fadcm.sessions.sample import Sample
 
 
 def most_common(token: np.ndarray, count: int) -> np.ndarray:
-    """Each row's token, numbered from the most common; -1 beyond so many, and for -1."""
+    """Renumber each row's token (item or category) by frequency. Beyond the top `count`, and for -1, it is -1."""
     shown = np.bincount(token + 1)[1:]
     most = np.argsort(-shown, kind="stable")[:count]
     number = np.full(len(shown) + 1, -1, np.int16)
@@ -18,6 +18,6 @@ def most_common(token: np.ndarray, count: int) -> np.ndarray:
 
 
 def shown_alike(sample: Sample, rows: np.ndarray, item: np.ndarray) -> np.ndarray:
-    """A number for those of these rows that have the same item, surface and depth, at about the same place."""
+    """A stratum for each row: the same item, surface and same-category count, at about the same position."""
     place = sample.place[rows] // 3
     return combined(item, sample.surface[rows], place, sample.before[rows], sample.alike[rows])

@@ -1,10 +1,11 @@
-"""What the ranker seems to know of a user's taste for a category, beyond one score.
+"""Controls for a user's taste for a category, beyond the score of a single item.
 
-A score is a noisy word on taste. A category that the user likes is also shown more, and so stands deeper: with the
-score alone held equal, deep items are still better liked, which hides fatigue. So more is held equal, from the user's
-other rows: their mean score in the category, and the category's share of them. This is Mundlak's device.
+A score measures taste with noise. A category that the user likes is also shown more, and so reaches higher
+same-category counts. Controlling for the score alone, items at high counts are still better liked, which hides
+fatigue. So further controls come from the user's other rows: their mean score in the category, and the category's
+share of them. This is Mundlak's device.
 
-Only this page and earlier ones count. Where the ranker reacts to clicks, later pages would give away the click itself.
+Only the current and earlier pages are used. If the ranker reacts to clicks, later pages would leak the outcome.
 """
 
 from __future__ import annotations
@@ -19,16 +20,16 @@ from fadcm.sessions.visits import bounds, spread
 
 
 class Asked(NamedTuple):
-    """Impressions, or candidates that were not shown."""
+    """The items to compute taste features for: impressions, or candidates that were not shown."""
 
     page: np.ndarray  # of the sample
     category: np.ndarray
     score: np.ndarray  # on the scale of `Taste`
-    was_shown: np.ndarray  # then its own row is left out
+    was_shown: np.ndarray  # if so, its own row is left out
 
 
 class _SoFar(NamedTuple):
-    """Of the other rows, up to the end of the page."""
+    """Totals over the other rows, up to the end of the item's page."""
 
     rows: np.ndarray
     scores: np.ndarray  # their sum
@@ -43,11 +44,11 @@ class Taste:
         self._pages = bounds(sample.begins_page)
         self._category_share = np.bincount(sample.category) / len(score)
         first = self._pages[:-1]
-        # Each page's place in time, since a log's own sessions come in any order.
+        # Each page's rank in time, since sessions that the log itself defines may come in any order.
         self._moment = np.argsort(np.lexsort((-sample.session_age[first], sample.user[first])))
 
     def _so_far(self, key: np.ndarray, asked_key: np.ndarray, asked: Asked) -> _SoFar:
-        """Among the sample's rows with the same key."""
+        """Totals so far, among the sample's rows with the same key."""
         moments = len(self._moment)
         stamp = key * moments + spread(self._moment, self._pages)
         order = np.argsort(stamp, kind="stable")
@@ -65,7 +66,7 @@ class Taste:
         )
 
     def _features(self, owner: np.ndarray, asked: Asked) -> list[np.ndarray]:
-        """The mean score; and of the category, its mean score above that, its log share and its clicks. All shrunk."""
+        """Shrunken features: the mean score, and the category's excess mean score, log share and log clicks."""
         categories = len(self._category_share)
         category = np.where(asked.category < categories, asked.category, 0)
         owner = owner.astype(np.int64)
@@ -86,12 +87,12 @@ class Taste:
         ]
 
     def of(self, asked: Asked) -> np.ndarray:
-        """(features, asked) over the user's rows, then over the session's. The first is the user's mean score."""
+        """(features, asked) from the user's rows, then from the session's. The first is the user's mean score."""
         session = np.cumsum(self._sample.begins_session)
         return np.array(self._features(self._sample.user, asked) + self._features(session, asked))
 
     @cached_property
     def of_rows(self) -> np.ndarray:
-        """For the sample's own."""
+        """The features of the sample's own impressions."""
         page = spread(np.arange(len(self._pages) - 1), self._pages)
         return self.of(Asked(page, self._sample.category, self._score, np.ones(len(page), np.bool_)))

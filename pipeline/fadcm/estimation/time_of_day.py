@@ -1,4 +1,4 @@
-"""Whether the ranker shows an item at the hours when it does best. Its click rate then flatters it for other hours."""
+"""Whether the ranker shows items at the hours when they do best, so that their click rates overstate other hours."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from fadcm.stats.estimate import Estimate
 
 _DAY = 86_400
 _PARTS = 6  # of a day
-_DAYS = 16  # any more are dealt among these
+_DAYS = 16  # further days wrap around
 _ITEMS = 400
-_DAMPING = 5  # showings
+_DAMPING = 5  # a pseudo-count of impressions
 
 
 def _timeliness(item: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """For each row, the log of its item's showings in that part of the other days, over those of an even spread."""
+    """For each row, log(observed / expected) impressions of its item at that time of day, on the other days."""
     where = (age // _DAY % _DAYS, age % _DAY * _PARTS // _DAY, item)
     shape = (_DAYS, _PARTS, _ITEMS)
     shown = np.bincount(np.ravel_multi_index(where, shape), minlength=np.prod(shape)).reshape(shape)
@@ -27,7 +27,7 @@ def _timeliness(item: np.ndarray, age: np.ndarray) -> np.ndarray:
 
 
 def hourly_lift(sample: Sample) -> Estimate:
-    """About the share of the most-shown items' clicks that they owe to their timing, at the same place and depth."""
+    """The approximate share of the most-shown items' clicks due to timing, controlling for position and fatigue."""
     item = most_common(sample.item, _ITEMS)
     rows = np.flatnonzero(item >= 0)
     item = item[rows]

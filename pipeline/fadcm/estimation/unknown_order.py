@@ -1,6 +1,7 @@
-"""The depths that an impression may have had, where the order within its page is unknown.
+"""The same-category counts that an impression may have had, if the order within its page is unknown.
 
-With a items of its category on earlier steps and m on this one, its depth is uniform on a .. a + m - 1.
+With a items of its category known to come earlier, and m in its group of unknown order (itself included), the count
+is uniform on a .. a + m - 1.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ COUNT_RANGE = 2 * CAP
 
 
 def count_weights(before: np.ndarray, alike: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """A row of weights over the depths for each distinct (a, m), and each impression's row."""
+    """A row of weights over the counts for each distinct (a, m), and the index of each impression's row."""
     shapes, shape = numbered(before.astype(np.int64) * (CAP + 1) + alike)
     first, count = np.divmod(shapes, CAP + 1)
     ends = np.concatenate([[0], np.cumsum(count)])
@@ -27,6 +28,6 @@ def count_weights(before: np.ndarray, alike: np.ndarray) -> tuple[scipy.sparse.c
 
 
 def mean_discount(before: np.ndarray, alike: np.ndarray, discount: np.ndarray) -> np.ndarray:
-    """For each impression, f averaged over those depths."""
+    """Each impression's fatigue discount f, averaged over its possible counts."""
     weights, shape = count_weights(before, alike)
     return (weights @ discount)[shape]

@@ -1,4 +1,4 @@
-"""The worlds that a log supports: `paper`, `fitted`, and draws from the uncertainty of `fitted`."""
+"""The simulators calibrated to a log: `paper`, `fitted`, and draws from the uncertainty of `fitted`."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ def _category_counts(catalogue: pl.DataFrame) -> int:
 
 @dataclass(frozen=True)
 class Calibration:
-    """All estimates that go into a world."""
+    """All estimates that go into a simulator."""
 
     paper_catalogue: Catalogue
-    catalogue: Catalogue  # of the fitted world: the same, but for items that have ended
+    catalogue: Catalogue  # of the fitted simulator: the same, without the items that have ended
     continuation: Continuation
-    ordinary: Continuation  # without the outsized users
+    ordinary: Continuation  # without outlier users
     fatigue: Fatigue
     users: UserFit
     max_length: int | None
@@ -63,21 +63,25 @@ class Calibration:
         }
 
     def _draws(self, count: int, seed: int) -> Iterator[tuple[Behaviour, np.ndarray]]:
-        """g, q, f and any further terms from their sampling distributions, then relevance from its posterior.
+        """Draw g, q, f and any further terms from their sampling distributions, then relevance from its posterior.
 
-        A world in which an item got less exposure gives it as much more relevance: its prior was fitted on the same
+        If a draw gives an item less exposure, its relevance is scaled up to match: its prior was fitted on the same
         exposure, and would move too.
         """
         users = self.users
         factor = users.tables.factor
         exposure = self.catalogue.cells @ factor
-        staying = self.ordinary.covariance
+        g_q_covariance = self.ordinary.covariance
         shapes = prior_shape.shapes(
             self.catalogue.prior, *self.catalogue.best_known, np.random.default_rng(seed)
         )
         for number in range(count):
             rng = np.random.default_rng([seed, number])
-            g, q = rng.multivariate_normal(self._g_and_q, staying, check_valid="ignore").clip(0, 1).tolist()
+            g, q = (
+                rng.multivariate_normal(self._g_and_q, g_q_covariance, check_valid="ignore")
+                .clip(0, 1)
+                .tolist()
+            )
             discount = self.fatigue.draw(rng)
             theta = users.theta
             if not (users.form.terms <= PAPERS.terms and users.form.kinds == 1):
@@ -93,14 +97,14 @@ class Calibration:
             )
 
     def drawn_worlds(self, like: WorldArrays, count: int, seed: int) -> Iterator[WorldArrays]:
-        """Worlds with the categories and the length cap of `like`."""
+        """Draw simulators that have the categories and the maximum list length of `like`."""
         names = np.unique(self.catalogue.items["category"].to_list()).tolist()
         for behaviour, relevance in self._draws(count, seed):
             yield arrays_of(behaviour, like.request._replace(relevance=relevance), like.length, names)
 
     @property
     def _g_and_q(self) -> np.ndarray:
-        """g and q without the outsized users, unless they had all the clicks or all the skips."""
+        """g and q without outlier users, unless they had all the clicks or all the skips."""
         pairs = zip(self.ordinary.exits[-2:], self.continuation.exits[-2:], strict=True)
         return np.array([whole if ordinary is None else ordinary for ordinary, whole in pairs])
 

@@ -1,6 +1,7 @@
-"""Decide on the earlier days, and see whether the chosen items earn on the last day what was predicted for them.
+"""The backtest: choose a list on the earlier days, and compare its items' last-day clicks with the prediction.
 
-The terms, f, the half-life, the prior, the catalogue and the list are all chosen without the last day.
+The model's terms, the fatigue curve, the half-life, the prior, the catalogue and the list are all chosen without
+the last day.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 from fadcm.validation.holdout import Holdout, catalogue_among
 
-_DAMPING = 20  # predicted clicks; an item with fewer counts for less than its part in the list
+_DAMPING = 20  # predicted clicks; an item with fewer is weighted below its share of the list's clicks
 
 
 class BacktestRun(NamedTuple):
@@ -36,7 +37,7 @@ class BacktestRun(NamedTuple):
 
 
 def _choose(holdout: Holdout, sample: Sample, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """The list that the earlier days recommend, and each item's part in its clicks."""
+    """The list that the earlier days recommend, and each item's share of its expected clicks."""
     is_early = sample.day > 0
     ended = ended_items(sample.item[is_early], sample.session_age[is_early], len(holdout.items.trend))
     catalogue = catalogue_among(sample, is_early & ~ended[sample.item], settings)
@@ -53,23 +54,24 @@ def _choose(holdout: Holdout, sample: Sample, settings: Settings) -> tuple[np.nd
 
 
 def _observed_share(holdout: Holdout, item: np.ndarray, weight: np.ndarray) -> Estimate:
-    """Real over predicted clicks, with a weight for each item. Its variance is that of both."""
+    """Observed over predicted clicks, weighted by item. The CI covers the uncertainty of both."""
     clicked, probability, user = holdout.clicks
     predicted = np.bincount(item, probability, len(weight))
     total = weight @ predicted
     if total <= 0:
         return Estimate()
     of_users = cluster_variance(weight[item] * (clicked - probability), user)
-    of_clicks = max(of_users, weight**2 @ predicted / 2)  # few clicks can fool the sandwich
+    of_clicks = max(of_users, weight**2 @ predicted / 2)  # few clicks bias the sandwich low
     of_estimates = (weight * predicted) ** 2 @ holdout.items.relative_variance
     found = symmetric(float(weight[item] @ clicked), float(of_clicks + of_estimates), len(np.unique(user)))
     return found.scaled(float(1 / total / min(1.0, holdout.click_level)))
 
 
 def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> BacktestRun | None:
-    """From the holdout of the last day. Predictions are for the impressions that the items really got there.
+    """Run the backtest on the last-day holdout. None if the earlier days give no list.
 
-    An item counts by its part in the list's clicks.
+    Predictions are for the impressions that the items really got that day. Each item is weighted by its share of
+    the list's expected clicks.
     """
     items, part = _choose(holdout, sample, settings)
     if not len(items):
@@ -87,7 +89,7 @@ def run_backtest(holdout: Holdout, sample: Sample, settings: Settings) -> Backte
     weight = np.zeros(count)
     weight[items] = part / (predicted + _DAMPING)
     observed_share = _observed_share(holdout, item, weight)
-    if not has_power(observed_share):  # the top of the list was shown too little, so all items count alike
+    if not has_power(observed_share):  # the top items had too few impressions, so weight all items equally
         weight[items] = 1
         observed_share = _observed_share(holdout, item, weight)
     table = pl.DataFrame(

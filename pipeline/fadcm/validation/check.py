@@ -55,7 +55,7 @@ def check(inputs: Inputs, fit: Fit) -> Checks:
     reliability = [reliability_table()]
     shapes: list[Shape] = []
     evaluation = backtest = None
-    for name in (HELD_OUT_USERS, LAST_DAY):  # one at a time, since they set the peak of memory
+    for name in (HELD_OUT_USERS, LAST_DAY):  # one at a time, since they determine peak memory
         return_freed()
         holdout, refit = hold_out(name, sample, fit.models, inputs.settings) or (None, None)
         if holdout is None or refit is None:

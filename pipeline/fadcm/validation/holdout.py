@@ -1,4 +1,4 @@
-"""Rebuild the worlds from part of the sample, and predict the clicks and exits of the rest."""
+"""Refit the simulators on a training part of the sample, and predict the clicks and exits of the test part."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ FITTED = "fitted world"
 
 
 class Forecast(NamedTuple):
-    """Things that did or did not happen, and the chances that a model gave them."""
+    """Binary outcomes, and the probabilities that a model predicted for them."""
 
     happened: np.ndarray
     probability: np.ndarray
@@ -45,31 +45,31 @@ class Forecast(NamedTuple):
 
     @property
     def loss(self) -> np.ndarray:
-        """Each one's log-loss, in nats."""
+        """Each outcome's log loss, in nats."""
         return -np.log(np.where(self.happened, self.probability, 1 - self.probability).clip(1e-9))
 
 
 @dataclass(frozen=True)
 class Holdout:
     name: str
-    noise: float  # by how much the rest's own noise widens a standard error
+    noise: float  # the factor on standard errors that allows for sampling error in the training part
     converged: bool
     behaviour: Behaviour
     items: LearnedItems
-    click_level: float  # clicks per exposure in the test part, over those in the rest's recent days
+    click_level: float  # clicks per exposure in the test part, over those in the training part's recent days
     test: Arranged
-    place: np.ndarray  # of the test rows, as is depth
+    place: np.ndarray  # each test row's position in its session
     category_count: np.ndarray
-    clicks: Forecast  # of all test rows, by the fitted world
-    of_catalogue: dict[str, Forecast]  # by model; of the catalogue that the rest chose, or else of all rows
+    clicks: Forecast  # of all test rows, by the fitted simulator
+    of_catalogue: dict[str, Forecast]  # by model; on the training part's catalogue, or else on all rows
     next_pages: Forecast  # of the test pages whose outcome is known, as are the next two
     had_click: np.ndarray
     number: np.ndarray
-    exit_losses: dict[str, float | None]  # by model, an impression
+    exit_losses: dict[str, float | None]  # log loss per impression, by model
 
 
 def catalogue_among(sample: Sample, is_train: np.ndarray, settings: Settings) -> pl.DataFrame:
-    """That of these rows alone, with the sample's numbers for items and categories."""
+    """The catalogue chosen from the training rows alone, with the sample's numbers for items and categories."""
     items = int(sample.item.max()) + 1
     shown, clicks = (
         np.bincount(sample.item[rows], minlength=items) for rows in (is_train, is_train & sample.click)
@@ -90,7 +90,7 @@ def _plain_exits(
 ) -> tuple[float, float, dict[str, float | None]]:
     """g and q on the training rows, and the test rows' log loss per impression under them and under one common rate."""
     counts = np.bincount(((is_test * 2 + click) * 2 + (ending == CONTINUED))[ending != UNKNOWN], minlength=8)
-    train, test = counts.reshape(2, 2, 2)  # each by click, then by going on
+    train, test = counts.reshape(2, 2, 2)  # each by click, then by continuation
     by_click = (train + 0.5) / (train.sum(1, keepdims=True) + 1)
     alike = (train.sum(0) + 0.5) / (train.sum() + 1)
     with_g_and_q, with_one = (
@@ -109,7 +109,7 @@ def _is_left_out(split: str, sample: Sample) -> np.ndarray:
 
 
 def hold_out(name: str, sample: Sample, models: Models, settings: Settings) -> tuple[Holdout, UserFit] | None:
-    """Refit all terms and the catalogue without the test rows, and predict those. Also renext_pages the refitted model.
+    """Refit all terms and the catalogue without the test rows, and predict those. Also return the refitted model.
 
     None if either part has too few clicks.
     """

@@ -1,4 +1,4 @@
-"""The simulator's word on shuffled pages put in another order, to set beside the model-free one."""
+"""The simulator's predicted clicks for reordered shuffled pages, to compare with the off-policy estimate."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ from fadcm.stats.clustered import cluster_variance, clustered_mean, ratio_varian
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
-TOP = 5  # the places on which `run` checks its recommended order
+TOP = 5  # `run` checks its recommended order on this many top positions
 
 
 class Simulator(NamedTuple):
-    """The fitted world, with every item of the sample."""
+    """The fitted simulator, with every item of the sample rather than only the catalogue."""
 
     fit: UserFit
     behaviour: Behaviour
@@ -37,7 +37,7 @@ class Simulator(NamedTuple):
 
     @classmethod
     def of(cls, fit: UserFit, behaviour: Behaviour, sample: Sample) -> Simulator | None:
-        """None unless it serves whole pages."""
+        """Build it from a fit. None unless the fitted model has pages."""
         if PAGES not in fit.form.terms:
             return None
         return cls(fit, behaviour, learn_items(fit.exposed(fit.data, sample), int(sample.item.max()) + 1))
@@ -47,10 +47,10 @@ class Simulator(NamedTuple):
         return self.items.relevance
 
     def predict(self, sample: Sample, pages: pl.DataFrame, top: int) -> Estimate:
-        """Clicks a page in the first places of these pages, once sorted by `score`. Ties keep their shuffled order."""
+        """Expected clicks per page in the `top` positions, after sorting by `score`. Ties keep their shuffled order."""
         rows = pages.sort("page", -pl.col("score").fill_null(-np.inf), "position")
         places = np.sort(pages["row"].to_numpy())
-        shown = np.arange(len(sample.item))  # the row that takes each place
+        shown = np.arange(len(sample.item))  # the row shown at each position
         shown[places] = rows["row"].to_numpy()
         is_read = np.isin(sample.user, sample.user[places])
         shown = shown[is_read]
@@ -74,12 +74,12 @@ class Simulator(NamedTuple):
         value = probability.sum() / count
         of_pages = ratio_variance(probability, slot == 0, user)
         of_items = np.bincount(item, probability, len(self.relevance)) ** 2 @ self.items.relative_variance
-        variance = of_pages + of_items / count**2 + (value * self._doubt_about_users) ** 2
+        variance = of_pages + of_items / count**2 + (value * self._click_rate_error) ** 2
         return symmetric(float(value), float(variance), len(np.unique(user)))
 
     @property
-    def _doubt_about_users(self) -> float:
-        """The relative error of the click rate of those who were fitted."""
+    def _click_rate_error(self) -> float:
+        """The relative standard error of the training users' click rate."""
         log = self.fit.data.observations
         excess = np.add.reduceat(log.click - log.click.mean(), log.rows[log.pages[:-1]])
         return math.sqrt(cluster_variance(excess)) / max(int(log.click.sum()), 1)
@@ -92,7 +92,7 @@ def _category_on_page(rows: pl.DataFrame) -> np.ndarray:
 
 
 def shuffled_pages(sample: Sample) -> pl.DataFrame:
-    """Their rows, with what `reranked` and `Simulator.predict` need but the score."""
+    """The rows of the shuffled pages, with every column that `reranked` and `Simulator.predict` need except `score`."""
     pages = bounds(sample.begins_page)
     columns = {name: getattr(sample, name) for name in ("user", "item", "category", "click", "fold")}
     columns |= {"page": spread(pages[:-1], pages), "position": ranks(pages)}
@@ -104,7 +104,7 @@ def shuffled_pages(sample: Sample) -> pl.DataFrame:
 
 
 def unshuffled_clicks(sample: Sample, days: int) -> Estimate | None:
-    """Clicks a page in the first places of the ranker's own recent pages. None if the log has hardly any."""
+    """Clicks per page in the top positions of recent unshuffled pages. None if the log has hardly any."""
     pages = bounds(sample.begins_page)
     is_counted = (totals(sample.is_randomized, pages) == 0) & (sample.day[pages[:-1]] < days)
     if is_counted.sum() < MIN_BASELINE_UNITS:
@@ -117,7 +117,7 @@ def unshuffled_clicks(sample: Sample, days: int) -> Estimate | None:
 def try_recommended_order(
     simulator: Simulator, sample: Sample, pages: pl.DataFrame
 ) -> tuple[OffPolicyEstimates, Estimate]:
-    """On pages of users whom it was not fitted on, each put in the order of Algorithm 1."""
+    """Order held-out users' pages by the paper's Algorithm 1. Return off-policy estimates and the simulator's."""
     pages = pages.with_columns(relevance=pl.Series(simulator.relevance[pages["item"].to_numpy()]))
     pages = pages.with_row_index().sort("relevance", descending=True)
     pages = pages.with_columns(on_page=pl.Series(category_counts_in(_category_on_page(pages)))).sort("index")

@@ -1,4 +1,4 @@
-"""Observed beside predicted clicks and exits on held-out data, overall and by group."""
+"""Observed against predicted clicks and exits on held-out data, overall and by group."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fadcm.decision.thresholds import MIN_EVENTS
 from fadcm.stats.clustered import cluster_variance
 from fadcm.validation.holdout import FITTED, GLOBAL, PAPER, PER_ITEM, Forecast, Holdout
 
-_Groups = Mapping[str, tuple[float, float]]  # each from its first value up to its second
+_Groups = Mapping[str, tuple[float, float]]  # half-open ranges, by description
 _POSITIONS = {
     "in the first 3 positions": (0, 3),
     "in positions 4 to 10": (3, 10),
@@ -30,7 +30,7 @@ _LABELS = {"split": pl.String, "model": pl.String, "impressions": pl.Int64}
 
 
 def _variance_of_sum(values: np.ndarray, user: np.ndarray) -> float:
-    """Clustered by user, or by row if that is larger."""
+    """The variance of the sum: clustered by user, or unclustered if that is larger."""
     centred = values - values.mean()
     return max(cluster_variance(centred, user), cluster_variance(centred))
 

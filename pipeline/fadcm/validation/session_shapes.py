@@ -1,4 +1,4 @@
-"""Whole sessions: how long they are and how many clicks they hold, in the log and in the simulator."""
+"""The distributions of session length and clicks per session, in the log and in the simulator."""
 
 from __future__ import annotations
 
@@ -31,11 +31,11 @@ class Shape(NamedTuple):
     observed: np.ndarray  # shares of sessions, by value
     simulated: np.ndarray
     scale: float  # 1 / √(effective sample size)
-    excess: Estimate  # the simulated mean over the observed, less 1
+    excess: Estimate  # the simulated mean over the observed, minus 1
 
     @property
     def gap(self) -> float:
-        """The largest difference between the cumulative shares."""
+        """The Kolmogorov-Smirnov distance between the two distributions."""
         return float(np.abs(np.cumsum(self.observed - self.simulated)).max())
 
     def table(self) -> pl.DataFrame:
@@ -48,12 +48,12 @@ class Shape(NamedTuple):
 
 
 def _sessions(data: Arranged) -> np.ndarray:
-    """Where each begins, in rows."""
+    """The row offsets of the sessions."""
     return data.observations.rows[bounds(data.number == 0)]
 
 
 def _simulated(holdout: Holdout, fit: UserFit, sample: Sample, length: int) -> np.ndarray:
-    """On lists like the log's: each place is filled by some impression that stood there among the fitted users."""
+    """Simulate session lengths and clicks. Each position of a list is drawn from the training impressions there."""
     train = fit.data
     rng = np.random.default_rng(0)
     place = ranks(_sessions(train))
@@ -69,7 +69,7 @@ def _simulated(holdout: Holdout, fit: UserFit, sample: Sample, length: int) -> n
     out = np.zeros((2, _USERS), np.int64)
     for number in range(_LISTS):
         items = number * length + places
-        shown = new_history(length)  # each item is a category of its own, so this can say how deep it stands
+        shown = new_history(length)  # each item gets its own category, so its count can be set directly
         shown.counts[:] = category_count[items]
         world = WorldArrays(user, Request(items, relevance[items], places, shown), length, is_papers=False)
         visitors = np.arange(number, _USERS, _LISTS)
@@ -78,7 +78,7 @@ def _simulated(holdout: Holdout, fit: UserFit, sample: Sample, length: int) -> n
 
 
 def _effective_sessions(values: np.ndarray, user: np.ndarray) -> float:
-    """Fewer than there are, if a user's sessions are alike."""
+    """The effective number of sessions, which is smaller if a user's sessions are correlated."""
     above = values > np.median(values)
     above = above - above.mean()
     return len(values) / max(1.0, cluster_variance(above, user) / max(cluster_variance(above), 1e-9))
@@ -97,7 +97,7 @@ def _shares(counts: np.ndarray, values: int) -> np.ndarray:
 
 
 def compare_sessions(holdout: Holdout, fit: UserFit, sample: Sample) -> list[Shape]:
-    """Of the held-out sessions that are known to have ended; none if there is none."""
+    """Compare simulated sessions with the held-out ones that are known to have ended. Empty if there are none."""
     test = holdout.test
     rows = _sessions(holdout.test)
     last = test.row[rows[1:] - 1]

@@ -1,4 +1,4 @@
-"""The stages of `evaluate`: the passes over the weighted rows and, for a ranking, the simulator's word."""
+"""The stages of `evaluate`: off-policy estimates from the weighted rows and, for a ranking, a simulator estimate."""
 
 from __future__ import annotations
 
@@ -68,11 +68,11 @@ def _fit_interactions(
 ) -> InteractionModel | None:
     share = fitted_share(rows)
     at_once = runner.affordable(settings.memory_bytes)
-    parts = runner.map("Comparing neighbours", partial(_observations, model, share), buckets, at_once)
+    parts = runner.map("Fitting item interactions", partial(_observations, model, share), buckets, at_once)
     return InteractionModel.of(np.concatenate([*parts]), share)
 
 
-def _weigh(
+def _estimate(
     buckets: Buckets,
     model: ClickModel,
     interactions: InteractionModel | None,
@@ -80,7 +80,7 @@ def _weigh(
     runner: Runner,
 ) -> OffPolicyEstimates:
     at_once = runner.affordable(settings.memory_bytes)
-    sums = runner.map("Weighing rows", partial(_sums, model, interactions), buckets, at_once)
+    sums = runner.map("Weighting rows", partial(_sums, model, interactions), buckets, at_once)
     return estimates_from(sums, model.outcome)
 
 
@@ -96,7 +96,7 @@ def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evalu
     ]
     if not buckets or (cells := _count(buckets, settings, runner)).is_empty():
         raise InputError(f"--window: no impression lies in the {settings.window} before the log's end")
-    found = _weigh(buckets, ClickModel.of([cells], EVERY_PLACE, log.has("item")), None, settings, runner)
+    found = _estimate(buckets, ClickModel.of([cells], EVERY_PLACE, log.has("item")), None, settings, runner)
     is_plain = log.start is None and log.attribution is None
     in_window = Counter(rows=log.count("kept")) if is_plain else sum(map(_in_window, buckets), Counter())
     counts = counts_of_rows(
@@ -120,7 +120,8 @@ def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evalu
     if not log.has("user"):
         units = "requests" if log.has("request") else "rows"
         warnings.append(
-            f"The log names no user, so the intervals take its {units} as independent. They may be too narrow."
+            f"The log names no user, so the confidence intervals treat its {units} as independent. "
+            "They may be too narrow."
         )
     return Evaluated(counts, evaluation, warnings)
 
@@ -138,14 +139,14 @@ def _predicted(analysis: Analysis, scores: pl.DataFrame, top: int) -> Estimate:
 
 
 def _simulated(analysis: Analysis, ranking: Ranking, top: int, log: StoredLog) -> tuple[Estimate, list[str]]:
-    """The simulator's figure, and why there is none or what to mind about it."""
+    """The simulator's estimate, with warnings on why there is none or why it may be wrong."""
     if log.has("reward") or not isinstance(ranking, ItemScores):
-        why = "scores by the row may follow each user's taste, and it knows none"
+        why = "per-row scores may reflect each user's taste, which it does not model"
         if isinstance(ranking, RerankerOrder):
-            why = "a re-ranker's predicted gain is in the report of the run that learned it"
+            why = "a re-ranker's predicted lift is in the report of the run that learned it"
         if log.has("reward"):
-            why = "it knows clicks, and no reward"
-        warnings = [f"The simulator gives no figure: {why}."]
+            why = "it models clicks, not rewards"
+        warnings = [f"The simulator gives no estimate: {why}."]
         if PAGES not in analysis.fit.calibration.users.form.terms:
             warnings.append(
                 "The log does not show that its pages were logged whole. If they end where users left, "
@@ -155,11 +156,11 @@ def _simulated(analysis: Analysis, ranking: Ranking, top: int, log: StoredLog) -
     predicted = _predicted(analysis, ranking.table, top)
     if predicted.value is None:
         return predicted, [
-            "The simulator gives no figure: the log is too thin to fit one with pages, or its pages end where "
-            "users left. In the second case the model-free estimates do not hold either."
+            "The simulator gives no estimate: the log has too little data to fit one with pages, or its pages end "
+            "where users left. In the second case the off-policy estimates do not hold either."
         ]
     if not analysis.decision.simulator.passed:
-        return predicted, [f"Mind the simulator's figure. {analysis.decision.simulator.sentence}"]
+        return predicted, [f"The simulator's estimate may be wrong. {analysis.decision.simulator.sentence}"]
     return predicted, []
 
 
@@ -176,7 +177,9 @@ def _require_something_to_reorder(cells: pl.DataFrame, ranking: Ranking, setting
     raise InputError(f"{settings.ranking}: none of its items is in the log. Ids are compared as text")
 
 
-def _doubts_about_pages(analysis: Analysis, cells: pl.DataFrame, found: OffPolicyEstimates) -> Iterator[str]:
+def _warnings_about_pages(
+    analysis: Analysis, cells: pl.DataFrame, found: OffPolicyEstimates
+) -> Iterator[str]:
     rows = int(cells["rows"].sum())
     unscored = int(cells["unscored"].sum())
     left_out = analysis.inputs.sessions.sums.counts["n"] - rows
@@ -188,12 +191,12 @@ def _doubts_about_pages(analysis: Analysis, cells: pl.DataFrame, found: OffPolic
         analysis.decision.findings.fatigue == "cause"
         or analysis.fit.models.leaving.g_examined.value is not None
     ):
-        blind = "The model-free estimates"
+        affected = "The off-policy estimates"
         if found.estimates["cascade"].value is not None:
-            blind = "The model-free estimates other than the cascade"
+            affected = "The off-policy estimates other than the cascade"
         yield (
-            "In this log, what comes before an item changes its clicks, through fatigue or leaving. "
-            f"{blind} ignore that the ranking changes this too."
+            "In this log, an item's clicks depend on the items before it, through fatigue or users leaving. "
+            f"{affected} ignore that a new ranking changes those items too."
         )
 
 
@@ -210,7 +213,7 @@ def by_ranking(
     if isinstance(ranking, Reranker):
         if ranking._document.calibration and not log.has("score"):
             unscored = [
-                "The re-ranker was learned with scores, but is tried without. Give --column score=NAME."
+                "The re-ranker was learned with scores, but is evaluated without them. Give --column score=NAME."
             ]
         ranking = RerankerOrder(ranking, log, sessions.items, sessions.cutting, settings.randomized)
     window = sessions.window
@@ -225,7 +228,7 @@ def by_ranking(
     _require_something_to_reorder(cells, ranking, settings)
     model = ClickModel.of([cells], top)
     interactions = _fit_interactions(buckets, model, int(cells["rows"].sum()), settings, runner)
-    found = _weigh(buckets, model, interactions, settings, runner)
+    found = _estimate(buckets, model, interactions, settings, runner)
     predicted, about_simulator = _simulated(analysis, ranking, top, log)
     evaluation = Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top)
     warnings = [
@@ -234,7 +237,7 @@ def by_ranking(
         *about_events(counts, settings),
         *about_joins(log, sessions.sums, settings),
         *about_rewards(log, counts, IDENTITY, settings, runner),
-        *_doubts_about_pages(analysis, cells, found),
+        *_warnings_about_pages(analysis, cells, found),
         *about_simulator,
         *unscored,
     ]

@@ -31,14 +31,14 @@ from fadcm.workflow.workspace import Workspace
 
 
 def check_policies(command: str, settings: Settings) -> None:
-    """Fail now rather than after the estimates."""
+    """Validate the policies now, so that a bad one fails before the slow estimation."""
     specs, _ = line_up(settings.policies, settings.tune)
     if command == "replay":
         require_cold(specs)
 
 
 def load_worlds(paths: Sequence[Path | str]) -> dict[str, World]:
-    """Each named after its file's stem."""
+    """Load world files, each named after its file's stem."""
     stems = [Path(path).stem for path in paths]
     if twice := next((stem for stem in stems if stems.count(stem) > 1), None):
         raise InputError(f"two worlds would be named {twice!r}; rename one of the files")
@@ -67,7 +67,7 @@ def _cut_sessions(log: StoredLog, cache: Cache, builder: RunBuilder, driver: Dri
 
 @one_blas_thread()
 def _analyse(log: StoredLog, workspace: Workspace, builder: RunBuilder, driver: Driver) -> Calibration:
-    """Everything before the policy comparison. Only the calibration is kept, so the rest can be freed."""
+    """Run everything before the policy comparison. Only the calibration is kept, so other memory can be freed."""
     with workspace.cache("sessions", made_by="sessions.passes") as cache:
         analysis = analyse(log, _cut_sessions(log, cache, builder, driver), builder.settings, driver)
     builder.add_analysis(log, analysis)
@@ -130,7 +130,7 @@ def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Setti
     }
     with _building("replay", workspace, settings) as builder:
         if synthetic := [name for name, world in worlds.items() if world.synthetic]:
-            builder.mark_synthetic(f"These worlds come from synthetic data: {', '.join(synthetic)}.")
+            builder.mark_synthetic(f"These simulators come from synthetic data: {', '.join(synthetic)}.")
         with workspace.cache("replays") as cache:
             for name, world in capped.items():
                 Comparisons(cache, builder, driver).on_world(name, world)
@@ -144,7 +144,7 @@ def on_paper(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
             "experiment III", lambda: experiment_three(settings, driver.runner)
         )
         builder.mark_synthetic(
-            "These worlds are synthetic, as in the paper: relevance is drawn at random for each run."
+            "These simulators are synthetic, as in the paper: relevance is drawn at random for each run."
         )
         builder.tables |= {
             "cases": cases.cases,

@@ -1,1 +1,1 @@
-"""Solvers, the likelihood and the choice of terms. The estimates that a report names are one level up."""
+"""Solvers, the click model's likelihood and model selection. The reported estimates are in the parent package."""

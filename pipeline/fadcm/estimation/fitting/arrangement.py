@@ -1,14 +1,14 @@
-"""A sample, arranged for the likelihood.
+"""A sample, converted to the arrays that the click model's likelihood reads.
 
-There are two arrangements. *In pages*, a page is what the log says. *By item*, every item is a page of its own,
-which is the paper's model. Each is made in four steps:
+There are two arrangements. *In pages* keeps the logged pages. *By item* makes every item a page of its own, as in
+the paper's model. Each is built in four steps:
 
 1. Rows whose order is unknown are put in an arbitrary one (`_in_some_order`).
-2. Each page gets its ending: turned, left, or unknown (`_endings`).
-3. Pages are grouped into cells by surface, size, number and click (`_page_cells`).
-4. Rows are grouped into cells by all that any term reads (`_cells`).
+2. Each page gets its ending: the user loaded the next page, left, or it is unknown (`_endings`).
+3. Pages are grouped into cells by surface, size, page number and click (`_page_cells`).
+4. Rows are grouped into cells that agree on every covariate of the model (`_cells`).
 
-The likelihood then needs the step's inputs only once for each cell.
+Position bias, fatigue and continuation then need computing only once per cell.
 """
 
 from __future__ import annotations
@@ -30,22 +30,22 @@ from fadcm.model.terms.pages import LARGEST_PAGE
 from fadcm.sessions.sample import CAP, Sample
 from fadcm.sessions.visits import bounds, kept_bounds, ranks, spread, totals
 
-_MOST_ITEMS = 20_000  # the less shown are fitted as one
+_MAX_ITEMS = 20_000  # less shown items are pooled into one
 _ITEMS_FOR_A_TREND = 30
-_LEAST_SPREAD = 0.2  # of their log showings
-_MOST_SIZES = 12  # with a chance of turning of their own
-_NUMBERS_OF_MIXED_PAGES = 7  # the exact reward costs sizes times page numbers
-_COMMON_END = 0.05  # of sessions; fewer that reach the greatest length are taken to have run out of list
+_MIN_SPREAD = 0.2  # standard deviation of the items' log impressions, for a trend
+_MAX_SIZES = 12  # page sizes with their own next-page probability
+_LAST_PAGE_NUMBER_KNOT = 7  # if page sizes vary: the exact reward costs sizes times page numbers
+_COMMON_END = 0.05  # of sessions; if fewer reach the maximum length, their list is assumed to have run out
 
 
 @dataclass(frozen=True)
 class Arranged:
     design: Design
     observations: Observations
-    row: np.ndarray  # (rows,) in the sample
-    user: np.ndarray  # (pages,) and the rest likewise
+    row: np.ndarray  # (rows,) the index in the sample
+    user: np.ndarray  # (pages,) as are the fields below
     fold: np.ndarray
-    number: np.ndarray  # in its session
+    number: np.ndarray  # the page's number in its session
     cut: np.ndarray  # see `cutting_loss`
 
     @property
@@ -54,11 +54,11 @@ class Arranged:
 
     @property
     def first_row(self) -> np.ndarray:
-        """(pages,) in the sample."""
+        """(pages,) the index in the sample of each page's first row."""
         return self.row[self.observations.rows[:-1]]
 
     def where(self, keep: np.ndarray) -> Arranged:
-        """`keep` has a flag for each row of the sample, the same throughout a session."""
+        """Select sessions. `keep` has a flag for each row of the sample, constant within a session."""
         log = self.observations
         pages = keep[self.first_row]
         if pages.all():
@@ -79,7 +79,7 @@ class Arranged:
 
     @cached_property
     def shown(self) -> scipy.sparse.csr_array:
-        """(items, cells) counts of rows."""
+        """(items, cells) impression counts."""
         log = self.observations
         return count_table(log.item, log.cell, None, (self.design.items, len(self.design.share)))
 
@@ -96,35 +96,38 @@ def _user_bounds(user: np.ndarray) -> np.ndarray:
 def _items_by_popularity(sample: Sample) -> np.ndarray:
     """Each row's item, numbered from the most shown."""
     shown = np.bincount(sample.item)
-    return np.argsort(np.argsort(-shown, kind="stable")).clip(max=_MOST_ITEMS).astype(np.int32)[sample.item]
+    return np.argsort(np.argsort(-shown, kind="stable")).clip(max=_MAX_ITEMS).astype(np.int32)[sample.item]
 
 
 def _item_columns(shown: np.ndarray) -> np.ndarray:
-    """A level, and a quadratic in log showings. Without that, a ranker's skill would pass for fading attention."""
-    x = np.log(np.minimum.accumulate(shown))  # the items that are fitted as one count as the least shown
-    if len(x) < _ITEMS_FOR_A_TREND or x.std() < _LEAST_SPREAD:
+    """Covariates for the prior mean of the item effects: an intercept and a quadratic in log impressions.
+
+    Without the quadratic, a ranker that puts good items first would be mistaken for position bias.
+    """
+    x = np.log(np.minimum.accumulate(shown))  # the pooled items count as the least shown
+    if len(x) < _ITEMS_FOR_A_TREND or x.std() < _MIN_SPREAD:
         return np.ones((len(x), 1))
     x = (x - np.average(x, weights=shown)) / x.std()
     return np.column_stack([np.ones(len(x)), x, x**2 / 2])
 
 
 def _in_some_order(sample: Sample) -> np.ndarray:
-    """The sample's rows, with each step in one arbitrary order that has nothing to do with its items."""
+    """The sample's rows, with each group of unknown order shuffled independently of its items."""
     rows = np.arange(len(sample.item), dtype=np.int32)
     if (sample.size == 1).all():
         return rows
     step = np.cumsum(sample.begins_page | (sample.slot != np.roll(sample.slot, 1)))
-    lot = np.random.default_rng(0).integers(2**16, size=len(rows))
-    return sort_rows([step, lot, rows])[2].astype(np.int32)
+    tiebreak = np.random.default_rng(0).integers(2**16, size=len(rows))
+    return sort_rows([step, tiebreak, rows])[2].astype(np.int32)
 
 
 def _endings(
     ends_session: np.ndarray, is_censored: np.ndarray, number: np.ndarray
 ) -> tuple[np.ndarray, int | None]:
-    """How each page ended; and the page number at which all sessions stop, if there is one.
+    """How each page ended, and the page number at which all sessions stop, if there is one.
 
-    A few sessions of the greatest length may just have run out of list, so their ending is unknown. Where many
-    have that length, stopping there is how the product works, and the model should learn it.
+    If few sessions reach the maximum length, their list may just have run out, so their ending is unknown. If many
+    do, stopping there is how the product works, and the model should learn it.
     """
     ending = np.where(ends_session, LEFT, CONTINUED).astype(np.int8)
     ending[is_censored] = UNKNOWN
@@ -140,11 +143,11 @@ def _endings(
 def _page_cells(
     surfaces: int, number: np.ndarray, size: np.ndarray, ending: np.ndarray, stops_at: int | None
 ) -> PageCells:
-    """The most common size is the base, and the next most common get a class each."""
+    """Define the page cells. The most common size is the reference, and the next most common get a class each."""
     sizes, pages = np.unique(size[ending != UNKNOWN], return_counts=True)
-    common = np.argsort(-pages, kind="stable")[1 : _MOST_SIZES + 1]
+    common = np.argsort(-pages, kind="stable")[1 : _MAX_SIZES + 1]
     own_sizes = np.sort(sizes[common[pages[common] >= EVENTS_PER_KNOT]])
-    knots = choose_knots(number[ending == LEFT], _NUMBERS_OF_MIXED_PAGES if len(own_sizes) else CAP)
+    knots = choose_knots(number[ending == LEFT], _LAST_PAGE_NUMBER_KNOT if len(own_sizes) else CAP)
     if stops_at:
         knots = np.union1d(knots[knots < stops_at], [stops_at - 1, stops_at])
     return PageCells(surfaces, own_sizes, knots)
@@ -153,10 +156,10 @@ def _page_cells(
 def _cells(
     sample: Sample, row: np.ndarray, pages: np.ndarray, is_ordered: bool, of_fatigue: dict[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """What each cell stands for, and the cell of each row."""
-    place = ranks(bounds(sample.begins_session))
+    """The covariate values of each cell, and the cell of each row."""
+    position = ranks(bounds(sample.begins_session))
     of_arrangement = {
-        "start": spread(place[pages[:-1]], pages).clip(max=CAP),
+        "start": spread(position[pages[:-1]], pages).clip(max=CAP),
         "slot": ranks(pages).clip(max=CAP) * is_ordered,
     }
     names = dict.fromkeys(name for term in in_order(TERMS) for name in term.reads)
@@ -181,7 +184,7 @@ def arrange(
     splits_recent: bool = False,
     own_categories: tuple[int, ...] = (),
 ) -> Arranged:
-    """The knots follow the clicks and exits from `first_day` back."""
+    """Arrange a sample in pages or by item. Spline knots follow the clicks and exits of `first_day` and earlier."""
     row = _in_some_order(sample)
     click = sample.click[row]
     logged_pages = bounds(sample.begins_page)
@@ -232,11 +235,12 @@ def arrange(
 
 
 def cutting_loss(train: Arranged, test: Arranged, in_pages: bool) -> np.ndarray:
-    """For each test page, -log of the chance that it was cut as it was.
+    """The negative log-probability of each test page's boundary.
 
-    The two arrangements can compete only if both explain the same data, the ends of the logged pages included.
-    In pages, a page's size is drawn, and `cut` is that size. By item, the logger ends a page with a chance that
-    depends on how full it is: `cut` is twice its items so far, plus 1 if it ends here, and 0 at a session's end.
+    The two arrangements' likelihoods are comparable only if both explain the same data, including where the logged
+    pages end. In pages, a page's size is drawn at random, and `cut` is that size. By item, a logged page ends with
+    a probability that depends on its items so far: `cut` is twice their number, plus 1 if the page ends here, and 0
+    at a session's end.
     """
     seen = np.bincount(train.cut, minlength=test.cut.max(initial=0) + 2) + 0.01
     cases = seen.sum() if in_pages else seen[test.cut] + seen[test.cut ^ 1]

@@ -1,4 +1,4 @@
-"""How something falls with a count h: as a rate λ in exp(-λh), and as a free curve."""
+"""Fit the decay of a probability with a count h: as a rate λ in exp(-λh), and as a free-form curve."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def exponential(rate: float | None) -> np.ndarray:
 
 
 def model_of(cases: Cases, controls: Sequence[np.ndarray], keep: np.ndarray) -> PoissonModel | None:
-    """None if there is too little to fit. A group with no event, or with one case, says nothing."""
+    """The Poisson model of the kept cases; None if too few. Groups with no event or one case are uninformative."""
     rows = np.flatnonzero(keep)
     group = cases.group[rows]
     rows = rows[((np.bincount(group, cases.outcome[rows]) > 0) & (np.bincount(group) > 1))[group]]
@@ -50,7 +50,7 @@ def fit_rate(model: PoissonModel | None, start: float | None = None) -> RateFit:
     fit = model.fit(np.arange(model.counts, dtype=float)[:, None], np.array([start or 0.0]))
     if isinstance(fit, Failure) or fit.folds < MIN_FOLDS:
         return RateFit(Estimate(), converged=fit is not Failure.NOT_CONVERGED)
-    least = (1 - model.mean_outcome) / 2 / fit.information[0, 0]  # few clicks can fool the sandwich
+    least = (1 - model.mean_outcome) / 2 / fit.information[0, 0]  # few clicks bias the sandwich low
     return RateFit(symmetric(float(fit.theta[0]), float(max(fit.covariance[0, 0], least)), fit.folds))
 
 
@@ -63,9 +63,9 @@ def widened(rate: Estimate, variance: float) -> Estimate:
 
 @dataclass(frozen=True)
 class Curve:
-    """log f falls by θ_k from knot k to the next, and is flat after the last."""
+    """A free-form decay curve f: log f falls by θ_k from knot k to the next, and is flat after the last."""
 
-    basis: np.ndarray  # (DEPTHS, knots)
+    basis: np.ndarray  # (COUNT_RANGE, knots)
     knots: list[int]
     fit: Fit
 
@@ -73,27 +73,27 @@ class Curve:
         return np.exp(-self.basis @ (self.fit.theta if theta is None else theta))
 
     def widened(self, variance: float) -> Curve:
-        """By a doubt about its rate."""
+        """The same curve, with extra variance in its overall rate of decay."""
         lengths = np.diff(self.knots)
         covariance = self.fit.covariance + variance * np.outer(lengths, lengths)
         return replace(self, fit=self.fit._replace(covariance=covariance))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """From the sampling distribution of a curve that never rises."""
+        """Draw a non-increasing curve from the sampling distribution."""
         theta = rng.multivariate_normal(self.fit.unconstrained, self.fit.covariance, check_valid="ignore")
         return self.values(non_increasing(theta, self.fit.information))
 
 
 def non_increasing(theta: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """The nearest θ ≥ 0, as the likelihood measures distance."""
+    """The nearest θ ≥ 0, in the metric of the information matrix."""
     root = np.linalg.cholesky(information).T
     return nnls(root, root @ theta, maxiter=1000)[0]
 
 
 def fit_curve(model: PoissonModel, rate: float, may_rise: bool = False) -> Curve | None:
-    """A knot at each count up to 20 and a few beyond, wherever enough clicks have gathered since the last.
+    """Fit a curve with knots at counts up to 20 and a few beyond, each with enough clicks since the last knot.
 
-    Where a fit fails, every other knot is dropped.
+    If the fit fails, it is retried with every other knot dropped.
     """
     through = np.cumsum(model.events_by_count())
     knots = [0]
@@ -110,7 +110,7 @@ def fit_curve(model: PoissonModel, rate: float, may_rise: bool = False) -> Curve
 
 
 def curve_table(curve: Curve | None, rate: Estimate, count: str, most: float = math.inf) -> pl.DataFrame:
-    """Pointwise intervals from the unconstrained fit, capped at `most` and widened to hold the estimate."""
+    """The curve with pointwise 95% CIs from the unconstrained fit, capped at `most` and widened to contain it."""
     names = ["discount", "low", "high", "exponential"]
     if curve is None:
         return pl.DataFrame(schema={count: pl.Int64} | dict.fromkeys(names, pl.Float64))

@@ -1,4 +1,4 @@
-"""The design matrices of a sample: each term's columns over its cells. Every part of the sample shares them."""
+"""A sample's design matrices: each model term's columns, with a row per cell. All data splits share them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from fadcm.model.terms.term import Input, Term
 
 
 def in_order(terms: Iterable[Term]) -> list[Term]:
-    """Those that are linear effects, as their parameters stand in θ."""
+    """The terms that are linear effects, in the order of their parameters in θ."""
     linear = (term for term in terms if term.acts_on is not None)
     return sorted(linear, key=lambda term: (term.acts_on, term.name))
 
@@ -24,12 +24,12 @@ def in_order(terms: Iterable[Term]) -> list[Term]:
 @dataclass(frozen=True)
 class Design:
     cells: Cells
-    share: np.ndarray  # (cells,) of the rows
-    item_columns: np.ndarray  # (items, parameters) on which the mean of their prior depends
+    share: np.ndarray  # (cells,) each cell's share of the rows
+    item_columns: np.ndarray  # (items, parameters) covariates of the item effects' prior mean
     click_rate: float  # never 0 or 1
-    is_ordered: bool  # within its pages
+    is_ordered: bool  # the order within pages is known
     threads: int  # that a fit may use
-    categories: Sequence[str]  # their names, by code
+    categories: Sequence[str]  # names, by category code
 
     @property
     def items(self) -> int:
@@ -40,17 +40,17 @@ class Design:
         return {term: term.columns(self.cells) for term in in_order(TERMS)}
 
     def columns_on(self, acts_on: Input, terms: Iterable[Term]) -> scipy.sparse.csr_array:
-        """Side by side, those of these terms that act on this input."""
+        """The design matrix of those `terms` that act on the input `acts_on`."""
         rows = next(block.shape[0] for term, block in self.columns.items() if term.acts_on == acts_on)
         blocks = (self.columns[term] for term in terms if term.acts_on == acts_on)
         return scipy.sparse.hstack([scipy.sparse.csr_array((rows, 0)), *blocks], "csr")
 
     def can_show(self, term: Term) -> bool:
-        """Whether the sample varies in what this term depends on."""
+        """Whether the term can be estimated: its covariates vary in the sample."""
         if term.needs_order and not self.is_ordered:
             return False
         return term.acts_on is None or self.columns[term].count_nonzero() > 0
 
     def mean_discount(self, discounts: Discounts) -> np.ndarray:
-        """In each cell."""
+        """The mean fatigue discount in each cell."""
         return discounts.at(*(self.cells.counts[name] for name in ("before", "alike", "matches", "category")))

@@ -1,4 +1,4 @@
-"""Which terms a fitted model has."""
+"""A click model's specification: its terms and its number of latent user classes."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from fadcm.model.terms.term import Term
 
 class Form(NamedTuple):
     terms: frozenset[Term]
-    kinds: int = 1
-    is_cascade: bool = False  # a rival: users leave at their first click
+    kinds: int = 1  # latent user classes
+    is_cascade: bool = False  # the cascade baseline: users leave at their first click
 
     def plus(self, *terms: Term) -> Form:
         return self._replace(terms=self.terms | set(terms))
 
     def less(self, term: Term) -> Form:
-        """Without pages every item is a page of its own, and the paper's g and q are back."""
+        """Drop a term. Dropping pages makes every item a page of its own, which restores the paper's g and q."""
         terms = self.terms - {term}
         if term == PAGES:
             terms = frozenset(each for each in terms if not each.needs_pages) | {NEXT_PAGE_BY_CLICK}

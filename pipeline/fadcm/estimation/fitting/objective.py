@@ -1,4 +1,4 @@
-"""The penalised log-likelihood, its maximum, and the covariance of that.
+"""The penalised log-likelihood, its maximum, and the covariance of the estimates.
 
     objective = Σ_users log P(their log) - ½ |θ|² / 5² - ½ (item precision) |the items' log-odds|²
 
@@ -23,16 +23,16 @@ from fadcm.estimation.fitting.preconditioner import Point, Preconditioner, preco
 from fadcm.runner import in_threads
 from fadcm.sessions.visits import bounds
 
-_RIDGE = 1 / 5**2  # on θ: it keeps a chance that is never or always taken finite
+_RIDGE = 1 / 5**2  # on θ: it keeps the log-odds finite for an event that never or always happens
 _NEGLIGIBLE_GAIN = 0.02  # in log-likelihood, of a step
 _OFFSET = 1e8  # SciPy's tolerance is a share of the value, so a large constant makes it an absolute one
-_MOST_EVALUATIONS = 200
+_MAX_EVALUATIONS = 200
 _SMALL_STEP = 0.01  # in standard errors
-_ROWS_PER_PAIR = 250_000  # of pieces that are scored side by side
+_ROWS_PER_PAIR = 250_000  # users are evaluated in parallel chunks, two for this many rows
 
 
 def likelihood_by_user(data: Arranged, tables: StepTables) -> tuple[np.ndarray, StepTables]:
-    """Each user's log-chance, and the gradient of their sum. The pieces do not depend on the threads."""
+    """Each user's log-likelihood, and the gradient of their sum. The chunks do not depend on the thread count."""
     users = len(data.observations.pages) - 1
     count = 2 * (len(data.row) // _ROWS_PER_PAIR) or 1
     pieces = pairwise(piece * users // count for piece in range(count + 1))
@@ -71,7 +71,7 @@ class Objective:
         options = {
             "ftol": _NEGLIGIBLE_GAIN / _OFFSET,
             "gtol": 0.02,
-            "maxfun": _MOST_EVALUATIONS,
+            "maxfun": _MAX_EVALUATIONS,
             "maxcor": 20,
         }
         no_steps = np.zeros(len(start.theta) + len(start.items))
@@ -79,10 +79,10 @@ class Objective:
         return preconditioner.moved(start, found.x), bool(found.success)
 
     def covariance(self, at: Point) -> np.ndarray:
-        """Of θ: the cluster-robust sandwich H⁻¹ (Σ s sᵀ) H⁻¹, with a score s for each fold of users.
+        """The cluster-robust covariance of θ: the sandwich H⁻¹ (Σ s sᵀ) H⁻¹, with a score s per fold of users.
 
-        Both H and s are along the preconditioner's steps of θ, in which the items follow. That allows for the
-        items' own uncertainty, as a profile likelihood does.
+        H and s are taken along the preconditioner's steps in θ, where the item effects adjust to θ. That accounts
+        for their uncertainty, as a profile likelihood does.
         """
         preconditioner = precondition(self.data, self.parameters, self.item_precision, at)
         values, vectors = np.linalg.eigh(self._curvature(at, preconditioner))
@@ -92,7 +92,7 @@ class Objective:
         return influence.T @ influence * len(scores) / max(len(scores) - 1, 1)
 
     def _curvature(self, at: Point, preconditioner: Preconditioner) -> np.ndarray:
-        """H, by forward differences of the gradient."""
+        """The negative Hessian H, by forward differences of the gradient."""
         steps = _SMALL_STEP * np.eye(len(at.theta), len(at.theta) + len(at.items))
         here = preconditioner.along_theta(self(at)[1])
         nearby = [preconditioner.along_theta(self(preconditioner.moved(at, step))[1]) for step in steps]

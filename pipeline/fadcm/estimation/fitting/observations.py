@@ -1,4 +1,4 @@
-"""What the likelihood takes: the log as nested arrays, and the inputs of the step as tables by cell."""
+"""The likelihood's inputs: the log as nested arrays, and the click model's probabilities as lookup tables."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from fadcm.model import step
 from fadcm.sessions.visits import kept_bounds, rows_of_groups
 
 CONTINUED, LEFT, UNKNOWN = range(3)  # how a page ends
-SUREST_CLICK = 0.999  # with the next, it keeps every log possible
+SUREST_CLICK = 0.999  # caps on the click and continuation probabilities, so that no log has likelihood 0
 SUREST_STAY = 1 - 1e-9
 
 
 class Observations(NamedTuple):
-    """Users hold pages, which hold rows, as in `Visits`."""
+    """The log. `pages` and `rows` are CSR-style offsets from users to pages and pages to rows, as in `Visits`."""
 
     pages: np.ndarray  # (users + 1,)
     rows: np.ndarray  # (pages + 1,)
@@ -41,18 +41,18 @@ class Observations(NamedTuple):
 
 
 class StepTables(NamedTuple):
-    """The inputs of `model.step`, for K kinds of user. The gradient by their logarithms has the same form."""
+    """The inputs of `model.step` for K latent user classes. The same type holds gradients for their logarithms."""
 
     kind_share: np.ndarray  # (K,)
     click_odds: np.ndarray  # (K,)
     relevance: np.ndarray  # (items,)
-    attention: np.ndarray  # (cells,)
-    discount: np.ndarray  # (cells,)
-    exit_discount: np.ndarray  # (cells,)
-    within: np.ndarray  # (K, 2)
+    attention: np.ndarray  # (cells,) position bias
+    discount: np.ndarray  # (cells,) the effect of fatigue on clicks
+    exit_discount: np.ndarray  # (cells,) and on continuation
+    within: np.ndarray  # (K, 2) continuation within a page, after a skip and after a click
     next_page: np.ndarray  # (K, page cells)
     leaves_within: bool
-    has_exit_fatigue_between_pages: bool  # otherwise a page's patience is 1, and need not be worked out
+    has_exit_fatigue_between_pages: bool  # if false, a page's exit discount is 1 and is not computed
 
     @property
     def factor(self) -> np.ndarray:
@@ -68,7 +68,7 @@ class StepTables(NamedTuple):
 
 @inlined
 def span(level: np.ndarray, group: int) -> range:
-    """Counted from the level's start. Unsigned, which spares every lookup a test for a negative index."""
+    """A group's indices, relative to the first offset. Unsigned, so that lookups skip the test for a negative index."""
     return range(np.uint64(level[group] - level[0]), np.uint64(level[group + 1] - level[0]))
 
 
@@ -104,6 +104,6 @@ def next_page_probability(next_page: float, page_exit_discount: float) -> float:
 
 @inlined
 def ending_probability(ending: int, loading: float, there: float, gone: float) -> float:
-    """Of the way that a page ended, from the chances that the user is still `there` and that they are `gone`."""
+    """The probability of a page's observed ending, given those that the user is still `there` or already `gone`."""
     if_there = loading if ending == CONTINUED else 1 - loading * (ending == LEFT)
     return 1e-200 + there * if_there + gone * (ending != CONTINUED)

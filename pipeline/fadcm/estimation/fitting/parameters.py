@@ -1,8 +1,8 @@
-"""From a vector θ, and each item's own log-odds of a click, to the inputs of the step; and the chain rule back.
+"""Map the parameters (θ and the item effects) to the click model's probabilities, and map gradients back.
 
-θ is the level of clicks and its trend in the items' showings, then the parameters of each term by the input
-that it acts on, then those of the kinds. The items' log-odds are at the log's mean depth and attention. Were they at
-the first place, their prior would bend both.
+θ holds the click intercept and its trend in log impressions, then each term's parameters, ordered by the input that
+it acts on, then those of the latent user classes. Item effects are log-odds of a click at the log's mean fatigue
+and position bias. If they referred to the first position, their prior would bias the estimates of both.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from fadcm.model.terms.term import Input
 Blocks = dict[str, np.ndarray]
 """θ by name: `LEVEL`, a term's name, or a field of `KindBlocks`."""
 LEVEL = "level"
-_CASCADE = logit(0.01)  # a strict cascade would give any second click no chance at all
+_CASCADE = logit(0.01)  # in a strict cascade, a second click would have probability 0
 
 
 def _probability(log_odds: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ def _slices(sizes: Iterable[int], first: int = 0) -> list[slice]:
 
 
 class Parameters:
-    """Of one form of the model. A `discount` stands in for the free effect of depth."""
+    """The layout of θ for one model specification. A given `discount` replaces the fitted fatigue term."""
 
     def __init__(self, design: Design, form: Form, discount: Discounts | None) -> None:
         self.design = design
@@ -67,7 +67,7 @@ class Parameters:
         return self.columns[acts_on].shape[1] > 0
 
     def packed(self, blocks: Blocks) -> np.ndarray:
-        """Blocks that are missing, or of another size, are zero."""
+        """Build θ from named blocks. Those that are missing, or of another size, are set to zero."""
         theta = np.zeros(self.size)
         for name, block in self.blocks.items():
             if name in blocks and len(blocks[name]) == len(theta[block]):
@@ -81,11 +81,11 @@ class Parameters:
         return KindBlocks._make(theta[self.blocks[name]] for name in KindBlocks._fields)
 
     def linear(self, acts_on: Input, theta: np.ndarray) -> np.ndarray:
-        """The input's logarithm, or its log-odds."""
+        """The linear predictor of an input: its logarithm or its log-odds."""
         return self.columns[acts_on] @ theta[self.of[acts_on]]
 
     def item_probability(self, theta: np.ndarray, items: np.ndarray) -> np.ndarray:
-        """Of a click, at the log's mean depth and attention."""
+        """Each item's click probability at the log's mean fatigue and position bias."""
         return _probability(self.design.item_columns @ theta[self.blocks[LEVEL]] + items)
 
     def attention(self, theta: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ class Parameters:
         )
 
     def _fix_cascade(self, within: np.ndarray, next_page: np.ndarray, value: float) -> None:
-        """In the cascade model, going on after a click is not fitted."""
+        """In the cascade model, continuation after a click is fixed rather than fitted."""
         if self.form.is_cascade:
             within[:, 1] = value
             if not self.leaves_within:
@@ -121,9 +121,9 @@ class Parameters:
     def gradient(
         self, theta: np.ndarray, items: np.ndarray, tables: StepTables, by_logs: StepTables
     ) -> tuple[np.ndarray, np.ndarray]:
-        """By θ and by the items' log-odds, from that by the logarithms of the tables.
+        """The chain rule: the gradient for θ and the item effects, from that for the logarithms of the tables.
 
-        For a chance p that is fitted as log-odds, d log p = (1 - p) d logit p.
+        For a probability p that is fitted as log-odds, d log p = (1 - p) d logit p.
         """
         by_items = by_logs.relevance * (1 - self.item_probability(theta, items))
         by_within = by_logs.within * (1 - tables.within)

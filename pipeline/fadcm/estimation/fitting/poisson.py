@@ -3,13 +3,13 @@
     E[outcome] = exposure · u_group · s_stratum · F(θ)
 
 F is the mean of f(h) = exp(-basis[h] · θ) over the counts h that a case may have had. The estimate is consistent
-whenever that mean is right, so outcomes of 0 and 1 need not be Poisson. Each iteration has three parts:
+whenever that mean is right, so outcomes of 0 and 1 need not be Poisson. Each iteration has three steps:
 
 1. For given θ, u and s follow by iterative proportional fitting: each is set in turn so that its fitted outcomes add
    up to the observed ones.
 2. The gradient x = d log F / dθ is regressed on groups and strata, weighted by the fitted outcomes m, by alternating
-   projections. By the Frisch-Waugh-Lovell theorem only its residual x̃ bears on θ. Where nothing is left, the log
-   cannot show θ.
+   projections. By the Frisch-Waugh-Lovell theorem only its residual x̃ is informative about θ. If that is zero, θ
+   is not identified.
 3. Fisher scoring moves θ by (Σ m x̃ x̃ᵀ)⁻¹ Σ (outcome - m) x̃.
 
 The covariance is the sandwich of those two sums, with the second added up by fold of users.
@@ -28,12 +28,12 @@ from fadcm._arrays import numbered, ratio, runs, sort_rows, starts
 from fadcm.estimation.unknown_order import count_weights
 from fadcm.sessions.sample import FOLDS
 
-_MOST_SCALINGS = 50
-_MOST_PROJECTIONS = 200
-_MOST_STEPS = 40
+_MAX_SCALINGS = 50
+_MAX_PROJECTIONS = 200
+_MAX_STEPS = 40
 _LONGEST_STEP = 0.5  # in any one parameter
 Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From the unconstrained next θ and the information matrix to the θ that is allowed."""
+"""Projects the unconstrained next θ onto the feasible set, given the information matrix."""
 
 
 def count_table(
@@ -49,19 +49,19 @@ def count_table(
 
 
 class Cases(NamedTuple):
-    """What is fitted: say, impressions by item with their clicks, or pages with whether they were turned."""
+    """The observations: say, impressions grouped by item with their clicks, or pages with whether the next loaded."""
 
     group: np.ndarray
     before: np.ndarray  # the count h is uniform on before .. before + alike - 1
     alike: np.ndarray
     outcome: np.ndarray
     fold: np.ndarray
-    exposure: np.ndarray | None = None  # such as the chance that the user was still looking
+    exposure: np.ndarray | None = None  # a multiplicative offset, such as the examination probability
 
 
 class Fit(NamedTuple):
     theta: np.ndarray
-    unconstrained: np.ndarray  # one free step from θ
+    unconstrained: np.ndarray  # one unconstrained step from θ
     information: np.ndarray
     covariance: np.ndarray  # of `unconstrained`, clustered by fold of users
     folds: int
@@ -81,7 +81,7 @@ class _Means(NamedTuple):
 
 
 class _Residual(NamedTuple):
-    """x̃, for a case of some group and cell, is `of_cell` less `of_group`."""
+    """The residual x̃ of a case is `of_cell` for its cell, minus `of_group` for its group."""
 
     of_cell: np.ndarray
     of_group: np.ndarray
@@ -115,8 +115,8 @@ class PoissonModel:
         return self._weights.T @ np.bincount(self._range, self._cell_events)
 
     def _scale(self, discount: np.ndarray) -> _Means:
-        """Part 1, for F by cell. It may stop short: see `_score`."""
-        for _ in range(_MOST_SCALINGS):
+        """Step 1: fit the fixed effects, given F by cell. It need not converge fully: see `_score`."""
+        for _ in range(_MAX_SCALINGS):
             of_groups = self._exposure @ (self._stratum_effect[self._stratum] * discount)
             group_effect = ratio(self._group_events, of_groups)
             unscaled = (self._by_cell @ group_effect) * discount
@@ -129,10 +129,10 @@ class PoissonModel:
         return _Means(group_effect, stratum_effect * discount, stratum_effect * unscaled)
 
     def _project(self, gradient: np.ndarray, of_stratum: np.ndarray, means: _Means) -> _Residual:
-        """Part 2. `of_stratum` is the strata's share of the gradient: a start, which is improved in place."""
+        """Step 2: residualise the gradient. `of_stratum` holds the stratum coefficients, and is updated in place."""
         per_event = ratio(means.group_effect, self._group_events)[:, None]
         cell_factor = means.cell_factor[:, None]
-        for _ in range(_MOST_PROJECTIONS):
+        for _ in range(_MAX_PROJECTIONS):
             of_cell = gradient - of_stratum[self._stratum]
             of_group = (self._exposure @ (cell_factor * of_cell)) * per_event
             explained = cell_factor * (self._by_cell @ (means.group_effect[:, None] * of_group))
@@ -149,7 +149,7 @@ class PoissonModel:
     def fit(self, basis: np.ndarray, start: np.ndarray, allowed: Projection | None = None) -> Fit | Failure:
         theta = start
         of_stratum = np.zeros((len(self._stratum_events), len(start)))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             f = np.exp(-(basis @ theta).clip(-50, 50))
             discount = self._weights @ f
             gradient = (-(self._weights @ (f[:, None] * basis)) / discount[:, None])[self._range]

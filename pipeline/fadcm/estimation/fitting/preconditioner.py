@@ -1,7 +1,7 @@
-"""A change of variables in which the likelihood is about as curved in every direction.
+"""A change of variables that makes the likelihood's curvature about equal in every direction.
 
-Where a ranker nearly always gives an item the same place, relevance and attention are hard to tell apart, and the
-likelihood is a long, narrow ridge. With the information matrix in blocks for θ and the items,
+If a ranker nearly always shows an item at the same position, relevance and position bias are hard to tell apart,
+and the likelihood is a long, narrow ridge. With the information matrix in blocks for θ and the item effects,
 
     | A  Bᵀ |
     | B  D  |     where D is diagonal,
@@ -10,7 +10,7 @@ the best response of the items to a move dθ is -D⁻¹ B dθ, and the informati
 complement S = A - Bᵀ D⁻¹ B. So θ steps along the columns of S^(-1/2) with the items following, and the items also
 take steps of their own, of D^(-1/2).
 
-The information is a rough one, as if nothing were hidden. A poor one costs time, and not accuracy.
+The information is approximate: it ignores the latent variables. A poor approximation costs time, not accuracy.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from fadcm.model.terms.term import Input
 
 class Point(NamedTuple):
     theta: np.ndarray
-    items: np.ndarray  # each one's log-odds of a click, less θ's level
+    items: np.ndarray  # each item's log-odds of a click, minus its prior mean from θ
 
 
 class Preconditioner(NamedTuple):
@@ -47,7 +47,7 @@ class Preconditioner(NamedTuple):
         )
 
     def along_theta(self, gradient: Point) -> np.ndarray:
-        """The gradient by the steps of θ."""
+        """The gradient with respect to the steps in θ."""
         return gradient.theta @ self.theta_steps + gradient.items @ self.item_response
 
     def along_all(self, gradient: Point) -> np.ndarray:
@@ -55,7 +55,10 @@ class Preconditioner(NamedTuple):
 
 
 def precondition(data: Arranged, parameters: Parameters, item_precision: float, at: Point) -> Preconditioner:
-    """For clicks, the information is that of a binomial regression, with each item's clicks spread over its cells."""
+    """Build the preconditioner at a point.
+
+    The information on clicks is that of a binomial regression, with each item's clicks spread over its cells.
+    """
     exposure = data.shown * parameters.tables(*at).factor
     item_clicks = data.item_clicks + 0.5
     clicks = exposure * (item_clicks / exposure.sum(1).clip(1e-12))[:, None]  # (items, cells)
@@ -79,7 +82,7 @@ def precondition(data: Arranged, parameters: Parameters, item_precision: float, 
 
 
 def _of_continuation(data: Arranged, parameters: Parameters) -> np.ndarray:
-    """The information on the rest of θ: a logistic regression's for turning, and orders of magnitude for the others."""
+    """The information on the rest of θ: a logistic regression's for loading the next page, and rough for the others."""
     log = data.observations
     next_page_columns = parameters.columns[Input.NEXT_PAGE]
     pages = np.bincount(log.page_cell[log.ending != UNKNOWN], minlength=next_page_columns.shape[0])

@@ -1,4 +1,4 @@
-"""What the model expects next, given each user's log so far: the forward algorithm, as a filter."""
+"""One-step-ahead predictions, given each user's log so far: the forward algorithm, used as a filter."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from fadcm.estimation.fitting.observations import (
 
 class Predictions(NamedTuple):
     click: np.ndarray  # (rows,)
-    examination: np.ndarray  # (rows,) that the user is still looking
+    examination: np.ndarray  # (rows,) the probability that the user has not left
     next_page: np.ndarray  # (pages,)
-    kind: np.ndarray  # (users, K) after their whole log
+    kind: np.ndarray  # (users, K) the class posterior, given the user's whole log
 
 
 @inlined
@@ -53,7 +53,7 @@ def _pass_row(
 def _pass_ending(
     log: Observations, tables: StepTables, page: int, there: np.ndarray, gone: np.ndarray, out: Predictions
 ) -> None:
-    """Whoever has left is there again for their next session."""
+    """Update the filter with a page's ending. A user who has left is `there` again in their next session."""
     exit_discount = exit_discount_of_page(log, tables, page)
     total = 0.0
     for kind in range(len(there)):
@@ -68,7 +68,7 @@ def _pass_ending(
 
 @entry_point
 def _predict(log: Observations, tables: StepTables, out: Predictions, gone: np.ndarray) -> None:
-    """`there` and `gone` have a chance for each kind, and together add up to 1. `out` starts at zero."""
+    """`there` and `gone` hold a probability per user class, and together sum to 1. `out` must start at zero."""
     for user in range(len(log.pages) - 1):
         there = out.kind[user]
         for kind in range(len(there)):

@@ -1,4 +1,4 @@
-"""How one thing moves with another, among cases that are otherwise alike."""
+"""The slope of one variable on another within strata: least squares with fixed effects."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from fadcm.stats.clustered import ratio_variance, small_sample_factor
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
-_LEAST_CONTRAST = 10  # Σ x̃²: for a yes or no, about as many cases of the rarer
+_MIN_CONTRAST = 10  # Σ x̃²; for a binary x, about the number of cases with the rarer value
 
 
 def centred(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def centred(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
 def slope_within(x: np.ndarray, y: np.ndarray, strata: np.ndarray, fold: np.ndarray) -> Estimate:
     """Σ x̃ ỹ / Σ x̃², where x̃ and ỹ are centred within strata. The interval is clustered by fold of users.
 
-    For an x of 0 or 1 this is Mantel and Haenszel's difference.
+    For a binary x this is the Mantel-Haenszel risk difference.
     """
     x = centred(x, strata)
     y = centred(y, strata)
@@ -29,7 +29,7 @@ def slope_within(x: np.ndarray, y: np.ndarray, strata: np.ndarray, fold: np.ndar
     products = np.bincount(fold, x * y)
     contrast = squares.sum()
     folds = int(np.count_nonzero(squares))
-    if contrast < _LEAST_CONTRAST or folds < MIN_FOLDS or not y.any():
+    if contrast < _MIN_CONTRAST or folds < MIN_FOLDS or not y.any():
         return Estimate()
     variance = ratio_variance(products, squares) * small_sample_factor(folds)
     return symmetric(float(products.sum() / contrast), variance, folds)

@@ -4,8 +4,8 @@
 
 Unlike `poisson`, it takes columns that differ from row to row, such as a score. For a given θ the best v is its
 posterior mean, (clicks + strength) / (expected + strength / mean). Newton's method moves θ along that profile. With the
-information in blocks A for θ, diagonal D for the items' log v, and B between them, the profile's is the Schur
-complement S = A - Bᵀ D⁻¹ B.
+information in blocks A for θ, diagonal D for the items' log v, and B between them, the profile information is the
+Schur complement S = A - Bᵀ D⁻¹ B.
 """
 
 from __future__ import annotations
@@ -25,14 +25,14 @@ from fadcm.sessions.sample import FOLDS
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
-_MOST_STEPS = 40
-_SHORT_STEP = 0.05  # its squared length in standard errors, as is the next
-_STALE_CURVATURE = 50.0
+_MAX_STEPS = 40
+_SHORT_STEP = 0.05  # converged below this squared step length, in standard errors
+_STALE_CURVATURE = 50.0  # after a step of greater squared length, the information is recomputed
 _LONGEST_STEP = 1.0  # in any one parameter
 
 
 class Clicks(NamedTuple):
-    """What is fitted. A row of weight 0 is left out."""
+    """The observations. `exposure` is the Poisson offset. A row of weight 0 is left out."""
 
     click: np.ndarray
     exposure: np.ndarray
@@ -50,7 +50,7 @@ class ItemPrior(NamedTuple):
 
 
 class _Matrix(NamedTuple):
-    """All blocks side by side. A row's columns rise."""
+    """All blocks side by side. Column indices increase within a row."""
 
     column: np.ndarray
     value: np.ndarray
@@ -74,7 +74,7 @@ def _totals_by(x: _Matrix, weight: np.ndarray, group: np.ndarray, out: np.ndarra
 
 @entry_point
 def _upper_products(x: _Matrix, weight: np.ndarray, out: np.ndarray) -> None:
-    """Of Xᵀ W X. An unsigned index needs no test for being negative."""
+    """The upper triangle of Xᵀ W X. An unsigned index skips the test for a negative one."""
     for row in range(len(weight)):
         for one in range(len(x.column)):
             weighted = weight[row] * x.value[one, row]
@@ -92,37 +92,37 @@ def _totals(x: _Matrix, weight: np.ndarray, group: np.ndarray, shape: tuple[int,
 
 @dataclass(frozen=True)
 class RowFit:
-    places: dict[str, slice]  # of each block in θ
+    places: dict[str, slice]  # each block's slice of θ
     theta: np.ndarray
     items: np.ndarray  # v
     item_clicks: np.ndarray
-    item_expected: np.ndarray  # were v = 1
+    item_expected: np.ndarray  # expected clicks if v were 1
     item_information: np.ndarray  # D
     item_response: np.ndarray  # (items, θ) D⁻¹ B
     information: np.ndarray  # S
     fold_scores: np.ndarray  # (folds, θ) along the profile
-    skip_rate: float  # clicks vary this much less than Poisson counts
+    skip_rate: float  # 1 - the click rate: the variance of clicks, relative to Poisson counts
     converged: bool
 
     def __getitem__(self, block: str) -> np.ndarray:
         return self.theta[self.places[block]]
 
     def effect(self, blocks: Blocks) -> np.ndarray:
-        """exp(x θ), over these blocks of any rows."""
+        """exp(x θ), using only the given blocks, which may be of other rows."""
         return np.exp(np.clip(sum(block.times(self[name]) for name, block in blocks.items()), -50, 50))
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Of θ, if users are alike."""
+        """The model-based covariance of θ, without clustering by user."""
         return np.linalg.inv(self.information) * self.skip_rate
 
     def covariance_of(self, block: str) -> np.ndarray:
         return self.covariance[self.places[block], self.places[block]]
 
     def variance(self, by_blocks: dict[str, np.ndarray], by_items: np.ndarray | None = None) -> float:
-        """Of a function with this gradient, by blocks of θ and by the items' log v.
+        """The delta-method variance of a function, given its gradient for blocks of θ and for the items' log v.
 
-        For θ it is the larger of the posterior's and the sandwich's, which is clustered by fold of users.
+        The part due to θ is the larger of the posterior variance and the sandwich, clustered by fold of users.
         """
         gradient = np.zeros(len(self.theta))
         for name, part in by_blocks.items():
@@ -136,7 +136,7 @@ class RowFit:
         return float(max(gradient @ direction, influence @ influence) + of_items)
 
     def estimate(self, block: str, weights: np.ndarray) -> Estimate:
-        """Of a weighted sum of a block's parameters."""
+        """A weighted sum of a block's parameters, with its 95% CI."""
         return symmetric(float(weights @ self[block]), self.variance({block: weights}), len(self.fold_scores))
 
 
@@ -148,7 +148,7 @@ def _side_by_side(blocks: Blocks) -> tuple[dict[str, slice], _Matrix]:
 
 
 def _start(places: dict[str, slice], rows: Clicks, near: RowFit | None) -> np.ndarray:
-    """The first block is the level."""
+    """Starting values, copied from `near` where it has the block. The first block is the intercept."""
     theta = np.zeros(max(place.stop for place in places.values()))
     theta[0] = np.log((rows.weight @ rows.click + 0.5) / (rows.weight @ rows.exposure + 1))
     for name, place in places.items():
@@ -168,7 +168,7 @@ def fit_rows(blocks: Blocks, rows: Clicks, prior: ItemPrior, near: RowFit | None
     length = last_length = np.inf
     best = -np.inf
     step = np.zeros(len(theta))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         expected = np.zeros(len(clicks))
         _predictor(x, theta, expected)
         expected = expected.clip(-50, 20)

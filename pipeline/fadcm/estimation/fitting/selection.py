@@ -1,7 +1,8 @@
-"""Which terms the fitted world takes on: those that predict the logs of users whom the fit has not seen.
+"""Stepwise selection of the fitted simulator's terms, by log-likelihood on held-out users.
 
-Each term is tried once, on top of those already taken. Then each must earn its place again beside all the
-others, since an early one may have stood in for a later one. If one loses it, the rest get another try.
+The forward pass tries each term once, on top of those already selected. The backward pass retests each against all
+the others, since an early term may have been a proxy for a later one. If it drops one, the rejected terms get
+another try.
 """
 
 from __future__ import annotations
@@ -30,16 +31,17 @@ from fadcm.model.terms.term import Input, Term
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.stats.estimate import Estimate
 
-_VALIDATION_FOLDS = 15  # of the 40 that the check leaves; the other 25 are fitted
-_MOST_IMPRESSIONS = 1_000_000
+_VALIDATION_FOLDS = 15  # of the 40 that `validation` does not hold out; the other 25 are for training
+_MAX_IMPRESSIONS = 1_000_000
 _ROUNDS = 2
-_LEAST_EARLY_SHARE = 1 / 3  # of the impressions
+_MIN_EARLY_SHARE = 1 / 3  # of the impressions
 
 
 class Arrangements:
-    """A sample, and its two arrangements once they are asked for.
+    """A sample and its two arrangements (in pages and by item), built on demand.
 
-    Where the earlier days are enough, no choice sees the last one, which is then a fair test: `first_day` is 1.
+    If the earlier days have enough data, `first_day` is 1: model selection then never sees the last day, which
+    stays a fair test set.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class Arrangements:
         """`surfaces` and `categories` are the names behind the sample's numbers."""
         self.sample = sample
         self.has_pages = not sample.begins_page.all()  # of more than one item
-        self.first_day = int((sample.day > 0).mean() >= _LEAST_EARLY_SHARE)
+        self.first_day = int((sample.day > 0).mean() >= _MIN_EARLY_SHARE)
         self.is_early = sample.day >= self.first_day
         self._arrange = partial(
             arrange,
@@ -72,11 +74,11 @@ class Arrangements:
         return self._arrange(in_pages=False)
 
     def prepare(self) -> list[Arranged]:
-        """Those that the selection will ask for."""
+        """Build the arrangements that the selection will need."""
         return [self.by_item, self.in_pages] if self.has_pages else [self.by_item]
 
     def tell_apart(self, has_recent: bool, categories: tuple[int, ...]) -> None:
-        """Before any is made: have the cells split for these finer terms of fatigue."""
+        """Split the cells by the covariates of the extra fatigue terms. Call it before any arrangement is built."""
         self._arrange = partial(self._arrange, splits_recent=has_recent, own_categories=categories)
 
     def of(self, form: Form) -> Arranged:
@@ -86,18 +88,17 @@ class Arrangements:
 @dataclass(frozen=True)
 class Selection:
     form: Form
-    fit: UserFit | None  # on the fitted folds; None where the log is too thin to choose
+    fit: UserFit | None  # on the training folds; None if there is too little data to select terms
     trials: list[Trial]
-    baselines: list[
-        tuple[str, float, Estimate]
-    ]  # a model, its loss for a held-out session, and that less ours
-    converged: bool = True  # all of its fits
+    # Each model's name, its log loss per held-out session, and that loss minus the selected model's.
+    baselines: list[tuple[str, float, Estimate]]
+    converged: bool = True  # whether all fits did
 
     def gain_of(self, term: Term) -> Estimate:
         return next((trial.gain for trial in self.trials if trial.term == term), Estimate())
 
     def term_table(self, has_fatigue: bool, extra: Sequence[Trial]) -> pl.DataFrame:
-        """Whether the world has fatigue in clicks, and its `extra` terms, is for the fatigue fits to say."""
+        """A row for each term tried. The fatigue fits, not this selection, decide `has_fatigue` and `extra`."""
         trials = (*self.trials, *extra)
         rows = [(term.name, has_fatigue if term == FATIGUE else taken, *gain) for term, taken, gain in trials]
         numbers = dict.fromkeys(["gain", "low", "high"], pl.Float64)
@@ -114,11 +115,11 @@ class _HeldOutFits:
         self.arrangements = arrangements
         sample = arrangements.sample
         is_in = (sample.fold >= HELD_OUT_FOLDS) & (
-            sample.user % 97 < 97 * _MOST_IMPRESSIONS / arrangements.is_early.sum()
+            sample.user % 97 < 97 * _MAX_IMPRESSIONS / arrangements.is_early.sum()
         )
         is_in &= arrangements.is_early
         self._is_validation = is_in & (sample.fold < HELD_OUT_FOLDS + _VALIDATION_FOLDS)
-        self._is_fitted = is_in & ~self._is_validation
+        self._is_training = is_in & ~self._is_validation
         self.sessions = np.count_nonzero(sample.begins_session & self._is_validation)
         self._parts: dict[bool, tuple[Arranged, Arranged]] = {}
         self._fits: dict[Form, tuple[UserFit, np.ndarray]] = {}
@@ -126,14 +127,14 @@ class _HeldOutFits:
     @property
     def has_enough(self) -> bool:
         sample = self.arrangements.sample
-        parts = (part & ~sample.is_censored for part in (self._is_fitted, self._is_validation))
+        parts = (part & ~sample.is_censored for part in (self._is_training, self._is_validation))
         return all(min(sample.click[part].sum(), (~sample.click[part]).sum()) >= MIN_EVENTS for part in parts)
 
     def fit(self, form: Form, near: Form | None = None) -> UserFit:
         if form not in self._fits:
             if (in_pages := PAGES in form.terms) not in self._parts:
                 whole = self.arrangements.of(form)
-                self._parts[in_pages] = whole.where(self._is_fitted), whole.where(self._is_validation)
+                self._parts[in_pages] = whole.where(self._is_training), whole.where(self._is_validation)
             train, test = self._parts[in_pages]
             fit = fit_users(train, form, self.arrangements.item_precision, near and self.fit(near))
             self._fits[form] = fit, fit.losses(test)
@@ -147,7 +148,7 @@ class _HeldOutFits:
         return float(self._fits[form][1].sum() / self.sessions)
 
     def gain(self, form: Form, over: Form) -> Estimate:
-        """Of the fitted `form` over the fitted `over`, with its interval over users."""
+        """The held-out gain in log-likelihood of `form` over `over`, with a 95% CI over users. Both must be fitted."""
         return held_out_gain(self._fits[over][1] - self._fits[form][1], int(self.sessions))
 
     def trial(self, term: Term, richer: Form, poorer: Form, near: Form) -> Trial:
@@ -155,7 +156,7 @@ class _HeldOutFits:
         baseline = self.fit(poorer, near)
         gain = self.gain(richer, poorer)
         is_sound = term.name not in fit.blocks or term.is_plausible(fit.blocks[term.name])
-        # Several useless parameters lose on held-out users, so a term with several needs less evidence.
+        # Several useless parameters do worse on held-out users, so a term with several needs less evidence.
         z = NOMINAL.z if len(fit.theta) - len(baseline.theta) >= 3 else STRICT.one_sided_z
         return Trial(term, bool(is_sound and gain.sign(z) > 0), gain)
 
@@ -175,7 +176,7 @@ def _can_try(term: Term, form: Form, arrangements: Arrangements) -> bool:
 
 
 def _baselines(form: Form, arrangements: Arrangements) -> dict[str, Form]:
-    """The usual click models, each with the same pages and surfaces as ours."""
+    """The standard click models, each with the same page and surface terms as the selected model."""
     pages = Form(
         form.terms & {PAGES, NEXT_PAGE_BY_NUMBER, NEXT_PAGE_BY_SIZE, CLICKS_BY_SURFACE, NEXT_PAGE_BY_SURFACE}
     )
@@ -193,12 +194,12 @@ def _baselines(form: Form, arrangements: Arrangements) -> dict[str, Form]:
 
 
 def _without(term: Term, form: Form, arrangements: Arrangements) -> Form:
-    """Leaving unseen must beat the plainer reason why clicks thin out down a page."""
+    """The model to test a term against. Leaving within a page must beat position bias, the simpler explanation."""
     has_alternative = term == LEAVING and arrangements.in_pages.design.can_show(POSITION_BIAS_BY_SLOT)
     return form.less(term).plus(POSITION_BIAS_BY_SLOT) if has_alternative else form.less(term)
 
 
-def _grown(fits: _HeldOutFits, form: Form, terms: list[Term], trials: dict[Term, Trial]) -> Form:
+def _forward_pass(fits: _HeldOutFits, form: Form, terms: list[Term], trials: dict[Term, Trial]) -> Form:
     for term in terms:
         if term not in form.terms and _can_try(term, form, fits.arrangements):
             trials[term] = fits.trial(term, form.plus(term), form, near=form)
@@ -212,8 +213,8 @@ def _grown(fits: _HeldOutFits, form: Form, terms: list[Term], trials: dict[Term,
     return form
 
 
-def _pruned(fits: _HeldOutFits, form: Form, trials: dict[Term, Trial]) -> Form:
-    """Terms that make a finding come first, and pages last, since others need them."""
+def _backward_pass(fits: _HeldOutFits, form: Form, trials: dict[Term, Trial]) -> Form:
+    """Backward elimination. Terms behind a reported finding are tested first, and pages last: others need them."""
     for term in sorted(OPTIONAL_TERMS, key=lambda term: (not term.makes_a_finding, term == PAGES)):
         if term in form.terms:
             poorer = _without(term, form, fits.arrangements)
@@ -224,9 +225,11 @@ def _pruned(fits: _HeldOutFits, form: Form, trials: dict[Term, Trial]) -> Form:
 
 
 def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: bool) -> Selection:
-    """In a log that `is_filtered` by its clicks, the missing skips would pass for leaving.
+    """Select the click model's terms and its number of latent user classes.
 
-    Unless it `has_fatigue`, depth stays out: it would stand in for attention, and then be missing from the world.
+    If the log `is_filtered` by its clicks, leaving within a page is not tried: the missing skips would mimic it.
+    Without `has_fatigue` the same-category count is excluded, since it would absorb position bias that the
+    simulator would then lack.
     """
     fits = _HeldOutFits(arrangements)
     form = PAPERS if has_fatigue else PAPERS.less(FATIGUE)
@@ -238,8 +241,8 @@ def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: boo
     fits.fit(form)
     terms = [term for term in OPTIONAL_TERMS if term != LEAVING or not is_filtered]
     for _ in range(_ROUNDS):
-        grown = _grown(fits, form, terms, trials)
-        form = _pruned(fits, grown, trials)
+        grown = _forward_pass(fits, form, terms, trials)
+        form = _backward_pass(fits, grown, trials)
         if form == grown:
             break
         terms = [term for term in terms if term not in grown.terms]

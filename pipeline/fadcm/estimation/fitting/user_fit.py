@@ -1,4 +1,4 @@
-"""Fit one form of the model by maximum likelihood, and read a `Behaviour` off the result."""
+"""Fit one specification of the click model by maximum likelihood, and convert the result to a `Behaviour`."""
 
 from __future__ import annotations
 
@@ -34,8 +34,8 @@ class UserFit:
     theta: np.ndarray
     items: np.ndarray
     converged: bool
-    is_typical: np.ndarray | None = None  # the pages that a world should resemble, if not all
-    next_page_shift: float = 0.0  # in log-odds, for those
+    is_typical: np.ndarray | None = None  # the pages that the simulator should resemble; None for all
+    next_page_shift: float = 0.0  # added to the log-odds of loading the next page, to match those pages
 
     @property
     def parameters(self) -> Parameters:
@@ -61,7 +61,7 @@ class UserFit:
         return predict(data.observations, self.tables)
 
     def losses(self, test: Arranged) -> np.ndarray:
-        """For each of its users, -log of the chance of their whole log: clicks, exits and pages."""
+        """Each test user's negative log-likelihood, of their clicks, exits and page boundaries."""
         cutting = cutting_loss(self.data, test, PAGES in self.form.terms)
         return (
             np.add.reduceat(cutting, test.observations.pages[:-1]) - likelihood_by_user(test, self.tables)[0]
@@ -69,7 +69,7 @@ class UserFit:
 
     @cached_property
     def session_shares(self) -> np.ndarray:
-        """Of each kind. A simulated user is one session, so users count by their sessions."""
+        """Each latent class's share of sessions. A simulated user is one session, so users are weighted by sessions."""
         if self.form.kinds == 1:
             return np.ones(1)
         sessions = totals(self.data.number == 0, self.data.observations.pages)
@@ -77,13 +77,13 @@ class UserFit:
 
     @property
     def page_shares(self) -> np.ndarray:
-        """The same by their pages, in the order of `Behaviour.kinds`."""
+        """Each latent class's share of pages, in the order of `Behaviour.kinds`."""
         pages = np.diff(self.data.observations.pages)
         return (pages @ self.predictions(self.data).kind / pages.sum())[np.argsort(self.tables.click_odds)]
 
     @property
     def relevance(self) -> np.ndarray:
-        """By the arrangement's items."""
+        """Each item's relevance, indexed by the arrangement's item numbers."""
         return self.tables.relevance
 
     @property
@@ -93,7 +93,7 @@ class UserFit:
         return click_levels(self.data.design.cells, self.blocks[CLICKS_BY_SURFACE.name])
 
     def exposure(self, data: Arranged) -> np.ndarray:
-        """Each row's chance of a click, over its item's relevance."""
+        """Each row's click probability, divided by its item's relevance."""
         return self.predictions(data).click / self.relevance[data.observations.item]
 
     def exposed(self, data: Arranged, sample: Sample) -> Exposed:
@@ -102,12 +102,12 @@ class UserFit:
         )
 
     def factor(self, theta: np.ndarray, discount: Discounts) -> np.ndarray:
-        """`tables.factor`, for other parameters and another f."""
+        """Each cell's position bias times its fatigue discount, like `tables.factor` but for another θ and discount."""
         return self.parameters.attention(theta) * self.data.design.mean_discount(discount)
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Of θ."""
+        """The cluster-robust covariance of θ."""
         return self.objective.covariance(Point(self.theta, self.items))
 
     def behaviour(
@@ -118,7 +118,7 @@ class UserFit:
         category_counts: int | None = None,
         theta: np.ndarray | None = None,
     ) -> Behaviour:
-        """`g` and `q` are by the paper's recipe. They stand unless the fit has a better word on going on."""
+        """The simulator's user model. The paper's estimates `g` and `q` are used unless a fitted term replaces them."""
         fitted = self._fitted(self.theta if theta is None else theta)
         world = {"g": g, "q": q} | discount.keys(category_counts, self.data.design.categories)
         for term in TERMS:
@@ -145,7 +145,7 @@ class UserFit:
 
     @property
     def _surface(self) -> np.ndarray:
-        """Of each page."""
+        """Each page's surface."""
         return self.data.design.cells.pages.surface[self.data.observations.page_cell]
 
     @property
@@ -154,7 +154,7 @@ class UserFit:
 
     @cached_property
     def _surface_shares(self) -> np.ndarray:
-        """A session on several surfaces is split between them by its pages."""
+        """Each surface's share of sessions. A session on several is split between them by its pages."""
         sessions = bounds(self.data.number == 0)
         weight = spread(1 / np.diff(sessions), sessions) * self._typical
         return np.bincount(self._surface, weight, len(self.data.design.cells.surfaces)) / weight.sum()
@@ -169,7 +169,11 @@ class UserFit:
         return by_surface
 
     def as_on(self, is_recent: np.ndarray) -> UserFit:
-        """With the surfaces and page sizes of these rows of the sample, and their turning if that clearly differs."""
+        """Adapt the fit to the sample's recent rows.
+
+        It takes their surfaces and page sizes, and their rate of loading the next page if that differs
+        significantly.
+        """
         is_typical = is_recent[self.data.first_row]
         if is_typical.all() or not is_typical.any():
             return self
@@ -178,9 +182,8 @@ class UserFit:
         predicted = self.predictions(self.data).next_page[known]
         excess = (ending[known] == CONTINUED) - predicted
         differs = abs(excess.sum()) > STRICT.z * np.sqrt(cluster_variance(excess, self.data.user[known]))
-        shift = (
-            excess.sum() / (predicted @ (1 - predicted)) if differs else 0.0
-        )  # one step of Newton's method
+        # One step of Newton's method.
+        shift = excess.sum() / (predicted @ (1 - predicted)) if differs else 0.0
         return replace(self, is_typical=is_typical, next_page_shift=float(shift))
 
 
@@ -211,7 +214,7 @@ def fit_users(
     near: UserFit | None = None,
     discount: Discounts | None = None,
 ) -> UserFit:
-    """Starts from `near`. A `discount` stands in for the free effect of depth."""
+    """Fit the click model, starting from the fit `near`. A given `discount` replaces the fitted fatigue term."""
     objective = Objective(data, Parameters(data.design, form, discount), item_precision)
     theta = objective.parameters.packed(_first_guess(data, form, near))
     items = near.items if near else np.zeros(data.design.items)
