@@ -19,7 +19,7 @@ Estimated = Annotated[Estimate, PlainSerializer(Estimate._asdict)]
 
 
 class LogCounts(BaseModel):
-    """`evaluate` has None for what its log lacks, or it does not need."""
+    """Counts of the log's contents. In `evaluate`, those that the log lacks or that are not needed are None."""
 
     rows_read: int
     rows_rejected: int
@@ -29,31 +29,31 @@ class LogCounts(BaseModel):
     users: int | None
     pages: int | None
     sessions: int | None
-    pages_censored: int | None
+    pages_censored: int | None  # too close to the log's end to tell whether their session continued
     items: int | None
     categories: int | None
     rows_outside_window: int
-    lines_without_a_row: int
+    lines_without_a_row: int  # lines of the files that are not data rows
     start: str | None
     end: str | None
     newest: str | None
-    own_sessions: bool
-    rows_filtered: int = 0  # by --where; outside `rows_read`, as are click events
+    own_sessions: bool  # whether the log has its own session ids
+    rows_filtered: int = 0  # by --where; not part of `rows_read`, and nor are click events
     click_events: int | None = None
     clicks_unmatched: int | None = None
     columns: dict[str, str] = {}  # by role
 
 
 class Estimates(BaseModel):
-    g: Estimated
-    q: Estimated
+    g: Estimated  # the continuation probability after a click
+    q: Estimated  # and after a skip
     g_minus_q: Estimated
     click_rate: Estimated
-    fatigue_rate: Estimated
-    g_examined: Estimated = Estimate()
+    fatigue_rate: Estimated  # λ: clicks fall as exp(-λh) with the same-category count h
+    g_examined: Estimated = Estimate()  # g and q among examined items, if users leave within pages
     q_examined: Estimated = Estimate()
-    exit_fatigue_rate: Estimated = Estimate()
-    frequency_rate: Estimated = Estimate()
+    exit_fatigue_rate: Estimated = Estimate()  # μ: continuation falls as exp(-μh)
+    frequency_rate: Estimated = Estimate()  # ν: clicks fall as exp(-νn) with n prior exposures to the item
 
     def items(self) -> Iterator[tuple[str, Estimate]]:
         return (pair for pair in self)
@@ -64,7 +64,7 @@ class Claims(BaseModel):
 
     continuation: Literal["more_after_click", "less_after_click", "same", "unknown"]
     fatigue: Literal["cause", "association", "absent", "unknown"]
-    winner: str | None
+    winner: str | None  # the best policy in the policy comparison
     ranker: Literal["personal", "shared", "unknown"] = "unknown"
     action: Literal["serve", "test", "keep", "unknown"] = "unknown"
     subject: Subject | None = None  # of the action
@@ -73,65 +73,65 @@ class Claims(BaseModel):
 class Evidence(BaseModel):
     """What the claims rest on."""
 
-    staying: Estimated  # going on after a click, less going on without
-    staying_between: Literal["pages", "items", "examined"]
-    staying_doubt: str | None
+    staying: Estimated  # the continuation probability after a click, minus that without one
+    staying_between: Literal["pages", "items", "examined"]  # what that compares
+    staying_doubt: str | None  # why the continuation claim is unknown
     is_randomized: bool
-    fatigue_doubts: list[str]
-    shuffled_sessions: int | None  # that would settle fatigue
+    fatigue_doubts: list[str]  # signs of confounding
+    shuffled_sessions: int | None  # about how many would be needed to settle the fatigue claim
     shows_exit_fatigue: bool
     shows_frequency: bool
     sampled_impressions: int
-    is_checked_by_shuffle: bool = False  # fatigue is from all rows with a score, and some are shuffled
-    tires_by_count: bool = True  # where fatigue is claimed: whether depth has a part in it
-    catalogue_share: float = 1.0  # of the impressions
+    is_checked_by_shuffle: bool = False  # fatigue uses all scored rows, and was also fitted on shuffled ones
+    tires_by_count: bool = True  # whether clicks fall significantly with the same-category count
+    catalogue_share: float = 1.0  # the catalogue's share of the impressions
     too_thin: str | None = None  # why nothing is recommended
     too_noisy: str | None = None  # why no winner is named
 
 
 class Obstacle(BaseModel):
+    """What blocks a conclusion, and the cheapest next step that would remove it."""
+
     reason: str
-    step: str  # the cheapest that would settle it
+    step: str
 
 
 class BacktestResult(BaseModel):
     passed: bool | None
-    held_up: Estimated  # the chosen items' real clicks over those predicted
+    held_up: Estimated  # the chosen items' observed clicks over those predicted
     gone: float  # the share of the list's clicks that was to come from items no longer shown
 
 
 class DecisionEvidence(BaseModel):
     """What `claims.ranker` and `claims.action` rest on."""
 
-    ranker_sign: str
-    likely_surface: str | None  # a column that was not given that role
+    ranker_sign: str  # the reason for `claims.ranker`
+    likely_surface: str | None  # a column that looks like a surface, and was not given that role
     recent_days: int
-    baseline: Estimated  # clicks of a session in those days
+    baseline: Estimated  # clicks per session in those days
     baseline_sessions: int
     is_baseline_unshuffled: bool
     half_life_days: int | None  # of an impression's weight
     turnover: float | None  # the share of impressions whose item has ended 24 hours later
-    days_good: float | None
-    live_items: int  # in the fitted world's catalogue
-    ended_items: int  # in the paper's
+    days_good: float | None  # days until the list goes stale at that turnover
+    live_items: int  # in the fitted simulator's catalogue
+    ended_items: int  # items of the paper simulator's catalogue that are no longer shown
     backtest: BacktestResult | None
-    simulator_excess: Estimated  # its clicks a session over the held-out users', less 1
-    unshuffled: Estimated | None  # clicks a page to set beside `evaluation`, in a partly shuffled log
-    is_confirmed: bool  # without the simulator
+    simulator_excess: Estimated  # its clicks per session over the held-out users', minus 1
+    unshuffled: Estimated | None  # clicks per unshuffled page, to compare with `evaluation`
+    is_confirmed: bool  # whether shuffled pages confirm the list, without the simulator
     obstacle: Obstacle | None  # why the action is unknown
-    list_withheld: str | None = None  # why the list has no gain
-    about: Subject = "list"  # whose gain the action rests on
-    hourly_lift: Estimated | None = (
-        None  # the share of items' clicks that they owe to the hours of their showings
-    )
+    list_withheld: str | None = None  # why the list's lift is withheld
+    about: Subject = "list"  # whose lift the action rests on
+    hourly_lift: Estimated | None = None  # the share of items' clicks that is due to when they were shown
 
 
 class CheckResult(BaseModel):
     passed: bool | None
     verdict: str
-    misfits: list[str]
-    unchecked: list[str] = []
-    gaps: dict[str, float] = {}  # between logged and simulated cumulative shares, by length and clicks
+    misfits: list[str]  # the simulator's significant misspecifications
+    unchecked: list[str] = []  # the checks that lacked the power to detect a gross error
+    gaps: dict[str, float] = {}  # Kolmogorov-Smirnov distances for session length and clicks
 
 
 class Change(BaseModel):
@@ -144,7 +144,7 @@ class Change(BaseModel):
 
 
 class MeanRegret(BaseModel):
-    """The mean over runs, and its 95% interval."""
+    """The mean over runs, and its 95% CI."""
 
     mean: float
     low: float | None
@@ -157,38 +157,38 @@ class LabelledRegret(MeanRegret):
 
 class PolicyRegret(LabelledRegret):
     parameters: str
-    share: float | None  # of the optimal clicks
-    worst: float | None = None  # of the runs
+    share: float | None  # the regret as a share of the optimal clicks
+    worst: float | None = None  # the highest regret of any run
 
 
 class Recommended(BaseModel):
     items: list[str]
-    gain: Estimated  # its clicks over those of the log's recent sessions, less 1; empty where it is withheld
+    gain: Estimated  # the lift in clicks over the log's recent sessions; empty if withheld
     ab_test_users: int | None  # in both arms together
 
 
 class Evaluation(BaseModel):
-    """In clicks a page over the first `top` places, or in clicks a row. A reward may stand for clicks."""
+    """Off-policy estimates, in clicks (or reward) per page over the first `top` positions, or per row."""
 
     logged: Estimated
     ips: Estimated
     snips: Estimated
     doubly_robust: Estimated
     simulator: Estimated
-    difference: Estimated  # doubly robust less logged
+    difference: Estimated  # doubly robust minus logged
     effective_sample_size: float
     effective_clicks: float
     unit: Literal["page", "row"]
     units: int
     top: int | None
     outcome: Literal["clicks", "reward"] = "clicks"
-    shrunk: Estimated = Estimate()  # with propensities
+    shrunk: Estimated = Estimate()  # doubly robust with capped weights; needs propensities
     weight_cap: int | None = None  # of `shrunk`
-    cascade: Estimated = Estimate()  # on shuffled pages
-    lookback: int | None = None  # of `cascade`
+    cascade: Estimated = Estimate()  # cascade doubly robust; needs shuffled pages
+    lookback: int | None = None  # how many items above each one `cascade` reweights
     trusted: Literal["doubly_robust", "shrunk", "cascade"] = "doubly_robust"  # the headline's estimate
-    trusted_difference: Estimated | None = None  # that one less logged
-    out_of_range: dict[str, float] = {}  # the estimates that were cut, and what they were before
+    trusted_difference: Estimated | None = None  # that one minus logged
+    out_of_range: dict[str, float] = {}  # the estimates that were clipped, with their unclipped values
 
     @property
     def best(self) -> Estimate:
@@ -197,43 +197,43 @@ class Evaluation(BaseModel):
 
 
 class ShuffledCheck(BaseModel):
-    """The re-ranker's order of held-out users' shuffled pages, in their first `top` places or in all."""
+    """The re-ranker's order of held-out users' shuffled pages, in their first `top` positions or in all."""
 
     top: int | None
     pages: int
-    predicted: Estimated  # its gain over the shuffle, as is the next
-    model_free: Estimated
-    clicks: Estimated  # a page, by the model-free estimate
-    today: Estimated  # those that users really have
+    predicted: Estimated  # its lift over the shuffled order, by the reward model
+    model_free: Estimated  # the same lift, by the off-policy estimate
+    clicks: Estimated  # per page, by the off-policy estimate
+    today: Estimated  # the clicks per page that users get today
     contradicts: bool
     confirms: bool
 
 
 class RerankerResult(BaseModel):
     file: str
-    gain: Estimated  # its clicks over the logged pages', less 1; empty where it is withheld
+    gain: Estimated  # the lift in clicks over the logged pages; empty if withheld
     ab_test_users: int | None
-    among: Literal["candidates", "pages"]  # within each page, the gain is a floor
+    among: Literal["candidates", "pages"]  # what it chose from; within pages, the lift is a lower bound
     pages: int  # that were replayed
     has_scores: bool
-    items: int  # with a correction, or without scores a relevance, of their own
+    items: int  # with their own score correction or, without scores, their own relevance
     has_fatigue: bool
-    from_fatigue: float | None  # a part of the gain, as is the next
-    from_scores: float | None
+    from_fatigue: float | None  # the part of the lift that is due to fatigue
+    from_scores: float | None  # and to correcting the scores
     shuffled: list[ShuffledCheck]
-    obstacle: Obstacle | None  # why the gain is withheld
+    obstacle: Obstacle | None  # why the lift is withheld
 
 
 class WorldResult(BaseModel):
     file: str
     optimal_reward: float
     regret: dict[str, PolicyRegret]  # by policy as typed, best first; empty without a replay
-    blind_loss: float | None = None
+    blind_loss: float | None = None  # the share of the optimal clicks lost by ignoring fatigue
     verdict: str | None = None
-    win_share: dict[str, float] | None = None
-    is_searched: bool = False  # the best order, since the world has terms beyond the paper's
+    win_share: dict[str, float] | None = None  # by policy: the share of drawn simulators in which it wins
+    is_searched: bool = False  # the best order was found by search: there are terms beyond the paper's
     caveat: str | None = None
-    cold_verdict: str | None = None  # among the policies that start with nothing, where some do not
+    cold_verdict: str | None = None  # among the cold-start policies, if others have a warm start
     recommendation: Recommended | None = None
 
 
@@ -277,7 +277,7 @@ class Failure(BaseModel):
 
 
 class Status(BaseModel):
-    """The workspace's status.json: the last attempt, whether or not it made a run."""
+    """The workspace's status.json: the last attempt, whether or not it produced a run."""
 
     format: Literal[1] = 1
     state: Literal["running", "ok", "failed"] = "ok"
@@ -285,11 +285,11 @@ class Status(BaseModel):
     error: str | None = None
     last_good: str | None = None  # the newest run's folder, from the workspace
     command: str = ""
-    stale: str | None = None
+    stale: str | None = None  # the warning that the data is stale, if it is
     is_failing: bool = False  # whether the last attempt that ended has failed
     failures: list[Failure] = []
-    untold: list[tuple[str, str]] = []  # notifications that have yet to arrive: title and text
-    told: dict[str, int] = {}  # by a short hash of each URL: how many of those it has had
+    untold: list[tuple[str, str]] = []  # notifications not yet delivered: title and text
+    told: dict[str, int] = {}  # by a short hash of each URL: how many of those it has received
     flow_runs: list[str] = []  # Prefect's ids of the last scheduled attempts that got as far as this file
 
 
@@ -300,7 +300,7 @@ class Summary(BaseModel):
     synthetic: bool
     report: str
     findings: list[str]
-    warnings: list[str]  # a synthetic run's first says so
+    warnings: list[str]  # in a synthetic run, the first one says that it is synthetic
     log: LogCounts | None
     estimates: Estimates | None
     worlds: dict[str, WorldResult]
@@ -313,10 +313,10 @@ class Summary(BaseModel):
     fatigue_impressions: int = 0
     claims: Claims | None = None
     evidence: Evidence | None = None
-    grounds: DecisionEvidence | None = None
+    grounds: DecisionEvidence | None = None  # the evidence for the decision
     reranker: RerankerResult | None = None
     check: CheckResult | None = None
-    cannot_replay: str | None = None
+    cannot_replay: str | None = None  # why the log supports no simulator
     experiment_iv: ExperimentFour | None = None
     changes: list[Change] = []
 

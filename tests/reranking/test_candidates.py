@@ -45,7 +45,7 @@ def test_every_shape_of_candidates_gives_the_same_gain(tmp_path, plain, shape):
     [
         ({"time": pl.col("time") - 1}, "need exactly its user and time"),
         ({"item": pl.format("sku{}", "item")}, "hardly any of their items was ever shown"),
-        ({"score": pl.col("score").log()}, "have another score there"),
+        ({"score": pl.col("score").log()}, "have a different score there"),
     ],
 )
 def test_candidates_of_another_log_are_named_and_not_used(tmp_path, change, message):

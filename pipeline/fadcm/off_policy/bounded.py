@@ -1,4 +1,4 @@
-"""From an estimator's value to an estimate whose value and interval are all possible."""
+"""Turn an estimator's value into an estimate and a 95% CI, both clipped to the possible range."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from fadcm.stats.intervals import symmetric
 
 
 def tidy(value: float) -> float:
-    """Without the last digits, which depend on the order of the sums."""
+    """Round off the last digits, which depend on the order of summation."""
     return float(f"{value:.9g}") if abs(value) > 1e-13 else 0.0
 
 
@@ -23,7 +23,7 @@ class Range(NamedTuple):
         return float(min(max(value, self.lowest), self.highest))
 
     def has(self, value: float) -> bool:
-        """But for rounding."""
+        """Whether the value is in the range, up to rounding error."""
         return tidy(self.nearest(value)) == tidy(value)
 
     def less(self, value: float) -> Range:
@@ -31,7 +31,7 @@ class Range(NamedTuple):
 
 
 def estimate_within(value: Value, sums: UserSums, possible: Range, has_interval: bool = True) -> Estimate:
-    """An impossible value is cut to the range. Its interval moves with it, lest the cut look like certainty."""
+    """Clip the value to the range. Its CI shifts with it, so that clipping does not look like certainty."""
     centre = possible.nearest(value.mean.value)
     _, low, high = symmetric(centre, max(sums.variance(value.mean), value.least_variance), sums.users)
     if not has_interval or low is None or high is None:

@@ -2,17 +2,17 @@
 
     clicks = Σ m(what the ranking would show) + Σ w_L (c - m(what was shown)) · f(as ranked) / f(as shown)
 
-m = r·f is the click model times the factor f of `interaction_model` for the items above. w_L is the weight of the
-item together with the L items just above it: n (n - 1) ... (n - L) on a page of n where all stand as the ranking
+m = r·f is the click model times the factor f of `interaction_model` for the items above. w_L is the joint importance
+weight of the item and the L items just above it: n (n - 1) ... (n - L) on a page of n if all are where the ranking
 would put them, and otherwise 0. The published estimators can match all items above, but on a page of 24 the first
-five match once in five million pages. So the weights look back L places, and f answers for the rest.
+five match once in five million pages. So the weights look back L positions, and f models the rest.
 
-L is the least of `LOOKBACKS` whose estimate no longer lookback clearly contradicts (Lepski's rule, as in SLOPE). A
-lookback takes part only if enough clicks can be expected to bear on it. The
-interval allows for the error in f's coefficients.
+L is the smallest of `LOOKBACKS` whose estimate does not differ significantly from that of any longer lookback
+(Lepski's rule, as in SLOPE). A lookback is considered only if it has enough expected effective clicks. The CI
+includes the uncertainty of f's coefficients.
 
-It assumes whole pages that were shuffled uniformly, and that beyond the L items just above, a page acts on an item
-through f alone. Items below, the order of earlier pages, and whether another page is opened are taken not to change.
+It assumes whole, uniformly shuffled pages, and that items more than L positions above act only through f. It ignores
+any effect of the items below and of the order of earlier pages, and any change in whether the next page is loaded.
 
 McInerney et al. (2020), "Counterfactual evaluation of slate recommendations with sequential reward interactions".
 Kiyohara et al. (2022), "Doubly robust off-policy evaluation for ranking policies under the cascade behavior model".
@@ -49,7 +49,7 @@ def lookback_weights() -> Iterator[pl.Expr]:
 
 
 def _arrangements(lookback: int) -> pl.Expr:
-    """Of a place that counts and those above it. Without ties, that is the mean of w_L²."""
+    """The number of ways to fill a counted position and the `lookback` above it. Without ties, the mean of w_L²."""
     count = pl.col("counts") * _SIZE
     for lag in range(1, lookback + 1):
         count = count * pl.when(pl.col("position") >= lag).then(_SIZE - lag).otherwise(1.0)
@@ -57,7 +57,7 @@ def _arrangements(lookback: int) -> pl.Expr:
 
 
 def _expected_clicks(sums: UserSums, lookback: int) -> float:
-    """Effective ones, by design. The matches at hand would flatter a lookback whose heavy rows never came up."""
+    """The effective clicks expected by design. The observed number is too high if no heavy row happened to occur."""
     thinning = sums.total("arrangements_0") / sums.total(f"arrangements_{lookback}")
     return effective_clicks(sums) * thinning.value
 

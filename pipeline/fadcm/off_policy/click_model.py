@@ -1,4 +1,4 @@
-"""A plain click model r, for the estimators that correct one. It knows neither fatigue nor users.
+"""A simple click model r, the reward model of the doubly robust estimators. It ignores fatigue and users.
 
     r(item, position) = the position's click rate · the item's ratio
     the item's ratio  = (its clicks + s) / (those expected at its positions + s)
@@ -6,8 +6,8 @@
 s is the strength of a prior that is fitted to all items, and shrinks a rare item's ratio to 1. The model is fitted
 on counts by item and position, so it never needs all rows at once.
 
-A reward c is counted as (c - floor) / unit clicks. The floor makes it positive, and the unit, Σ (c - floor)² over
-Σ (c - floor), gives it the variance of a click, so that the same prior serves. For clicks they are 0 and 1.
+A reward c is counted as (c - floor) / unit clicks. The floor makes it non-negative, and the unit, Σ (c - floor)² over
+Σ (c - floor), gives it the variance of a click, so that the same prior applies. For clicks they are 0 and 1.
 """
 
 from __future__ import annotations
@@ -22,11 +22,11 @@ from fadcm.estimation.relevance import fit_prior
 from fadcm.off_policy.outcome import CLICKS, OUTCOME, Outcome, with_outcome
 
 _IGNORES_THE_ITEM = 1e15  # a strength that makes every ratio 1
-_WHOLE = 1.001  # the most that a position's chances may add up to, as they may be rounded
+_MAX_TOTAL_PROBABILITY = 1.001  # the limit on the sum of a position's probabilities, which may be rounded
 
 
 def cells_of(rows: pl.DataFrame) -> pl.DataFrame:
-    """Counts by item and position, with the least and the most chance that the policy gives each."""
+    """Counts by item and position, with the lowest and highest probability that the target policy gives each."""
     target = pl.col("target") if "target" in rows else pl.lit(0.0)
     unscored = pl.col("score").null_count() if "score" in rows else pl.lit(0)
     return (
@@ -72,14 +72,14 @@ def _merged(parts: pl.DataFrame, floor: float, unit: float) -> pl.DataFrame:
 
 
 def _is_policy_known(cells: pl.DataFrame) -> bool:
-    """A target that varies by user does not say what else the policy would show."""
+    """Whether the log reveals the whole target policy. Probabilities that vary by user do not."""
     is_constant = (pl.col("least") == pl.col("most")).all()
-    adds_up = (pl.col("most").sum().over("position") < _WHOLE).all()
+    adds_up = (pl.col("most").sum().over("position") < _MAX_TOTAL_PROBABILITY).all()
     return bool(cells.select(is_constant & adds_up).item())
 
 
 def _prior_strength(cells: pl.DataFrame, items: pl.DataFrame) -> float:
-    """In clicks."""
+    """The prior strength s, in clicks."""
     overall = max(float(cells["clicks"].sum()), 1) / int(cells["rows"].sum())
     prior = fit_prior(items["clicks"].to_numpy().astype(float), items["expected"].to_numpy() / overall)
     return prior.strength * prior.mean
@@ -95,7 +95,7 @@ class ClickModel(NamedTuple):
 
     @classmethod
     def of(cls, parts: Iterable[pl.DataFrame], top: int, has_items: bool = True) -> ClickModel:
-        """From the `cells_of` all buckets. Unless it is known which items the policy shows, r ignores the item."""
+        """Fit it to the `cells_of` all buckets. If it is unknown which items the policy shows, r ignores the item."""
         cells = pl.concat(parts)
         outcome = _outcome_of(cells)
         unit = _unit_of(cells, outcome.floor)
@@ -107,7 +107,7 @@ class ClickModel(NamedTuple):
         if has_items and _is_policy_known(cells):
             strength = _prior_strength(cells, items)
         ratio = (pl.col("clicks") + strength) / (pl.col("expected") + strength)
-        mean_ratio = 1 + (pl.col("most") * (pl.col("ratio") - 1)).sum()  # an item that was never logged has 1
+        mean_ratio = 1 + (pl.col("most") * (pl.col("ratio") - 1)).sum()  # an unlogged item's ratio is 1
         positions = (
             cells.join(items.select("item", ratio=ratio), on="item", maintain_order="left")
             .group_by("position")
@@ -139,7 +139,7 @@ class ClickModel(NamedTuple):
         )
 
     def _rate_where_ranked(self, rows: pl.DataFrame) -> pl.Series:
-        """The mean click rate of the places that an item shares with its ties. Those past `top` count as 0."""
+        """The mean click rate of the positions that an item shares with its ties. Those past `top` count as 0."""
         cumulative = np.append(0, self.positions["rate"].head(self.top).cum_sum())
         first = rows["first"].to_numpy()
         ties = rows["ties"].to_numpy()

@@ -1,10 +1,10 @@
-"""Doubly robust: what a click model r expects of the policy, corrected by IPS on the model's errors.
+"""Doubly robust: a click model r's prediction for the policy, corrected by IPS on the model's residuals.
 
     clicks = Σ r(what the policy would show) + Σ w (c - r(what was shown))
 
-Under the assumptions in `estimator` it is unbiased however poor r is, and steadier the better r is. That needs an
-r that has not learned the click it predicts, so `click_model` leaves a user's own clicks out of an item's ratio.
-The interval takes r as given.
+Under the assumptions in `estimator` it is unbiased however poor r is, and a better r lowers its variance. That needs
+an r that was not fitted on the click it predicts, so `click_model` leaves a user's own clicks out of an item's
+ratio. The CI treats r as fixed.
 
 Dudík, Langford and Li (2011), "Doubly robust policy evaluation and learning".
 """

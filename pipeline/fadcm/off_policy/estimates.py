@@ -1,10 +1,10 @@
-"""What another policy would have earned on this very log, by every estimator. No simulator is involved.
+"""Run every off-policy estimator on a log. No simulator is involved.
 
-The rows are those of `weights`. They are read a bucket of whole users at a time:
+The rows come from `weights`, and are read one bucket of whole users at a time:
 
 1. `cells_of` counts them, and `ClickModel.of` fits the click model to the counts of all buckets.
 2. On shuffled pages, `observations_of` describes a sample of them, and `InteractionModel.of` is fitted to that.
-3. `sums_of` adds up what the estimators need, and `model_free` turns the sums of all buckets into estimates.
+3. `sums_of` adds up what the estimators need, and `estimates_from` turns the sums of all buckets into estimates.
 """
 
 from __future__ import annotations
@@ -50,11 +50,11 @@ _PIECE_ROWS = 200_000  # the terms of a row take far more memory than the row
 
 @dataclass(frozen=True)
 class OffPolicyEstimates:
-    """Clicks, or rewards, are by the unit: a page, or a row of a log with propensities."""
+    """Estimated clicks, or reward, per unit: a page, or a row of a log with propensities."""
 
     logged: Estimate
     estimates: dict[str, Estimate]  # by the estimator's name
-    difference: Estimate  # doubly robust less logged
+    difference: Estimate  # doubly robust minus logged
     mean_weight: Estimate  # 1, if the propensities are right and the log holds all that the policy shows
     effective_sample_size: float
     effective_clicks: float
@@ -63,14 +63,14 @@ class OffPolicyEstimates:
     users: int
     outcome: str  # "clicks" or "reward"
     trusted: str  # the name of the estimator that can be trusted most on this log
-    trusted_difference: Estimate  # its estimate less logged
+    trusted_difference: Estimate  # its estimate minus logged
     weight_cap: int | None  # of `shrunk`
-    modelled_share: float  # of what the policy shows, for which `shrunk` takes the click model's word
+    modelled_share: float  # the share of the policy's impressions for which `shrunk` relies on the model
     lookback: int | None  # of `cascade`
-    out_of_range: dict[str, float]  # by the estimator's name: the impossible value that its formula gave
+    out_of_range: dict[str, float]  # by estimator: its value before clipping, if that was impossible
 
     def _asdict(self) -> dict[str, Any]:
-        """Flat, as a summary has it: each estimate is a field."""
+        """A flat dict, as in the summary: each estimate is a field."""
         fields = dict(vars(self))
         estimates = fields.pop("estimates")
         return fields | estimates
@@ -92,7 +92,7 @@ def sums_of(rows: pl.DataFrame, model: ClickModel, interactions: InteractionMode
 
 
 def _most_trusted(values: dict[str, Value]) -> str:
-    """The cascade assumes the least of a page. Shrinkage is doubly robust, unless a cap promises a smaller error."""
+    """Prefer the cascade, which assumes the least; then shrinkage, if a cap lowers the error; then doubly robust."""
     if CascadeDoublyRobust.name in values:
         return CascadeDoublyRobust.name
     if _setting(values, Shrinkage.name) is not None:
@@ -105,10 +105,10 @@ def _setting(values: dict[str, Value], name: str) -> int | None:
 
 
 def estimates_from(buckets: Iterable[UserSums], outcome: Outcome = CLICKS) -> OffPolicyEstimates:
-    """An estimate that rests on no click has no interval: its variance would be 0, however small the log."""
+    """Compute all estimates. One that rests on no click gets no CI: its variance would be 0, however small the log."""
     sums = reduce(operator.add, buckets)
-    places = per_unit(sums, "counted_rows").value
-    possible = Range(outcome.lowest * places, outcome.highest * places)
+    positions = per_unit(sums, "counted_rows").value
+    possible = Range(outcome.lowest * positions, outcome.highest * positions)
     logged = per_unit(sums, "logged_clicks")
     has_clicks = bool(sums.total("weighted_sizes").value)
     values = {estimator.name: value for estimator in ESTIMATORS if (value := estimator.value(sums))}
@@ -147,7 +147,7 @@ def estimates_from(buckets: Iterable[UserSums], outcome: Outcome = CLICKS) -> Of
 
 
 def estimate_in_memory(rows: pl.DataFrame, top: int) -> OffPolicyEstimates:
-    """All passes, over rows that are all at hand."""
+    """Run all passes on rows that fit in memory."""
     model = ClickModel.of([cells_of(rows)], top)
     interactions = None
     if "page" in rows:
@@ -157,24 +157,26 @@ def estimate_in_memory(rows: pl.DataFrame, top: int) -> OffPolicyEstimates:
 
 
 def doubts_about(found: OffPolicyEstimates) -> Iterable[str]:
+    """Warnings about a small effective sample, heavy reliance on the model, or weights that do not average 1."""
     size = found.effective_sample_size
     clicks = found.effective_clicks
     weight = found.mean_weight
     if size < thresholds.MIN_EFFECTIVE_SAMPLE or clicks < thresholds.MIN_EFFECTIVE_CLICKS:
         counted = "clicks" if found.outcome == "clicks" else "rewards other than 0"
         yield (
-            f"The effective sample is small: the {found.counted_rows:,} rows weigh like {size:,.0f}, with "
-            f"{clicks:,.0f} {counted}. The estimates rest on a few heavy rows, and their intervals may be too narrow."
+            f"The effective sample is small: the {found.counted_rows:,} weighted rows are equivalent to {size:,.0f} "
+            f"unweighted ones, with {clicks:,.0f} {counted}. The estimates rest on a few heavily weighted rows, and "
+            "their confidence intervals may be too narrow."
         )
     if found.weight_cap and found.modelled_share > thresholds.MAX_MODELLED_SHARE:
         yield (
-            f"About {found.modelled_share:.0%} of what the policy shows is too rare in the log to be weighed. There "
-            "the estimate with shrunk weights takes a model's word. If those items earn over twice the mean, "
-            "its interval may be too low."
+            f"About {found.modelled_share:.0%} of what the policy shows is too rare in the log to be reweighted, so "
+            "the estimate with shrunk weights relies on a click model there. If those items earn over twice the "
+            "mean, its confidence interval may be too low."
         )
     tolerance = max(thresholds.WEIGHT_TOLERANCE, thresholds.VERY_STRICT.z * weight.standard_error)
     if weight.value is not None and abs(weight.value - 1) > tolerance:
         yield (
-            f"The weights average {weight.value:.2f}, not 1. Either the chances in the log are not the true ones, "
-            "or the policy shows what the log never did. IPS is off by about as much."
+            f"The importance weights average {weight.value:.2f}, not 1. Either the logged propensities are wrong, "
+            "or the policy shows items that the log never did. IPS is off by about the same factor."
         )

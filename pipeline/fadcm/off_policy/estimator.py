@@ -1,12 +1,12 @@
-"""What an estimator is, and the sums that all of them share.
+"""The interface of an off-policy estimator, and the sums that all of them share.
 
 To add one, write a class with the `Estimator` protocol in a file like `doubly_robust.py`, and list it in
-`estimates.ESTIMATORS`. Its interval follows from its formula.
+`estimates.ESTIMATORS`. Its CI follows from its formula by the delta method.
 
 Unless its file says otherwise, an estimator assumes that:
 
-- the chances in the log are the true ones;
-- the log could have shown all that the policy would;
+- the logged propensities are correct;
+- the logging policy could have shown everything that the target policy would (full support);
 - a click depends on the item and its position alone. Strong fatigue or leaving breaks this.
 """
 
@@ -36,23 +36,23 @@ SHARED_TERMS = (
 
 
 class Value(NamedTuple):
-    """What the policy would have earned by the unit: a page, or a row of a log with propensities."""
+    """An estimator's result, per unit: a page, or a row of a log with propensities."""
 
     mean: Statistic
-    bias: float = 0.0  # the most that is allowed for; each end of the interval moves out by it
-    least_variance: float = 0.0  # for where the rows at hand may understate it
-    setting: int | None = None  # what the estimator chose from the data
+    bias: float = 0.0  # a bound on the bias; each end of the CI moves out by it
+    least_variance: float = 0.0  # a floor, in case the observed rows understate the variance
+    setting: int | None = None  # a tuning parameter chosen from the data
 
 
 class Estimator(Protocol):
     name: str  # its key among the estimates
-    needs: str  # a column of the rows, without which it is left out
+    needs: str  # the column that it requires; without it, the estimator is skipped
 
     def terms(self) -> Sequence[pl.Expr]:
-        """What it needs summed beside `SHARED_TERMS`, from the columns of `weights` and of the two models."""
+        """The terms to sum besides `SHARED_TERMS`, from the columns of `weights` and of the two models."""
 
     def value(self, sums: UserSums) -> Value | None:
-        """None where the formula has none."""
+        """The estimate from the sums, or None if it is undefined."""
 
 
 def per_unit(sums: UserSums, term: str) -> Statistic:
@@ -60,7 +60,7 @@ def per_unit(sums: UserSums, term: str) -> Statistic:
 
 
 def effective_size(sums: UserSums, weights: str, squares: str) -> float:
-    """Kish's (Σ w)² / Σ w²: how many plain rows the weighted ones are worth."""
+    """Kish's effective sample size, (Σ w)² / Σ w²."""
     if not sums.total(squares).value:
         return 0.0
     return float(sums.total(weights).value ** 2 / sums.total(squares).value)

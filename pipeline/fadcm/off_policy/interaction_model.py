@@ -5,8 +5,8 @@ on x, which the shuffle alone decided. So β solves
 
     Σ x (c·exp(-β·x) - r) = β
 
-however wrong the click model r is: r only takes noise out. The right side is a standard normal prior, which holds a
-coefficient at 0 where its x never varies. The solution minimises a convex function, and Newton's method finds it.
+however wrong the click model r is: r only reduces variance. The right side is a standard normal prior, which keeps a
+coefficient at 0 if its x never varies. The solution minimises a convex function, and Newton's method finds it.
 
 Robins (1994), "Correcting for non-compliance in randomized trials using structural nested mean models".
 """
@@ -23,14 +23,14 @@ from fadcm.off_policy.items_above import FEATURES, ItemsAbove
 from fadcm.off_policy.outcome import OUTCOME
 from fadcm.store.parts import user_hash
 
-FITTED_ROWS = 1_000_000  # of a larger log, those of the users with the least hashes
+FITTED_ROWS = 1_000_000  # a larger log is subsampled by user hash
 LEAST_CLICKS = 100
 _LONGEST_STEP = 0.5
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 def _is_fitted(rows: pl.DataFrame, share: float) -> np.ndarray:
-    """By the hash's last bits, since its first ones choose the bucket."""
+    """Subsample users by their hash's last bits, since its first ones choose the bucket."""
     return user_hash(rows["user"].to_numpy()) % np.uint64(2**32) < share * 2**32
 
 
@@ -39,13 +39,13 @@ def fitted_share(rows: int) -> float:
 
 
 def _observed(rows: pl.DataFrame, model: ClickModel) -> tuple[np.ndarray, np.ndarray]:
-    """c and r above the floor, in the click model's units."""
+    """The outcome c and the prediction r, minus the floor and in the click model's units."""
     scaled = (rows.select(OUTCOME, "predicted_shown").to_numpy() - model.outcome.floor) / model.unit
     return scaled[:, 0], scaled[:, 1]
 
 
 def observations_of(rows: pl.DataFrame, model: ClickModel, share: float) -> np.ndarray:
-    """(rows, 2 + FEATURES) c, r and x of the fitted users among these."""
+    """(rows, 2 + FEATURES) c, r and x for the rows of the subsampled users."""
     rows = model.predict(rows.filter(_is_fitted(rows, share))).sort("page", "position")
     above = ItemsAbove(rows)
     return np.column_stack([*_observed(rows, model), above.features(above.position, above.position)])
@@ -58,7 +58,7 @@ class InteractionModel(NamedTuple):
 
     @classmethod
     def of(cls, observations: np.ndarray, share: float) -> InteractionModel | None:
-        """From the `observations_of` all buckets. None with too few clicks, or if Newton's method does not settle."""
+        """Fit it to the `observations_of` all buckets. None with too few clicks, or if the fit does not converge."""
         clicks = observations[:, 0]
         if clicks.sum() < LEAST_CLICKS:
             return None
@@ -66,7 +66,7 @@ class InteractionModel(NamedTuple):
         features = observations[clicks > 0, 2:]
         clicks = clicks[clicks > 0]
         coefficients = np.zeros(FEATURES)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             cleaned = clicks * np.exp(-features @ coefficients)
             inverse_hessian = np.linalg.inv((features.T * cleaned) @ features + np.eye(FEATURES))
             step = inverse_hessian @ (cleaned @ features - expected - coefficients)
@@ -79,10 +79,10 @@ class InteractionModel(NamedTuple):
     def predict(self, rows: pl.DataFrame, model: ClickModel) -> pl.DataFrame:
         """Sorts the rows of `ClickModel.predict` by page and position, and adds these columns.
 
-        predicted_ranked    r·exp(β·x) where the ranking puts the row, if that place counts; with the floor
+        predicted_ranked    r·exp(β·x) where the ranking puts the row, if that position counts; with the floor
         residual_ranked     c - r·exp(β·x) as shown, rescaled to the items that the ranking would put above the row
         predicted_slope_j, residual_slope_j     their derivatives by β_j
-        influence_j         the row's part of the error in β_j
+        influence_j         the row's contribution to the estimation error of β_j
         """
         rows = rows.sort("page", "position")
         above = ItemsAbove(rows)

@@ -2,8 +2,8 @@
 
     clicks = Σ w c
 
-It needs no model of clicks, and is unbiased under the assumptions in `estimator`. A few heavy rows make it noisy.
-If the weights do not average 1, it is off by about as much.
+It needs no model of clicks, and is unbiased under the assumptions in `estimator`. Large weights make it noisy.
+If the weights do not average 1, it is off by about the same factor.
 
 Horvitz and Thompson (1952), "A generalization of sampling without replacement from a finite universe".
 """

@@ -1,12 +1,12 @@
-"""What stands above an item on its page, as the few numbers x by which fatigue and leaving can act.
+"""Features x of the items above an item on its page, through which fatigue and leaving can act.
 
-    x₁, x₂, x₃   whether the item 1, 2 or 3 places above is of the same category
-    x₄           how many of that category stand further above
-    x₅           the sum of the click model's ratios of the items above: their clicks change who stays
+    x₁, x₂, x₃   whether the item 1, 2 or 3 positions above is of the same category
+    x₄           how many of that category are further above
+    x₅           the sum of the click model's ratios of the items above: their clicks affect continuation
     x₆           the sum of their ranks in the ranking, over the page's size: it may know what the model does not
 
-From each is taken its mean over all shuffles of that page that leave the item in its place. What is left was decided
-by the shuffle alone, so it is independent of the user, the page and the item.
+Each is centred on its mean over all shuffles of that page that keep the item in its position. The remainder was
+decided by the shuffle alone, so it is independent of the user, the page and the item.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ FEATURES = NEIGHBOURS + 3
 
 
 class ItemsAbove:
-    """Of whole pages whose rows are sorted by page and position. Category 0 is none, and is like no other."""
+    """Computes x for whole pages, sorted by page and position. Category 0 means none, and matches nothing."""
 
     def __init__(self, rows: pl.DataFrame) -> None:
         self.position = rows["position"].to_numpy().astype(np.int64)
@@ -45,7 +45,7 @@ class ItemsAbove:
         return place
 
     def features(self, order: np.ndarray, place: np.ndarray) -> np.ndarray:
-        """(rows, FEATURES) each row's x if it stood at `place`, and the rest of its page in the order `order`."""
+        """(rows, FEATURES) each row's x if it were at position `place`, with the rest of its page in `order`."""
         own = self._start + order
         row_at = np.empty_like(own)
         row_at[own] = np.arange(len(own))
@@ -61,7 +61,7 @@ class ItemsAbove:
         alike_above = np.searchsorted(keys, base + end) - np.searchsorted(keys, base) - is_moved_down
         found[:, NEIGHBOURS] = alike_above - place * self._alike - found[:, :NEIGHBOURS].sum(axis=1)
         for column, values in enumerate(self._summed, NEIGHBOURS + 1):
-            # Less the page mean, so that the running sum stays small and loses no digits.
+            # Centred on the page mean, so that the running sum stays small and loses no precision.
             excess = values - np.bincount(self._start, values)[self._start] / (self._others + 1)
             running = np.append(0, np.cumsum(excess[row_at]))
             total = running[end] - running[self._start] - is_moved_down * excess

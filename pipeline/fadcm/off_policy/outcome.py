@@ -1,4 +1,4 @@
-"""What is added up: each row's click, or its reward where the log has one. The formulas call either c."""
+"""The outcome to estimate: each row's click, or its reward if the log has one. The formulas call either c."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ def with_outcome(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 class Outcome(NamedTuple):
-    """With the range that is possible for one row. That of a reward is the range that the log shows."""
+    """The type of outcome, and its possible range for one row. For a reward, that is the range in the log."""
 
     name: Literal["clicks", "reward"]
     lowest: float
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """The models multiply, so they describe c less this, which is never negative."""
+        """The models are multiplicative, so they describe c minus this floor, which is never negative."""
         return min(self.lowest, 0.0)
 
 

@@ -1,4 +1,4 @@
-"""The rankings that can be tried on shuffled pages."""
+"""The rankings that can be evaluated on shuffled pages."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from fadcm.sessions.impressions import Impressions
 
 
 class Ranking(Protocol):
-    """It is pickled, and may be called from several threads at once."""
+    """A ranking to evaluate. It must be picklable, and safe to call from several threads at once."""
 
     def scores(self, seen: Impressions, pages: np.ndarray) -> np.ndarray:
         """A float for each row. Each page is sorted by it, highest first. -inf is no score, and comes last.

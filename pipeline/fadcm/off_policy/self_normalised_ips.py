@@ -1,8 +1,8 @@
-"""Self-normalised IPS: the weighted click rate, times the rows that count.
+"""Self-normalised IPS: the weighted click rate, times the number of rows that count.
 
     clicks = Σ w c / Σ w · rows
 
-Weights that came out high or low by chance cancel, so it is steadier than IPS. Under the assumptions in
+Random variation in the sum of the weights cancels, so it varies less than IPS. Under the assumptions in
 `estimator` it is consistent, with a small bias in small samples. It also assumes that the policy fills as many
 rows as the log did, so that the weights average 1 in the long run.
 

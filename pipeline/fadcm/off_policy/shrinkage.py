@@ -1,18 +1,18 @@
-"""Doubly robust with shrinkage: no weight counts for more than a cap τ.
+"""Doubly robust with shrinkage: the weights are clipped at a cap τ.
 
     clicks = Σ r(what the policy would show) + Σ min(w, τ) (c - r(what was shown))
 
-So the click model r alone speaks for a share s = 1 - mean min(w, τ) of what the policy shows. That trades variance
-for bias. τ is the one of `CAPS`, or none, with the least estimated mean squared error, variance + bias²:
+So a share s = 1 - mean min(w, τ) of what the policy shows relies on the click model r alone. That trades variance
+for bias. τ is the one of `CAPS`, or none, with the lowest estimated mean squared error, variance + bias²:
 
-- The variance is Σ min(w, τ)² times the mean squared error of r. Unlike the spread of the terms, that does not
-  depend on whether the few heavy rows happened to be clicked.
-- The bias is s times the click rate. Where the gap to the estimate with a looser cap exceeds its own noise, it is at
-  least that excess plus the looser cap's bias.
+- The variance is Σ min(w, τ)² times the mean squared error of r. Unlike the terms' empirical variance, that does not
+  depend on whether the few heavily weighted rows happened to be clicked.
+- The bias is s times the click rate. If the difference from the estimate with a looser cap exceeds its own noise, the
+  bias is at least that excess plus the looser cap's bias.
 
-Each end of the interval moves out by that bias. So beside the assumptions in `estimator`, it assumes that r errs by
-at most the click rate on the share s, unless the log shows otherwise. It is for logs with propensities: on a
-shuffled page all weights are alike.
+Each end of the CI moves out by that bias. So besides the assumptions in `estimator`, it assumes that r's error on the
+share s is at most the click rate, unless the log shows otherwise. It is for logs with propensities: on a shuffled
+page all nonzero weights are alike.
 
 Su, Dimakopoulou, Krishnamurthy and Dudík (2020), "Doubly robust off-policy evaluation with shrinkage".
 """
@@ -32,12 +32,12 @@ CAPS = (100_000, 30_000, 10_000, 3000, 1000, 300, 100, 30, 10, 3)
 
 
 def modelled_share(sums: UserSums, cap: int | None) -> float:
-    """s: of what the policy shows, the share for which the click model alone speaks."""
+    """The share s of what the policy shows that relies on the click model alone."""
     return max(1 - float(per_unit(sums, f"capped_weights_{cap}").value), 0.0)
 
 
 def _with_cap(sums: UserSums, cap: int | None) -> Value:
-    """Its bias is only that of the share which is left to the model."""
+    """The estimate with one cap. Its bias so far covers only the share that relies on the model."""
     mean = per_unit(sums, f"capped_{cap}")
     level = max(abs(mean.value), per_unit(sums, "logged_sizes").value)
     squares = per_unit(sums, f"capped_squares_{cap}").value
@@ -46,7 +46,7 @@ def _with_cap(sums: UserSums, cap: int | None) -> Value:
 
 
 def _bias_beside(sums: UserSums, capped: Value, looser: Value) -> float:
-    """What the log shows of the gap between the two, on top of the looser one's own bias."""
+    """A bias bound: the difference from the looser cap beyond sampling noise, plus that cap's own bias."""
     gap = capped.mean - looser.mean
     shown = math.sqrt(max(gap.value**2 - sums.variance(gap), 0.0))
     return shown + looser.bias if shown else 0.0

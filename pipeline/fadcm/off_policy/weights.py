@@ -1,14 +1,14 @@
-"""Each impression's weight: its chance under the policy that is evaluated, over its chance as logged.
+"""Each impression's importance weight: its probability under the target policy, over its logged propensity.
 
 Either kind of log becomes a frame with these columns:
 
     user, item, position, click, weight
     unit                 1 on one row of each page, or on every row of a log with propensities
     counts               whether the row's clicks are of interest
-    first, ties          with a ranking: it puts the item at one of these many places from `first` on
+    first, ties          with a ranking: it puts the item at one of `ties` positions, from `first` on
     page, category       with a ranking; category 0 is none
-    target               with propensities
-    reward               where it takes the place of the click
+    target               with propensities: the target policy's probability
+    reward               if it replaces the click
 """
 
 from __future__ import annotations
@@ -28,8 +28,8 @@ from fadcm.store.parts import Bucket
 
 EVERY_PLACE = 2**30
 WEIGHTED_IDENTITY = (*IDENTITY, "position")
-# Without one of these sets of roles, like rows need not be copies.
-_TELLING_COPIES = ({"user", "time", "item"}, {"request", "item"}, {"request", "position"})
+# Identical rows are treated as duplicates only if the log has one of these sets of roles.
+_IDENTIFYING_ROLES = ({"user", "time", "item"}, {"request", "item"}, {"request", "position"})
 
 
 def whole_and_shuffled(pages: np.ndarray, is_placed: np.ndarray, is_randomized: np.ndarray) -> np.ndarray:
@@ -38,10 +38,10 @@ def whole_and_shuffled(pages: np.ndarray, is_placed: np.ndarray, is_randomized: 
 
 
 def reranked(rows: pl.DataFrame, top: int) -> pl.DataFrame:
-    """From user, page, position (from 0), item, click and score.
+    """Add a ranking's importance weights to rows with user, page, position (from 0), item, click and score.
 
-    A shuffle of n items gives any item any place with chance 1/n. Items without a score come last, and tied
-    ones in random order.
+    A shuffle of n items puts any item at any position with probability 1/n. Items without a score come last, and
+    tied ones in random order.
     """
     score = pl.col("score").fill_null(-np.inf)
     position = pl.col("position")
@@ -56,7 +56,7 @@ def reranked(rows: pl.DataFrame, top: int) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class ShuffledBucket:
-    """Of a stored log with shuffled pages."""
+    """One bucket of users from a stored log with shuffled pages."""
 
     window: Stretch
     bucket: Bucket
@@ -88,7 +88,7 @@ class ShuffledBucket:
 
 @dataclass(frozen=True)
 class WeightedBucket:
-    """Of a stored log with propensities."""
+    """One bucket of users from a stored log with propensities."""
 
     window: Stretch
     bucket: Bucket
@@ -100,6 +100,6 @@ class WeightedBucket:
             rows = rows.with_columns(position=pl.lit(ROLES["position"].absent, pl.Float64))
         if not {"user", "request"} & set(self.roles):
             rows = rows.with_columns(user=pl.int_range(pl.len()))
-        if any(roles <= set(self.roles) for roles in _TELLING_COPIES):
+        if any(roles <= set(self.roles) for roles in _IDENTIFYING_ROLES):
             rows = merge_copies(rows, WEIGHTED_IDENTITY)
         return rows.with_columns(weight=pl.col("target") / pl.col("propensity"), unit=True, counts=True)

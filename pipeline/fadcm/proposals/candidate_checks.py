@@ -1,4 +1,4 @@
-"""Whether a table of candidates belongs to the log."""
+"""Checks that a table of candidates matches the log."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _FALLBACK = "So the re-ranker's lift is measured within each page."
 def mismatch(
     shown: pl.DataFrame, candidates: pl.DataFrame, item_keys: np.ndarray, by_request: bool
 ) -> str | None:
-    """Why the candidates cannot be used, if so. `shown` has the pages whose candidates were looked up."""
+    """Why the candidates cannot be used, or None. `shown` has the pages whose candidates were looked up."""
     matched = candidates["page"].n_unique()
     pages = shown["page"].n_unique()
     if matched < min(thresholds.MIN_REPLAY_PAGES, pages):
@@ -38,11 +38,11 @@ def mismatch(
     )
     if unequal > thresholds.MAX_UNEQUAL_SCORES:
         return (
-            f"The candidates do not match the log: {unequal:.0%} of the shown items have another score there. "
+            f"The candidates do not match the log: {unequal:.0%} of the shown items have a different score there. "
             f"Both need the scores that the ranker used, on one scale. {_FALLBACK}"
         )
     if candidates.join(shown, on=["page", "item"], how="anti").is_empty():
-        return f"The candidates hold no item beyond those that were shown. {_FALLBACK}"
+        return f"The candidates contain no item other than those that were shown. {_FALLBACK}"
     return None
 
 
@@ -51,5 +51,5 @@ def about_coverage(shown: pl.DataFrame, candidates: pl.DataFrame) -> str | None:
     if share >= thresholds.MIN_CANDIDATE_COVERAGE:
         return None
     return (
-        f"Only {share:.0%} of the recent pages have candidates. The re-ranker's lift is that on those pages."
+        f"Only {share:.0%} of the recent pages have candidates. The re-ranker's lift covers only those pages."
     )

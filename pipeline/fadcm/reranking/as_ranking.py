@@ -41,7 +41,7 @@ class RerankerOrder:
         is_shuffled = seen.column("randomized")[pages[:-1]] | self.is_all_shuffled
         for page in np.flatnonzero(is_shuffled).tolist():
             first = pages[page]
-            rows = first + np.argsort(seen.item[first : pages[page + 1]])  # no tie may go by the shuffle
+            rows = first + np.argsort(seen.item[first : pages[page + 1]])  # ties must ignore the shuffle
             order = self.reranker.rerank(
                 ids[rows],
                 categories[rows],

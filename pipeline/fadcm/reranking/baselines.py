@@ -1,4 +1,4 @@
-"""What teams do today, on the same scores: maximal marginal relevance (MMR), and a limit on a category in a row."""
+"""Baseline re-rankers on the same scores: maximal marginal relevance (MMR), and a cap on a category's run length."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fadcm.reranking.replay import Policy, Requests
 _WEIGHTS = (0.15, 0.3, 0.5, 0.8, 1.3, 2.2)  # in standard deviations of the relevance
 _WINDOWS = {None: "on the page", 1: "that of the last item", RECENT: f"among the last {RECENT}"}
 _Alike = Callable[[np.ndarray, list[np.ndarray]], np.ndarray]
-"""From the offers' categories and those shown, the last few before the page first, to the offers that lose."""
+"""Flags the candidates to penalise, from their categories and those shown (starting just before the page)."""
 
 
 class Baseline(NamedTuple):
@@ -56,7 +56,10 @@ def _all_of_the_last(count: int) -> _Alike:
 
 
 def baselines(candidates: Candidates, scales: Mapping[str, np.ndarray]) -> Iterator[Baseline]:
-    """`scales` have each offer's relevance, by the name of the scale. Items are alike if they share their category."""
+    """Yield each baseline at each setting. `scales` has the candidates' relevance on each named scale.
+
+    Two items are similar if they share a category.
+    """
     for (scale, relevance), window, weight in product(scales.items(), _WINDOWS, _WEIGHTS):
         penalty = weight * float(np.subtract(*np.quantile(relevance[candidates.logged], [0.84, 0.16]))) / 2
         setting = f"{scale}, less {penalty:.2g} where the category is {_WINDOWS[window]}"

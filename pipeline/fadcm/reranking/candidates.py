@@ -1,4 +1,4 @@
-"""The sessions to replay, and what each of their pages could have shown."""
+"""The sessions to replay, and the candidates that each of their pages could have shown."""
 
 from __future__ import annotations
 
@@ -14,9 +14,11 @@ from fadcm._arrays import combined, starts
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample, as_scores
 from fadcm.sessions.visits import bounds, ranks, spread, totals
 
-_MOST_PAGES_OF_A_SESSION = 50  # later ones stay as they were logged
-_MOST_CANDIDATES = 500  # of a page, by score
-_FILTERED = 0.2  # of the rate at which unshown candidates come again
+_MAX_PAGES_OF_A_SESSION = 50  # later ones stay as they were logged
+_MAX_CANDIDATES = 500  # of a page, by score
+_FILTERED_RECURRENCE = (
+    0.2  # seen items count as filtered if they recur at under this share of unshown candidates' rate
+)
 
 
 class Chosen(NamedTuple):
@@ -24,16 +26,16 @@ class Chosen(NamedTuple):
 
     rows: np.ndarray
     pages: np.ndarray  # their numbers in the sample
-    is_free: np.ndarray  # for each page: whether it is to be re-ranked, and counted
+    is_free: np.ndarray  # for each page: whether it is re-ranked and counts towards the lift
 
 
 def choose_sessions(sample: Sample, is_wanted: np.ndarray, most_pages: float) -> Chosen:
-    """Those of held-out users with a page that `is_wanted`, which has a flag for each row."""
+    """Choose held-out users' sessions that have a wanted page. `is_wanted` has a flag for each row."""
     pages = bounds(sample.begins_page)
     first = pages[:-1]
     sessions = bounds(sample.begins_session[first])
     is_free = (totals(is_wanted, pages) == np.diff(pages)) & (sample.fold[first] < HELD_OUT_FOLDS)
-    is_free &= ranks(sessions) < _MOST_PAGES_OF_A_SESSION
+    is_free &= ranks(sessions) < _MAX_PAGES_OF_A_SESSION
     is_free &= sample.user[first] % 97 < math.ceil(97 * most_pages / max(is_free.sum(), 1))
     is_in = spread(totals(is_free, sessions) > 0, sessions)
     return Chosen(np.flatnonzero(spread(is_in, pages)), np.flatnonzero(is_in), is_free[is_in])
@@ -41,17 +43,17 @@ def choose_sessions(sample: Sample, is_wanted: np.ndarray, most_pages: float) ->
 
 @dataclass(frozen=True)
 class Candidates:
-    """A place is a row of the chosen sessions. An offer is a candidate of a page, whether or not it was shown."""
+    """The candidates of the chosen sessions' pages, shown or not. A `place` is one of those sessions' rows."""
 
     sample: Sample
     chosen: Chosen
     filters_seen: bool  # whether the ranker leaves out what the session has shown
-    page: np.ndarray  # (offers,) among the chosen; offers are by page, the highest score first
+    page: np.ndarray  # (candidates,) among the chosen pages; sorted by page, then by descending score
     key: np.ndarray  # of its item
     item: np.ndarray  # in the sample; -1 for one that is not there
     category: np.ndarray
     score: np.ndarray
-    logged: np.ndarray  # (places,) the offer that was shown there
+    logged: np.ndarray  # (places,) the candidate that was shown there
 
     @cached_property
     def page_places(self) -> np.ndarray:
@@ -67,18 +69,18 @@ class Candidates:
 
     @cached_property
     def session_item(self) -> np.ndarray:
-        """For each offer, a number for its session and item."""
+        """An id for each candidate's session and item."""
         session = spread(np.arange(len(self.session_pages) - 1), self.session_pages)
         return combined(session[self.page], np.unique(self.key, return_inverse=True)[1])
 
     @cached_property
     def is_counted(self) -> np.ndarray:
-        """For each place."""
+        """For each place, whether it counts towards the lift."""
         return spread(self.chosen.is_free, self.page_places)
 
 
 def shown_of(sample: Sample, chosen: Chosen, item_keys: np.ndarray) -> pl.DataFrame:
-    """The chosen rows. Those whose order is unknown are put in that of their scores."""
+    """The chosen rows as a table. Those whose order is unknown are sorted by score."""
     rows = chosen.rows
     page = np.cumsum(sample.begins_page[rows]) - 1
     columns = {
@@ -93,8 +95,8 @@ def shown_of(sample: Sample, chosen: Chosen, item_keys: np.ndarray) -> pl.DataFr
     return shown.drop("step").with_row_index("place")
 
 
-def _comes_again(candidates: pl.DataFrame) -> tuple[float, float]:
-    """How often an item is a candidate of the session's next page: one that was shown, and one that was not."""
+def _recurrence_rates(candidates: pl.DataFrame) -> tuple[float, float]:
+    """How often a candidate is also one on the session's next page: if it was shown, and if it was not."""
     following = candidates.select("session", "item", page=pl.col("page") - 1, again=True)
     has_next = candidates.join(
         following.select("session", "page").unique(), on=["session", "page"], how="semi"
@@ -107,25 +109,25 @@ def _comes_again(candidates: pl.DataFrame) -> tuple[float, float]:
 
 
 def with_candidates(shown: pl.DataFrame, logged: pl.DataFrame, has_scores: bool) -> tuple[pl.DataFrame, bool]:
-    """The shown items and the `logged` candidates together, and whether the ranker filters out seen items.
+    """Merge the shown items with the `logged` candidates, and detect whether the ranker filters out seen items.
 
-    If it does, and its other candidates mostly come again, then a shown item is taken to remain a candidate
-    for the session's later pages. It would have been one, had it not been shown.
+    If it does, and its unshown candidates mostly recur, a shown item is assumed to remain a candidate for the
+    session's later pages. It would have been one, had it not been shown.
     """
     sessions = shown.select("page", "session").unique()
     logged = logged.with_columns(score=pl.Series(as_scores(logged["score"].to_numpy())))
     if has_scores:
         logged = logged.filter(pl.col("score").is_finite())
         logged = logged.filter(
-            pl.col("score").rank("ordinal", descending=True).over("page") <= _MOST_CANDIDATES
+            pl.col("score").rank("ordinal", descending=True).over("page") <= _MAX_CANDIDATES
         )
     else:
         logged = logged.with_columns(score=pl.lit(-np.inf, pl.Float32))
     others = logged.join(shown, on=["page", "item"], how="anti").join(sessions, on="page")
     candidates = pl.concat([shown, others], how="diagonal")
     covered = sessions.join(logged, on="page", how="semi")
-    of_shown, of_unshown = _comes_again(candidates.join(covered, on="page", how="semi"))
-    filters_seen = of_shown < _FILTERED * of_unshown
+    of_shown, of_unshown = _recurrence_rates(candidates.join(covered, on="page", how="semi"))
+    filters_seen = of_shown < _FILTERED_RECURRENCE * of_unshown
     if filters_seen and of_unshown > 0.5:
         earlier = shown.select("session", "item", "score", shown_on="page").join(covered, on="session")
         earlier = earlier.filter(pl.col("shown_on") < pl.col("page")).sort("shown_on").drop("shown_on")
@@ -137,7 +139,7 @@ def with_candidates(shown: pl.DataFrame, logged: pl.DataFrame, has_scores: bool)
 
 
 def in_order(candidates: pl.DataFrame) -> pl.DataFrame:
-    """Equal scores keep their logged order, unless that was a shuffle: no order may depend on one."""
+    """Sort by page and score. Ties keep their logged order unless it was shuffled: no order may depend on a shuffle."""
     logged = pl.when(~pl.col("is_shuffled")).then("place")
     return candidates.sort("page", -pl.col("score"), logged, "item", nulls_last=True)
 
@@ -150,7 +152,7 @@ def page_candidates_of(
     category: np.ndarray,
     filters_seen: bool,
 ) -> Candidates:
-    """From a `table` that is `in_order`."""
+    """Build the candidates from a `table` sorted by `in_order`."""
     key = table["item"].to_numpy()
     item = np.searchsorted(item_keys, key).clip(max=len(item_keys) - 1)
     logged = table.with_row_index("offer").drop_nulls("place").sort("place")["offer"]

@@ -1,4 +1,4 @@
-"""What the re-ranker is learned from, and judged by."""
+"""The data that the re-ranker and its reward model are fitted on."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from fadcm.estimation.fitting.row_regression import Clicks
 from fadcm.sessions.sample import Sample
 from fadcm.stats.estimate import Estimate
 
-_MOST_ROWS = 900_000
+_MAX_ROWS = 900_000
 _POPULARITY_STEP = 0.5  # in log relevance, from knot to knot
 
 
@@ -25,13 +25,13 @@ class RerankerInputs:
     covariates: Covariates
     category_names: tuple[str, ...]  # by code
     surface_names: tuple[str, ...]
-    examination: np.ndarray | None  # that the user was still looking, for each row
-    continuation: tuple[float, float] | None  # g and q within a page, where users leave there
-    discounts: Discounts  # those that the claims support, as is the next
+    examination: np.ndarray | None  # each row's examination probability
+    continuation: tuple[float, float] | None  # g and q within a page, if users leave within pages
+    discounts: Discounts  # only the fatigue that the claims support, here and in `exit_fatigue`
     exit_fatigue: Estimate
-    own_categories: tuple[int, ...]  # whose rates differ
+    own_categories: tuple[int, ...]  # those with a fatigue rate of their own
     history: ItemHistory
-    items_last: bool  # whether what is learned of an item still holds on the next day
+    items_last: bool  # whether item effects persist to the next day
 
     @property
     def sample(self) -> Sample:
@@ -39,7 +39,7 @@ class RerankerInputs:
 
     def rows(self, keep: np.ndarray, with_scores: bool) -> np.ndarray:
         return self.covariates.some_users(
-            keep & np.isfinite(self.sample.score) if with_scores else keep, _MOST_ROWS
+            keep & np.isfinite(self.sample.score) if with_scores else keep, _MAX_ROWS
         )
 
     def clicks(self, rows: np.ndarray, discount: np.ndarray | float = 1.0) -> Clicks:
@@ -62,7 +62,7 @@ class RerankerInputs:
 
     @cached_property
     def _log_impressions(self) -> np.ndarray:
-        """Of each item, and last of an unseen one."""
+        """Each item's log impressions, followed by the value for an unseen item."""
         return np.log1p(
             np.append(np.bincount(self.sample.item, self.history.day_weights[self.sample.day]), 0)
         )
@@ -70,21 +70,22 @@ class RerankerInputs:
     @cached_property
     def _impression_knots(self) -> np.ndarray:
         shown = np.sort(self._log_impressions[:-1])
-        through = np.cumsum(np.exp(shown / 2))  # between counting items and counting impressions
+        through = np.cumsum(np.exp(shown / 2))  # a compromise between weighting items and impressions
         knots = shown[np.searchsorted(through, through[-1] * np.array([0.01, 0.2, 0.5, 0.8, 0.99]))]
         return np.unique(knots.round(1))
 
     @cached_property
     def _mean_scores(self) -> np.ndarray:
-        """Likewise, and shrunk to 0."""
+        """Each item's mean score, shrunk to 0, followed by the value for an unseen item."""
         item = self.sample.item
         total = np.bincount(item, self.covariates.score_scale.of(self.sample.score))
         return np.append(total / (np.bincount(item, np.isfinite(self.sample.score)) + 3), 0)
 
     def of_items(self, item: np.ndarray, with_scores: bool) -> Blocks:
-        """The ranker's word on each item: how often it showed it, and with what scores. Item -1 is an unseen one.
+        """Item covariates from the logging policy: log impressions and mean score. Item -1 is an unseen one.
 
-        The items' prior follows these. Otherwise an item that the ranker hides for a reason would be flattered.
+        They set the prior mean of the item effects. Otherwise a poor item that the ranker rarely shows would be
+        shrunk up to the average.
         """
         found = {
             "popularity": blocks.spline(self._log_impressions[item], self._impression_knots, _POPULARITY_STEP)

@@ -1,4 +1,7 @@
-"""A regression on rows whose items vary around their categories, and those around 1: empirical Bayes, by moments."""
+"""A Poisson regression with hierarchical random effects, fitted by empirical Bayes (method of moments).
+
+Item effects vary around their category's effect, and category effects around 1.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +14,24 @@ from fadcm.decision.thresholds import VERY_STRICT
 from fadcm.estimation.fitting.blocks import Blocks
 from fadcm.estimation.fitting.row_regression import Clicks, ItemPrior, RowFit, fit_rows
 
-_LEAST_VARIANCE = 1e-5
-_FIRST_STRENGTH = 25.0
-_LEAST_LEFT = 0.5  # of a square; with very few items, the rest would be mere noise
+_MIN_VARIANCE = 1e-5
+_INITIAL_STRENGTH = 25.0
+_MIN_RESIDUAL_SHARE = (
+    0.5  # a floor on a residual's degrees of freedom, which is mere noise with very few items
+)
 
 
 class ItemEffects(NamedTuple):
     fit: RowFit
     of_categories: np.ndarray  # by code: the mean effect of its items
-    category_variance: np.ndarray  # of each of those, relative to it
+    category_variance: np.ndarray  # each of those means' relative posterior variance
     strength: float  # of the items' prior, in clicks
-    by_spread: np.ndarray  # how each effect's log moves, if the items' variance is one standard error greater
-    items_differ: bool  # clearly, within their categories
+    by_spread: np.ndarray  # the change in each log effect if the items' variance rises by one standard error
+    items_differ: bool  # significantly, within their categories
     categories_differ: bool
 
     def of(self, effect: np.ndarray, category: np.ndarray) -> np.ndarray:
-        """For items with these numbers of their effects, -1 for an unseen one."""
+        """The effects with these indices. An unseen item, with index -1, gets its category's mean."""
         of_category = np.append(self.of_categories, 1.0).take(category, mode="clip")
         return np.where(effect >= 0, self.fit.items[effect], of_category)
 
@@ -38,28 +43,28 @@ class _Variance(NamedTuple):
 
 
 def _variance(squares: np.ndarray, noise: np.ndarray, guess: float) -> _Variance:
-    """Of true ratios around 1, from their estimates' squared distances."""
+    """The variance of true ratios around 1, from their estimates' squared deviations and sampling variances."""
 
     def weights(variance: float) -> np.ndarray:
         return 1 / (2 * (noise + variance) ** 2 + noise**3)  # the last term is for counts of few clicks
 
     if len(squares) < 2:
-        return _Variance(_LEAST_VARIANCE)
+        return _Variance(_MIN_VARIANCE)
     is_significant = weights(0) @ (squares - noise) > VERY_STRICT.z * np.sqrt(weights(0).sum())
-    value = max(float(np.average(squares - noise, weights=weights(guess))), _LEAST_VARIANCE)
+    value = max(float(np.average(squares - noise, weights=weights(guess))), _MIN_VARIANCE)
     return _Variance(value, float(weights(value).sum() ** -0.5), bool(is_significant))
 
 
 def _leverage(fit: RowFit, is_shown: np.ndarray) -> np.ndarray:
-    """The share of each item's distance from its prior that θ has fitted away."""
+    """Each item's leverage: the share of its deviation from the prior mean that θ has absorbed."""
     response = fit.item_response[is_shown]
     own_share = (fit.items * fit.item_expected / fit.item_information)[is_shown]
     variance = ((response @ fit.covariance) * response).sum(1) / fit.skip_rate
-    return variance * _FIRST_STRENGTH / own_share
+    return variance * _INITIAL_STRENGTH / own_share
 
 
-def _spread_over(fit: RowFit, category: np.ndarray) -> ItemEffects:
-    """As in REML, the squares are enlarged by what θ and the categories' means have taken out of them."""
+def _variance_components(fit: RowFit, category: np.ndarray) -> ItemEffects:
+    """Estimate the variance components. As in REML, squares are inflated for what θ and the category means absorb."""
     is_shown = fit.item_expected > 0
     leverage = _leverage(fit, is_shown)
     expected = fit.item_expected[is_shown]
@@ -67,7 +72,7 @@ def _spread_over(fit: RowFit, category: np.ndarray) -> ItemEffects:
     rate = fit.item_clicks[is_shown] / expected
     categories = int(category.max()) + 1
     category = category[is_shown]
-    of_items = of_categories = 1 / _FIRST_STRENGTH
+    of_items = of_categories = 1 / _INITIAL_STRENGTH
     for _ in range(8):
         weight = 1 / (fit.skip_rate / expected + of_items)
         evidence = np.bincount(category, weight, categories)
@@ -79,7 +84,7 @@ def _spread_over(fit: RowFit, category: np.ndarray) -> ItemEffects:
         uncertainty = 1 / (evidence + 1 / of_categories)
         means = 1 + distance * evidence * uncertainty
         mean = means[category]
-        left = (1 - leverage - weight * uncertainty[category]).clip(_LEAST_LEFT)
+        left = (1 - leverage - weight * uncertainty[category]).clip(_MIN_RESIDUAL_SHARE)
         of_items, error, items_differ = _variance(
             (rate / mean - 1) ** 2 / left, fit.skip_rate / (expected * mean), of_items
         )
@@ -96,8 +101,8 @@ def _spread_over(fit: RowFit, category: np.ndarray) -> ItemEffects:
 def fit_item_effects(
     blocks: Blocks, rows: Clicks, category: np.ndarray, near: RowFit | None = None
 ) -> ItemEffects:
-    """`category` is that of each effect."""
-    fit = fit_rows(blocks, rows, ItemPrior(_FIRST_STRENGTH, np.ones(len(category))), near)
-    found = _spread_over(fit, category)
+    """Fit the regression, estimate the prior from it, and refit. `category` has each effect's category."""
+    fit = fit_rows(blocks, rows, ItemPrior(_INITIAL_STRENGTH, np.ones(len(category))), near)
+    found = _variance_components(fit, category)
     prior = ItemPrior(found.strength, found.of_categories[category])
     return found._replace(fit=fit_rows(blocks, rows, prior, fit))

@@ -1,4 +1,9 @@
-"""From a sample to the contents of reranker.json. The held-out users play no part in its relevance or its attention."""
+"""Learn the contents of reranker.json from a sample.
+
+The regressions for relevance, score calibration and position bias leave out the held-out users' rows. But fatigue,
+the continuation probability, `later_clicks` and the day effects are estimated on all users, and the regressions
+take fatigue, examination, the day effects and the item covariates from there.
+"""
 
 from __future__ import annotations
 
@@ -33,15 +38,14 @@ class Learned(NamedTuple):
 
 class _Fit(NamedTuple):
     effects: ItemEffects
-    trend: (
-        np.ndarray | None
-    )  # `RerankerInputs.of_items` on each item, and last on an unseen one; if it was fitted
-    levels: np.ndarray  # by surface: the mean effect of all that is neither the item, its score nor its slot
-    level: float  # over all of them
+    # The effect of `RerankerInputs.of_items` on each item, then on an unseen one. None if it was not fitted.
+    trend: np.ndarray | None
+    levels: np.ndarray  # by surface: the mean effect of everything but the item, its score and its slot
+    level: float  # the same over all surfaces
 
 
 def _fit(inputs: RerankerInputs, with_scores: bool) -> _Fit:
-    """Scores are corrected by item only where the log clearly shows a need, and items last."""
+    """Fit clicks. Scores are corrected by item only if items differ significantly and their effects persist."""
     sample = inputs.sample
     covariates = inputs.covariates
     rows = inputs.rows(sample.fold >= HELD_OUT_FOLDS, with_scores)
@@ -54,7 +58,7 @@ def _fit(inputs: RerankerInputs, with_scores: bool) -> _Fit:
     columns = covariates.of_slot(sample.slot[rows], surface)
     effects = trend = None
     if with_scores:
-        # A keen user's scores are all high, which says nothing of how to order them.
+        # All of a frequent clicker's scores are high, which says nothing about how to order them.
         of_request["user"] = blocks.numbers(covariates.taste.of_rows[0, rows])
         columns["score"] = covariates.of_score(sample.score[rows])
         effects = fit_item_effects(of_request | columns, clicks, inputs.category_of_effect)
@@ -86,7 +90,7 @@ def _table(
     of_categories: np.ndarray,
     default: float,
 ) -> dict[str, Any]:
-    """Of the items that are still shown, and have an effect of their own."""
+    """A lookup table by item and by category. It lists the items that are still shown and have their own effect."""
     items = {}
     if of_items is not None:
         live = np.flatnonzero(~inputs.history.has_ended & (inputs.covariates.effect_of_item < MOST_ITEMS))
@@ -100,7 +104,7 @@ def _table(
 
 
 def _relevance(inputs: RerankerInputs, found: _Fit, ids: ItemIds) -> dict[str, Any]:
-    """An unseen item counts as one of the least shown."""
+    """The relevance table, for requests without scores. An unseen item is treated as one with no impressions."""
     effects = found.effects
     assert found.trend is not None
     trend = found.trend * found.level
@@ -111,7 +115,7 @@ def _relevance(inputs: RerankerInputs, found: _Fit, ids: ItemIds) -> dict[str, A
 
 
 def _rising(values: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Below the scores that were shown, they fall at least as fast as they do on average among those."""
+    """Make the calibration monotone. Below the logged scores it falls at least at its mean slope among them."""
     first = len(BELOW_THE_LOG)
     shown = isotonic_regression(values[first:]).x
     slope = (shown[-1] - shown[0]) / (at[-1] - at[first])
@@ -139,7 +143,7 @@ def _calibration(inputs: RerankerInputs, found: _Fit, ids: ItemIds) -> dict[str,
 
 
 def _position_bias(inputs: RerankerInputs, fit: RowFit, surface: int | None) -> np.ndarray:
-    """By slot. It falls down the page, unless it clearly rises somewhere."""
+    """Position bias by slot. It is forced to be non-increasing unless it rises significantly somewhere."""
     slots = np.arange(inputs.covariates.slot_knots[-1] + 1)
     columns = inputs.covariates.of_slot(slots, np.full(len(slots), surface or 0))
     if not columns:
@@ -193,7 +197,7 @@ def _fatigue(inputs: RerankerInputs) -> dict[str, Any]:
 
 
 def learn(inputs: RerankerInputs, ids: ItemIds, synthetic: bool) -> Learned | None:
-    """`ids` gives the text of some of the sample's items. None if the log has too few clicks or skips."""
+    """Learn the re-ranker; None with too few clicks or skips. `ids` maps the sample's item numbers to their ids."""
     sample = inputs.sample
     click = sample.click[sample.fold >= HELD_OUT_FOLDS]
     if min(click.sum(), (~click).sum()) < MIN_EVENTS:

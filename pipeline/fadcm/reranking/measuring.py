@@ -1,4 +1,4 @@
-"""What the re-ranker gains on held-out users' pages: in all, by its parts, beside its rivals, and without a model."""
+"""The re-ranker's lift on held-out users' pages: in total, by source, against baselines, and off-policy."""
 
 from __future__ import annotations
 
@@ -24,15 +24,15 @@ _NO_FATIGUE = {"discount": [1], "powers": {}, "recent": [], "exit_rate": 0}
 class Lift(NamedTuple):
     estimate: Estimate
     from_fatigue: float
-    from_scores: float  # correcting them, or learning relevance where there are none
+    from_scores: float  # from correcting the scores, or from learning relevance if there are none
     baselines: pl.DataFrame
 
 
 class OnShuffledPages(NamedTuple):
-    """In the first `top` places, or in all."""
+    """Predicted lift and off-policy estimates, in the first `top` positions or in all."""
 
     top: int | None
-    predicted: Estimate  # the gain
+    predicted: Estimate  # the lift, by the reward model
     estimates: OffPolicyEstimates
 
 
@@ -49,7 +49,7 @@ class Replayed:
         return replay(self.candidates, policy)
 
     def _scales(self) -> dict[str, np.ndarray]:
-        """The relevance that the rivals go by. Without scores it is the re-ranker's own."""
+        """The relevance scales that the baselines rank by. Without scores, they use the re-ranker's relevance."""
         candidates = self.candidates
         if calibration := self.document["calibration"]:
             score = candidates.score.astype(float).clip(calibration["scores"][0])
@@ -68,7 +68,7 @@ class Replayed:
         return {"log relevance": np.log(relevance)}
 
     def _baselines(self) -> pl.DataFrame:
-        """Each family's best setting. It is chosen on these very pages, which favours the rivals."""
+        """Each baseline family's best setting. It is chosen on these same pages, which favours the baselines."""
         rows = [
             (
                 baseline.family,
@@ -83,9 +83,9 @@ class Replayed:
         )
 
     def lift(self, turnover: float) -> Lift:
-        """On the next day, when `turnover` has made some corrections useless.
+        """The lift on the next day, when item `turnover` has made some score corrections useless.
 
-        The interval reaches to what further pages would add. It is rounded outwards to a hundredth of a percent.
+        The CI is extended by the possible effect on loading further pages, and rounded outwards to 0.01%.
         """
         served = self.served()
         value, low, high = (end or 0.0 for end in self.reward_model.estimate(served))
@@ -101,7 +101,7 @@ class Replayed:
         return Lift(estimate, value - from_scores, from_scores - lost, self._baselines())
 
     def on_shuffled_pages(self, top: int) -> list[OnShuffledPages]:
-        """In the first places, then in all. The offers must be those of the pages alone."""
+        """Evaluate the first `top` positions, then all. The candidates must be only the items that each page showed."""
         candidates = self.candidates
         reward_model = self.reward_model
         served = self.served()
@@ -118,8 +118,8 @@ class Replayed:
         }
         pages = pl.DataFrame(columns).filter(candidates.is_counted)
         found = []
-        for places in (top, None):
-            rows = reranked(pages, places or EVERY_PLACE)
-            estimates = estimate_in_memory(rows, places or EVERY_PLACE)
-            found.append(OnShuffledPages(places, reward_model.estimate(served, places), estimates))
+        for positions in (top, None):
+            rows = reranked(pages, positions or EVERY_PLACE)
+            estimates = estimate_in_memory(rows, positions or EVERY_PLACE)
+            found.append(OnShuffledPages(positions, reward_model.estimate(served, positions), estimates))
         return found

@@ -1,4 +1,4 @@
-"""Serve the chosen sessions anew. Each page is a request, after the pages that the same policy has served."""
+"""Replay the chosen sessions under a policy. Each page is a request, following that policy's earlier pages."""
 
 from __future__ import annotations
 
@@ -14,28 +14,28 @@ from fadcm.sessions.visits import ranks, spread
 
 
 class Requests(NamedTuple):
-    """Pages of the same number in their sessions, side by side."""
+    """A batch of pages that have the same number in their sessions. For `place`, see `Candidates`."""
 
-    candidate: np.ndarray  # (pages, most offers)
-    is_available: np.ndarray  # likewise
+    candidate: np.ndarray  # (pages, most candidates)
+    is_available: np.ndarray  # the same shape
     size: np.ndarray  # (pages,)
     first: np.ndarray  # the page's first place
-    session_start: np.ndarray  # that of its session
+    session_start: np.ndarray  # its session's first place
     category_at: np.ndarray  # (places,) as served so far
 
     @property
     def last_categories(self) -> list[np.ndarray]:
-        """Before each page, the latest last; 0 for none."""
+        """The categories of the last few items before each page, oldest first; 0 for none."""
         places = (self.first - back for back in range(RECENT, 0, -1))
         return [np.where(place >= self.session_start, self.category_at[place.clip(0)], 0) for place in places]
 
 
 Policy = Callable[[Requests], np.ndarray]
-"""Gives (pages, largest size) columns of `candidate`. Those past a page's size do not count."""
+"""Returns (pages, largest size) column indices into `candidate`. Those past a page's size are ignored."""
 
 
 def replay(candidates: Candidates, policy: Policy) -> np.ndarray:
-    """The offer at each place."""
+    """The candidate that the policy serves at each place."""
     served = candidates.logged.copy()
     places = candidates.page_places
     number = ranks(candidates.session_pages)
@@ -69,15 +69,15 @@ def replay(candidates: Candidates, policy: Policy) -> np.ndarray:
 
 
 class Texts(NamedTuple):
-    """What a team would pass to the re-ranker."""
+    """The ids and names that a caller would pass to the re-ranker."""
 
-    items: np.ndarray  # for each offer
+    items: np.ndarray  # for each candidate
     categories: np.ndarray  # by code
     surfaces: Sequence[str]
 
 
 def by_reranker(reranker: Reranker, candidates: Candidates, texts: Texts, has_scores: bool) -> Policy:
-    """It calls the very code that is shipped."""
+    """The re-ranker as a policy. It calls the same code that serves in production."""
     surface_at = candidates.sample.surface[candidates.chosen.rows]
     categories = texts.categories[candidates.category]
 

@@ -1,7 +1,8 @@
-"""The clicks of the chosen sessions in any order of their offers, by a model that is richer than the re-ranker's.
+"""The reward model: expected clicks of the chosen sessions for any order of their candidates.
 
-It is fitted on all users. It holds equal all that is known of their taste, and has every term of fatigue, whether or
-not the re-ranker applies it. Item effects are posterior means, so a merely lucky item does not flatter the gain.
+It is richer than the re-ranker's own model, and fitted on all users. It controls for all taste features, and has
+every fatigue term, whether or not the re-ranker applies it. Item effects are posterior means, so the winner's curse
+does not inflate the lift.
 """
 
 from __future__ import annotations
@@ -56,12 +57,12 @@ def fit_reward_model(inputs: RerankerInputs) -> ItemEffects:
 
 
 class _Outcome(NamedTuple):
-    clicks: np.ndarray  # (places,) their chances, for a user who gets the page
+    clicks: np.ndarray  # (places,) click probabilities, for a user who reaches the page
     staying: np.ndarray  # (pages,) see `Reading`
 
 
 class RewardModel:
-    """`served` is the offer at each place."""
+    """Evaluates a replay. In each method, `served` is the candidate at each place (see `Candidates`)."""
 
     def __init__(self, inputs: RerankerInputs, effects: ItemEffects, candidates: Candidates) -> None:
         sample = inputs.sample
@@ -109,7 +110,7 @@ class RewardModel:
 
     def _outcome(self, served: np.ndarray, exit_rate: float | None) -> _Outcome:
         candidates = self._candidates
-        if_looked_at = (
+        if_examined = (
             self._relevance[served] * self._position_bias * self._effects.fit.effect(self._of_order(served))
         )
         g, q = self._inputs.continuation or (None, None)
@@ -124,13 +125,13 @@ class RewardModel:
         read = read_pages(
             leaving,
             ServedPages(
-                candidates.session_pages, candidates.page_places, if_looked_at, candidates.category[served]
+                candidates.session_pages, candidates.page_places, if_examined, candidates.category[served]
             ),
         )
         return _Outcome(read.clicks[0], read.staying[0].clip(1e-12))
 
     def _next_page_effect(self, outcome: _Outcome) -> np.ndarray:
-        """Each page's chance of being turned, if a click counts for as much as it seems to in the log."""
+        """Each page's probability of loading the next, if a click's association with that in the log is causal."""
         sample = self._inputs.sample
         pages = bounds(sample.begins_page)
         is_known = ~sample.is_censored[pages[:-1]]
@@ -151,7 +152,7 @@ class RewardModel:
     def _clicks(
         self, served: np.ndarray, top: int | None, exit_change: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """At each place that counts, as served and as logged. Leaving changes how many get to a later page."""
+        """Expected clicks at each counted place, as served and as logged, allowing for who reaches later pages."""
         exit_rate = (self._inputs.exit_fatigue.value or 0) + exit_change
         ours = self._outcome(served, exit_rate)
         logged = self._outcome(self._candidates.logged, exit_rate) if exit_change else self._as_logged
@@ -159,21 +160,21 @@ class RewardModel:
         return ours.clicks * self._reach(ours.staying / logged.staying) * counts, logged.clicks * counts
 
     def lift(self, served: np.ndarray, top: int | None = None, exit_change: float = 0.0) -> float:
-        """Its clicks over those of the logged pages, less 1; in the first `top` places, or in all."""
+        """Clicks over those of the logged pages, minus 1; in the first `top` positions, or in all."""
         ours, logged = self._clicks(served, top, exit_change)
         return float(ours.sum() / logged.sum() - 1)
 
     def lift_from_further_pages(self, served: np.ndarray) -> float:
-        """What the gain would grow by, if more clicks led to more pages as the log suggests."""
+        """The extra lift if more clicks led users to load more pages, as the log suggests."""
         ours, logged = self._clicks(served, None)
         outcome = self._outcome(served, self._inputs.exit_fatigue.value)
-        if self._inputs.continuation:  # a click's part in leaving has been counted
+        if self._inputs.continuation:  # the effect of clicks on leaving is already counted
             return 0.0
         reach = self._reach(self._next_page_effect(outcome) / self._next_page_effect(self._as_logged))
         return float(ours @ (reach - 1) / logged.sum())
 
     def estimate(self, served: np.ndarray, top: int | None = None) -> Estimate:
-        """`lift`, with the variance of the model by the delta method, and that of the choice of users."""
+        """`lift` with a 95% CI, for the model's uncertainty (by the delta method) and the sampling of users."""
         effects = self._effects
         ours, logged = self._clicks(served, top)
         ratio = float(ours.sum() / logged.sum())

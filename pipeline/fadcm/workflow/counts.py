@@ -1,4 +1,4 @@
-"""What became of a log's rows."""
+"""Counts of a log's rows: read, rejected, filtered, deduplicated and used."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from fadcm.summary import LogCounts
 def counts_of_rows(
     log: StoredLog, met: Counter[str], impressions: int, settings: Settings, **found: Any
 ) -> LogCounts:
-    """`met` counts the rows and the click events in the window. What is not `found` is None."""
+    """Build the counts. `met` has the rows and click events in the window; a count missing from `found` is None."""
     rows = met["rows"]
     if log.attribution is not None:
         timeless = log.requests.counts["timeless"]
@@ -70,7 +70,7 @@ def about_events(counts: LogCounts, settings: Settings) -> Iterator[str]:
             where = f"in their request or, if they have none, {where}"
         warning = (
             f"{unmatched:,} of {counts.click_events:,} click events match no impression of that item {where}, "
-            "and count for nothing."
+            "and are ignored."
         )
         if 2 * unmatched > counts.click_events:
             warning += (

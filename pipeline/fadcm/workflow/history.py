@@ -1,4 +1,4 @@
-"""What one run owes to those before it: reuse, word of a change, and the index page."""
+"""Relate a run to earlier ones: reuse an identical run, detect changed estimates, and write the index page."""
 
 from __future__ import annotations
 
@@ -121,10 +121,10 @@ def stale_warnings(last: int | None, settings: Settings) -> list[str]:
 
 
 def _distance(name: str, runs: tuple[Summary, Summary], sources: tuple[Provenance, Provenance]) -> float:
-    """Between two runs' estimates, in standard errors.
+    """The difference between two runs' estimates, in standard errors.
 
-    Two runs that share rows differ less by chance than two that do not: their errors correlate by
-    shared / sqrt(n m). Fatigue is fitted on a sample that is chosen anew, so it gets no such credit.
+    Runs of n and m rows that share some have errors with correlation shared / sqrt(n m), which makes the difference
+    less noisy. Fatigue is fitted on a fresh sample in each run, so its errors are treated as independent.
     """
     before, after = (getattr(run.estimates, name) for run in runs)
     if before.low is None or after.low is None:
@@ -142,7 +142,7 @@ def _distance(name: str, runs: tuple[Summary, Summary], sources: tuple[Provenanc
 def changes(workspace: Workspace, current: Provenance, summary: Summary) -> Iterator[Change]:
     """The estimates that differ by more than sampling noise from a comparable run's.
 
-    A slow slide shows only against older runs. The search stops at one that reported a change of the
+    A slow drift shows only against older runs. The search stops at one that reported a change of the
     same estimate, so that no change is reported twice.
     """
     sources = {run: source for run in workspace.runs()[-HISTORY_RUNS:] if (source := _provenance_of(run))}
@@ -169,7 +169,7 @@ def change_warning(change: Change) -> str:
 
 
 def refresh(workspace: Workspace, keep: int | None) -> None:
-    """Bring the stable paths and the index page up to the runs. It also completes a killed run's last steps."""
+    """Update the stable paths and the index page to match the runs. This also completes a killed run's last steps."""
     workspace.point_to(workspace.runs()[-1])
     workspace.keep_newest(keep)
     write_index(workspace)
