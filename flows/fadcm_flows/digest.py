@@ -6,7 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fadcm.report.numbers import ESTIMATES, EVALUATIONS, interval, number, percent, significant
+from fadcm.report.labels import ESTIMATES, EVALUATIONS, simulator
+from fadcm.report.numbers import interval, number, percent, significant
 from fadcm.summary import Summary
 
 
@@ -36,7 +37,7 @@ def briefs(summary: Summary) -> Iterator[Brief]:
             for name, found in summary.estimates.items()
             if found.value is not None or not name.endswith("_examined")
         ]
-        yield Brief("Estimates" + tag, ["Estimate", "Value", "95% interval"], rows)
+        yield Brief("Estimates" + tag, ["Estimate", "Value", "95% CI"], rows)
     if summary.command == "evaluate" and (result := summary.evaluation):
         rows = [
             [name, significant(found.value), f"{significant(found.low)} to {significant(found.high)}"]
@@ -45,7 +46,7 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         ]
         yield Brief(
             f"{result.outcome.capitalize()} per {result.unit}{tag}",
-            ["Estimate", "Value", "95% interval"],
+            ["Estimate", "Value", "95% CI"],
             rows,
         )
     for name, world in summary.worlds.items():
@@ -54,8 +55,8 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         ]
         if rows:
             yield Brief(
-                f"Regret in the {name} simulator{tag}",
-                ["Policy", "Regret", "95% interval", "% of optimal"],
+                f"Regret in {simulator(name)}{tag}",
+                ["Policy", "Regret", "95% CI", "% lost"],
                 rows,
             )
     if summary.cases:
@@ -72,7 +73,7 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         ]
         yield Brief(
             "Experiments I to III" + tag,
-            ["Case", "Settings", "Published", "Here", "95% interval", "Ratio"],
+            ["Case", "Settings", "Published", "This run", "95% CI", "Ratio"],
             rows,
         )
 

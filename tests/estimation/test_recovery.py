@@ -115,7 +115,7 @@ def test_one_category_cannot_show_fatigue(tmp_path, page):
         tmp_path, planted_log(10_000, 7, discount=exponential(0.3), page=page).with_columns(category=1)
     )
     assert rate_of(found) == (None, None, None)
-    assert any("cannot tell fatigue from none" in warning for warning in found.warnings)
+    assert any("Fatigue cannot be estimated" in warning for warning in found.warnings)
 
 
 def relevance_errors(found, truth):

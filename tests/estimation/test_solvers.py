@@ -66,6 +66,6 @@ def test_a_poisson_fit_that_runs_out_says_so_and_does_not_blame_the_log(tmp_path
     found = estimated(tmp_path, log)
     assert found.estimates.fatigue_rate.value is None
     assert found.claims.fatigue == "unknown"
-    assert "cannot tell fatigue from none: the fit did not converge" in unconverged(found)
+    assert "Fatigue cannot be estimated: the fit did not converge" in unconverged(found)
     assert "the frequency rate" in unconverged(found)
     assert "hardly varies" not in " ".join(found.warnings)

@@ -112,7 +112,7 @@ def test_kuairand_gives_a_regret_report_and_warns_that_g_is_below_q(tmp_path, re
     assert (summary["format"], summary["synthetic"], summary["log"]["sessions"]) == (1, False, 78_642)
     assert any(warning.startswith("g < q") for warning in summary["warnings"])
     assert summary["worlds"]["paper"]["regret"]["random"]["low"] > 0
-    assert "Which policy to run" in Path(summary["report"]).read_text()
+    assert "Policy comparison" in Path(summary["report"]).read_text()
 
 
 def test_two_seconds_of_taobao_give_counts_but_no_replay(tmp_path, real_data):

@@ -66,7 +66,7 @@ def test_a_planted_rankings_clicks_come_back(tmp_path):
     assert "would earn less" in worst.findings[0]
     tied = evaluated(tmp_path, log, ranking.with_columns(score=1), top=3)
     assert tied.evaluation.ips.value == pytest.approx(tied.evaluation.logged.value)
-    assert "no clear difference" in tied.findings[0]
+    assert "no significant difference" in tied.findings[0]
 
 
 def test_a_ranking_needs_shuffled_pages_and_known_items(tmp_path):

@@ -23,7 +23,7 @@ def test_a_hand_worked_log_with_losses_and_no_click(tmp_path):
     assert (found.logged.value, found.ips.value, found.snips.value) == pytest.approx((8.5 / 4, -1, -4 / 6.5))
     assert (found.ips.low, found.ips.high) == (-2.5, 8)
     assert any(warning.startswith("1 rows have no reward") for warning in summary.warnings)
-    assert "reward a row" in summary.findings[0]
+    assert "reward per row" in summary.findings[0]
     assert "click" not in " ".join(summary.findings + summary.warnings)
 
 
@@ -103,4 +103,4 @@ def test_shuffled_pages_add_up_rewards_without_the_simulator(tmp_path):
     assert summary.evaluation.ips.value == pytest.approx(4 * log.filter(agrees)["euros"].sum() / 300)
     assert summary.evaluation.simulator.value is None
     assert any("it models clicks, not rewards" in warning for warning in summary.warnings)
-    assert "reward a page" in (tmp_path / "out" / "latest" / "report.html").read_text()
+    assert "reward per page" in (tmp_path / "out" / "latest" / "report.html").read_text()

@@ -4,30 +4,44 @@ import polars as pl
 import pytest
 
 import fadcm
+from fadcm import published
+from tests.report.visible import is_on_first_screen, visible_words
 
 SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
+OPEN_ALL = "document.querySelectorAll('details').forEach(fold => fold.open = true)"
 
 
 @pytest.fixture(scope="module")
-def result(tmp_path_factory, small_log):
+def log_file(tmp_path_factory, small_log):
     folder = tmp_path_factory.mktemp("report")
     names = {"0": SCRIPT, "1": FORMULA, "2": "007", "3": "'); drop table x; --"}
     log = pl.read_csv(small_log).with_columns(
         pl.col("item").cast(pl.String).replace(names), pid=pl.lit("synthetic_s")
     )
     log.with_columns(category=pl.format("<img src=x>{}", "category")).write_csv(folder / "log.csv")
-    settings = {
-        "policies": ["random", "fa-dcm"],
-        "horizon": 300,
-        "runs": 3,
-        "draws": 2,
-        "out": folder / "it's [1] here*",
-    }
-    fadcm.run(folder / "log.csv", gap="5m", **settings)
-    return fadcm.run(folder / "log.csv", **settings)
+    return folder / "log.csv"
 
 
-@pytest.mark.parametrize(("page_name", "figures"), [("latest.html", 11), ("index.html", 4)])
+@pytest.fixture(scope="module")
+def estimated(log_file):
+    """Only users with a click are kept, so the lift is withheld."""
+    filtered = pl.read_csv(log_file, infer_schema=False).filter(
+        (pl.col("click") == "true").any().over("user")
+    )
+    filtered.write_csv(path := log_file.with_name("filtered.csv"))
+    return fadcm.estimate(path, out=log_file.parent / "it's [1] here*")
+
+
+@pytest.fixture(scope="module")
+def result(log_file, estimated):
+    """The last of three runs in its workspace, so that the history page has all its charts."""
+    settings = {"policies": list(published.EXPERIMENT_IV), "horizon": 300, "runs": 3, "draws": 2}
+    workspace = estimated.folder.parents[1]
+    fadcm.run(log_file, gap="5m", out=workspace, **settings)
+    return fadcm.run(log_file, out=workspace, **settings)
+
+
+@pytest.mark.parametrize(("page_name", "figures"), [("latest.html", 12), ("index.html", 4)])
 def test_a_page_opens_cleanly_on_a_phone(result, browser, page_name, figures):
     page, problems = browser.new_page(viewport={"width": 375, "height": 700}), []
     page.on("console", lambda message: problems.append(message.text))
@@ -49,6 +63,7 @@ def test_a_page_opens_cleanly_on_a_phone(result, browser, page_name, figures):
     assert len(inked) == figures
     assert min(inked) > 50, "a figure has no coloured data"
     assert problems == []
+    page.evaluate(OPEN_ALL)
     assert page.evaluate("document.documentElement.scrollWidth") == 375
     assert "synthetic" in page.inner_text("body").lower()
     assert page.locator("script").count() == 0
@@ -56,13 +71,64 @@ def test_a_page_opens_cleanly_on_a_phone(result, browser, page_name, figures):
         assert SCRIPT in page.locator("td").all_text_contents()
 
 
-def test_the_contents_follow_the_order_of_the_page(result, browser):
-    page = browser.new_page()
-    page.goto(result.report.as_uri())
-    linked = page.locator("nav a").evaluate_all("links => links.map(link => link.hash.slice(1))")
-    on_the_page = page.locator("[id]").evaluate_all("parts => parts.map(part => part.id)")
-    assert {"reranker", "serve"} <= set(linked)
-    assert [anchor for anchor in on_the_page if anchor in linked] == linked
+def opened(browser, path):
+    page = browser.new_page(viewport={"width": 1280, "height": 900})
+    page.goto(path.as_uri())
+    return page
+
+
+@pytest.mark.parametrize("command", ["result", "estimated"])
+def test_at_most_900_words_show_before_a_click(request, browser, command):
+    page = opened(browser, request.getfixturevalue(command).report)
+    words = visible_words(page)
+    assert "f(h)" in words, "the text in figures must count"
+    assert len(words) <= 900
+    page.evaluate(OPEN_ALL)
+    assert len(visible_words(page)) > 2 * len(words)
+
+
+def test_run_has_the_decision_and_experiment_iv_on_its_first_screen(result, browser):
+    page = opened(browser, result.report)
+    for part in ("#synthetic", "#decision", "#experiment-iv img", "#experiment-iv"):
+        assert is_on_first_screen(page, part), part
+    text = page.inner_text("#experiment-iv")
+    summary = result.summary
+    ours = [f"{summary['estimates'][name]['value']:.3f}" for name in "gq"]
+    ours += [f"{summary['worlds']['paper']['regret'][name]['mean']:,.0f}" for name in published.EXPERIMENT_IV]
+    assert all(figure in text for figure in (*ours, "0.843", "0.823", "1,553.41", "1,677.37"))
+    assert "not the paper's Taobao log" in text
+    assert "10,000 users and this run 300" in text
+    assert "(synthetic)" in (result.folder / "figures" / "experiment_IV.svg").read_text(encoding="utf-8")
+
+
+def test_estimate_opens_with_the_decision_then_g_q_and_the_fatigue_curve(estimated, browser):
+    page = opened(browser, estimated.report)
+    parts = ("#decision", ".tiles", "img[alt='Chart: Fatigue curve']")
+    assert all(is_on_first_screen(page, part) for part in parts)
+    tops = [page.locator(part).bounding_box()["y"] for part in parts]
+    assert tops == sorted(tops)
+    assert all(
+        f"{estimated.summary['estimates'][name]['value']:.3f}" in page.inner_text(".tiles") for name in "gq"
+    )
+    assert page.locator("#experiment-iv").count() == 0
+
+
+@pytest.mark.parametrize("command", ["result", "estimated"])
+def test_every_finding_and_warning_shows_without_a_click(request, browser, command):
+    found = request.getfixturevalue(command)
+    page = opened(browser, found.report)
+    text = page.inner_text("body")
+    assert [line for line in found.summary["findings"] + found.warnings if line not in text] == []
+    assert is_on_first_screen(page, "a[href='#warnings']")
+
+
+def test_a_list_whose_lift_is_withheld_is_folded_away(estimated, browser):
+    page = opened(browser, estimated.report)
+    assert "lift withheld" in page.inner_text("#serve")
+    assert not page.locator("#serve table").is_visible()
+    page.click("#serve > summary")
+    assert page.locator("#serve table").is_visible()
+    assert estimated.summary["grounds"]["list_withheld"] in page.inner_text("#serve")
 
 
 def test_ids_stay_text_in_csv_and_exact_in_parquet(result):

@@ -67,7 +67,7 @@ def test_missing_candidates_are_refused_or_asked_for(tmp_path):
     candidates.write_parquet(tmp_path / "logs" / "candidates.parquet")
     result = fadcm.estimate(tmp_path / "logs", settle="1ms", **settings)
     assert any("give it with --candidates" in warning for warning in result.warnings)
-    assert "So this gain is a floor" in result.report.read_text()
+    assert "So the lift covers reordering only" in result.report.read_text()
 
 
 @pytest.mark.parametrize("filters", [True, False])
@@ -122,7 +122,7 @@ def test_evaluate_tries_a_reranker_on_other_users_shuffled_pages(tmp_path):
         (
             {"recent": (0.5, 0.7), "shuffled": 0.02},
             ["straight after", "too few pages were shuffled"],
-            ["rarer with"],
+            ["lower for each"],
         ),
         (
             {"rate": 0.4, "shuffled": 0.6},

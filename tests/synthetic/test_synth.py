@@ -45,7 +45,7 @@ def test_its_continuation_is_near_the_papers_and_the_simulator_fits_it(tmp_path,
 )
 def test_a_head_or_a_row_sample_gets_a_warning(tmp_path, taobao, cut):
     found = estimated(tmp_path, cut(pl.read_csv(taobao / "raw_sample.csv")), items=taobao / "ad_feature.csv")
-    assert any("looks like a head or a row sample" in warning for warning in found.warnings)
+    assert any("looks like the start of a file or a sample of rows" in warning for warning in found.warnings)
 
 
 def test_a_sample_of_users_gets_none(tmp_path, taobao):

@@ -64,13 +64,13 @@ def test_pages_that_are_fetched_ahead_only_half_of_the_time_are_noticed_too(tmp_
         tmp_path, pl.concat([seen.filter(pl.col("user") % 2 == 0), fetched.filter(pl.col("user") % 2 == 1)])
     )
     assert found.claims.continuation == "unknown"
-    assert any("fetched ahead" in warning for warning in found.warnings)
+    assert any("prefetched" in warning for warning in found.warnings)
 
 
 def test_a_click_that_really_keeps_users_is_not_taken_for_unseen_pages(tmp_path):
     found = estimated(tmp_path, Site(0, sessions=8000, turn=(0.85, 0.3)).log())
     assert found.claims.continuation == "more_after_click"
-    assert not any("fetched ahead" in warning for warning in found.warnings)
+    assert not any("prefetched" in warning for warning in found.warnings)
 
 
 def test_the_backtest_works_under_a_window(tmp_path):
@@ -153,16 +153,16 @@ def test_one_page_a_session_shows_no_exit_fatigue(tmp_path):
     assert any("Exit fatigue is withheld" in warning for warning in found.warnings)
 
 
-def test_the_decision_is_short_and_the_log_comes_before_the_contest(tmp_path):
+def test_the_decision_is_short_and_the_log_comes_before_the_policy_comparison(tmp_path):
     site = Site(0, sessions=8000, **SITES["two surfaces"])
     result = fadcm.run(site.log(), columns=site.columns, out=tmp_path, **QUICK)
     summary = result.summary
     lines = summary["decision"]
     assert lines[0] == "Test the recommended list before you serve it."
     assert len(lines) <= 4
-    assert max(map(len, lines)) < 170
-    of_the_contest = [line for line in summary["findings"] if "polic" in line]
-    assert of_the_contest == summary["findings"][-1:]
+    assert max(map(len, lines)) < 180
+    of_the_comparison = [line for line in summary["findings"] if "policy comparison" in line]
+    assert of_the_comparison == summary["findings"][-1:]
     assert "from 13 to 21 September 2020" in result.report.read_text()
     surfaces = {surface.name: surface.clicks for surface in result.worlds["fitted"].surfaces}
     assert surfaces["search"] / surfaces["feed"] == pytest.approx(3, rel=0.1)
@@ -174,6 +174,7 @@ def test_ranklens_ends_in_serve(tmp_path, real_data):
     summary = result.summary
     assert (summary["claims"]["action"], summary["claims"]["subject"]) == ("serve", "reranker")
     assert summary["findings"][0] == "Serve the re-ranker."
+    assert "first 5 positions than what users get today (the shuffle)" in summary["decision"][2]
     for check in summary["reranker"]["shuffled"]:
         assert check["model_free"]["low"] < check["predicted"]["value"] < check["model_free"]["high"]
     assert [check["top"] for check in summary["reranker"]["shuffled"]] == [5, None]

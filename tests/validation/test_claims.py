@@ -3,6 +3,7 @@
 benchmarks/claims.py counts wrong and unknown claims on 100 logs of each kind.
 """
 
+import re
 from functools import partial
 
 import numpy as np
@@ -29,17 +30,17 @@ def findings(folder, log, **settings):
     return summary, " ".join(summary["findings"])
 
 
-CAUSE = "lowers the chance of a click"
+CAUSE = "lowers the click probability"
 ASSOCIATION = "only an association"
-ABSENT = "Fatigue in clicks is absent"
-UNKNOWN = "Fatigue is unknown"
-UNSURE = "cannot tell fatigue from none"
-MORE = "stay more often"
-LESS = "stay less often"
+ABSENT = "shows no click fatigue"
+UNKNOWN = "shows signs of confounding"
+UNSURE = "cannot tell whether there is fatigue"
+MORE = r"Users are [\d.]+ percentage points more likely"
+LESS = r"Users are [\d.]+ percentage points less likely"
 NO_DIFFERENCE = "little or no difference"
-LEAVING = "Repeats go with leaving"
-WEAR = "each earlier showing"
-UNSEEN = "leave unseen"
+LEAVING = "leave sooner when a category repeats"
+WEAR = "each prior exposure"
+UNSEEN = "leave partway through a page"
 SENTENCES = {CAUSE, ASSOCIATION, ABSENT, UNKNOWN, UNSURE, MORE, LESS, NO_DIFFERENCE, LEAVING, WEAR, UNSEEN}
 
 
@@ -87,7 +88,7 @@ SENTENCE_CASES = {  # a log from a seed, the settings, and all that is to be sai
 def test_each_sentence_is_said_only_where_it_is_true(tmp_path, no_figures, few_draws, name):
     log, settings, said = SENTENCE_CASES[name]
     summary, text = findings(tmp_path, log(seed=2), **settings)
-    assert {sentence for sentence in SENTENCES if sentence in text} == said
+    assert {sentence for sentence in SENTENCES if re.search(sentence, text)} == said
     is_unknown = bool(said & {UNKNOWN, UNSURE})
     assert bool(summary["worlds"]["fitted"]["caveat"]) == is_unknown
     assert ("shuffled sessions would settle it" in text) == (is_unknown or ASSOCIATION in said)

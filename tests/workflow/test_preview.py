@@ -35,7 +35,8 @@ def test_the_preview_has_the_decision_costs_no_figure_and_displaces_no_report(
     assert f"{summary['estimates']['g']['value']:.3f}" in previews[0]
     assert summary["worlds"]["fitted"]["recommendation"]["items"]
     assert drawn == Counter(path.stem for path in (good.folder / "figures").iterdir())
-    assert previews[0].count("<figure>") == good.report.read_text().count("<figure>") - 2
+    assert previews[0].count("<figure>") == good.report.read_text().count("<figure>") - 3
+    assert "The regret plot appears here" in previews[0]
     assert (tmp_path / "preview.html").read_bytes() == good.report.read_bytes()
     with pytest.raises(KeyboardInterrupt):
         fadcm.run(small_log, out=tmp_path, gap="5m", **QUICK)
@@ -49,9 +50,7 @@ def test_the_terminal_shows_them_before_the_contest_under_prefect(tmp_path, smal
     with started(tmp_path, "run", small_log, "--policy", "random", "--horizon", 10**8, "--json"):
         wait_for(lambda: "Replaying" in (tmp_path / "fadcm.err").read_text())
     before = (tmp_path / "fadcm.err").read_text().partition("Replaying")[0]
-    assert all(
-        text in before for text in ("95% interval", "\n- ", str(tmp_path / "fadcm-out" / "preview.html"))
-    )
+    assert all(text in before for text in ("95% CI", "\n- ", str(tmp_path / "fadcm-out" / "preview.html")))
     assert 'id="decision"' in (tmp_path / "fadcm-out" / "preview.html").read_text()
     assert (tmp_path / "fadcm.out").read_text() == ""
     assert not (tmp_path / "fadcm-out" / "latest.html").exists()

@@ -157,6 +157,8 @@ def test_the_full_taobao_log_is_set_beside_experiment_iv(tmp_path, small_log, mo
         gaps, key=lambda row: (row["g"] - 0.843) ** 2 + (row["q"] - 0.823) ** 2
     )
     assert all(figure in result.report.read_text() for figure in ("1,553.41", "1,677.37", "0.843"))
+    assert "and this run 500, so the regrets are not comparable" in result.report.read_text()
+    assert "This is not the paper" not in result.report.read_text()
 
 
 @pytest.mark.parametrize(

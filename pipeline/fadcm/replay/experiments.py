@@ -101,7 +101,7 @@ def reproduce_cases(settings: Settings, runner: Runner) -> Reproduction:
         _findings(cases)
         if comparable
         else [
-            f"The published figures are for {published.HORIZON:,} users, so these runs cannot be set against them."
+            f"The published figures are for {published.HORIZON:,} users, so these runs are not comparable with them."
         ]
     )
     return Reproduction(cases, pl.concat(curves), findings)
@@ -120,12 +120,13 @@ def _findings(cases: pl.DataFrame) -> list[str]:
         f"their regret is {low:.1f} to {high:.1f} times the paper's.",
         f"With fitted settings, {len(fitted.filter(close))} of {len(fitted)} figures are within "
         f"{REPRODUCTION_TOLERANCE:.0%}.{misses} "
-        "The radius, α and β were fitted to these very figures, on other seeds; the paper states none of them.",
+        "This is not an independent check: the confidence radius, α and β were fitted to these same figures, on "
+        "other seeds, because the paper does not state them.",
     ]
 
 
 def experiment_three(settings: Settings, runner: Runner) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
-    """The standard contest on Experiment III's worlds: regret, curves and findings."""
+    """The standard policy comparison in Experiment III's simulators: regret, curves and findings."""
     case = CASES[-1]
     seed = settings.seed
     specs, labels = lineup.line_up((), settings.tune)
@@ -142,11 +143,13 @@ def experiment_three(settings: Settings, runner: Runner) -> tuple[pl.DataFrame, 
     findings = []
     for name in (lineup.FITTED_BENCHMARK, lineup.TUNED_BENCHMARK, "thompson"):
         mean, low, high = against.filter(pl.col("policy") == name).select("mean", "low", "high").row(0)
-        unclear = low is None or low <= 0 <= high
+        is_tie = low is None or low <= 0 <= high
         outcome = (
-            "shows no clear difference from"
-            if unclear
-            else f"has {abs(mean):,.0f} {'more' if mean > 0 else 'less'} regret than"
+            "does not differ significantly from"
+            if is_tie
+            else f"has {abs(mean):,.0f} clicks {'more' if mean > 0 else 'less'} regret than"
         )
-        findings.append(f"In Experiment III, “{lineup.STANDARD[name]}” {outcome} the fitted FA-DCM.")
+        findings.append(
+            f"In Experiment III, “{lineup.STANDARD[name]}” {outcome} “{lineup.STANDARD[lineup.FITTED_FA_DCM]}”."
+        )
     return regret.sort("mean"), curves, findings

@@ -1,4 +1,4 @@
-"""The part of the history page that shows the last attempt. It is replaced without drawing the rest."""
+"""The part of the history page that shows the last attempt. It is updated without rendering the rest."""
 
 from __future__ import annotations
 
@@ -12,6 +12,6 @@ END = "<!-- end of attempts -->"
 def with_attempts(page: str, status: Status) -> str:
     before, _, rest = page.partition(BEGIN)
     after = rest.partition(END)[2]
-    is_stale_news = bool(status.stale) and (status.state == "failed" or f"{status.stale}" not in after)
-    shown = TEMPLATES.get_template("attempts.html").render(status=status, is_stale_news=is_stale_news)
+    shows_stale = bool(status.stale) and (status.state == "failed" or f"{status.stale}" not in after)
+    shown = TEMPLATES.get_template("attempts.html").render(status=status, shows_stale=shows_stale)
     return f"{before}{BEGIN}{shown}{END}{after}" if rest else page

@@ -1,4 +1,4 @@
-"""One look for all figures: narrow enough for a phone, and readable without colour."""
+"""The style of all figures: narrow enough for a phone, and readable without colour."""
 
 from __future__ import annotations
 
@@ -17,11 +17,10 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, without its faint yellow. Dashes differ too.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_DASHES = ["-", (0, (5, 2)), (0, (1.2, 1.2)), (0, (6, 1.5, 1.5, 1.5))]
+DASHES = ["-", (0, (5, 2)), (0, (1.2, 1.2)), (0, (6, 1.5, 1.5, 1.5))]
 _DRAWING = threading.Lock()  # Matplotlib's settings belong to the whole process
 GREY = "#666666"
 _WIDTH = 5.0
-_PLOT_HEIGHT = 2.6
 _LEGEND_LINE = 0.22
 _STYLE: Any = {
     "font.family": "sans-serif",
@@ -45,10 +44,11 @@ class Chart(NamedTuple):
     name: str
     title: str
     draw: Callable[[Axes], None]
+    plot_height: float = 2.6  # in inches
 
 
 def style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
 
 
 def line_with_band(axes: Axes, x: Any, rows: pl.DataFrame, y: str, label: str | None, **look: Any) -> None:
@@ -69,9 +69,9 @@ def render(chart: Chart, synthetic: bool) -> str:
         columns = 2 if max(map(len, labels), default=0) <= 20 else 1
         legend_lines = math.ceil(len(labels) / columns)
         below = 0.6 + _LEGEND_LINE * legend_lines + 0.05
-        height = below + _PLOT_HEIGHT + 0.4
+        height = below + chart.plot_height + 0.4
         figure.set_size_inches(_WIDTH, height)
-        axes.set_position((0.16, below / height, 0.79, _PLOT_HEIGHT / height))
+        axes.set_position((0.16, below / height, 0.79, chart.plot_height / height))
         title = f"{chart.title} (synthetic)" if synthetic else chart.title
         figure.text(0.01, 1 - 0.2 / height, title, weight="bold")
         if labels:

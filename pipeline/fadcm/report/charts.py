@@ -1,4 +1,4 @@
-"""Each figure, from the table behind it."""
+"""The figures of estimates and diagnostics, each drawn from one table."""
 
 from __future__ import annotations
 
@@ -8,33 +8,17 @@ from functools import partial
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fadcm import published
 from fadcm.model.world import World
 from fadcm.report.canvas import COLOURS, GREY, Chart, line_with_band, style
-from fadcm.report.numbers import EVALUATIONS
+from fadcm.report.labels import EVALUATIONS, MODELS
 from fadcm.summary import Evaluation
 
 _CHARTED_ITEMS = 30  # of a backtest
+_CHARTED_SESSIONS = 0.995  # the share; the longest would stretch the axis
 _DURATIONS = {1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 h", 86_400: "1 day"}
-
-
-def _regret_axes(axes: Axes) -> None:
-    axes.set(xlabel="Users", ylabel="Regret (clicks)", xlim=(0, None), ylim=(min(0, axes.dataLim.ymin), None))
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-
-
-def regret_curves(curves: pl.DataFrame, regret: pl.DataFrame, axes: Axes) -> None:
-    """Of a crowd, each family's best. A family keeps its look in every world. The legend runs from the top down."""
-    key = "family" if len(regret) > len(COLOURS) and "family" in regret else "policy"
-    looks = curves.join(regret, on="policy", maintain_order="left")[key].unique(maintain_order=True).to_list()
-    for row in regret.unique(key, keep="first", maintain_order=True).reverse().to_dicts():
-        rows = curves.filter(policy=row["policy"])
-        line_with_band(axes, rows["users"], rows, "mean", row["label"], **style(looks.index(row[key])))
-    _regret_axes(axes)
 
 
 def evaluation(found: Evaluation, axes: Axes) -> None:
@@ -43,51 +27,22 @@ def evaluation(found: Evaluation, axes: Axes) -> None:
         for key, name in EVALUATIONS.items()
         if getattr(found, key).value is not None
     }
-    for place, (name, (value, low, high)) in enumerate(shown.items()):
+    for index, (name, (value, low, high)) in enumerate(shown.items()):
         colour = {EVALUATIONS["logged"]: GREY, EVALUATIONS["simulator"]: COLOURS[1]}.get(name, COLOURS[0])
         ends = [value, value] if low is None else [low, high]
-        axes.plot([place, place], ends, color=colour, linewidth=2)
-        axes.plot(place, value, "o", color=colour)
+        axes.plot([index, index], ends, color=colour, linewidth=2)
+        axes.plot(index, value, "o", color=colour)
     axes.set_xticks(
         range(len(shown)),
         [name.replace(" ", "\n").replace("Self-normalised", "Self-norm.") for name in shown],
     )
-    axes.set(ylabel=f"{found.outcome.capitalize()} a {found.unit}", xlim=(-0.5, len(shown) - 0.5))
+    axes.set(ylabel=f"{found.outcome.capitalize()} per {found.unit}", xlim=(-0.5, len(shown) - 0.5))
     axes.tick_params("x", labelsize="small")
     axes.set_ylim(0 if axes.dataLim.ymin >= 0 else None, None)
 
 
-def case_curves(curves: pl.DataFrame, cases: pl.DataFrame, axes: Axes) -> None:
-    for index, (case, figure) in enumerate(
-        cases.select("case", "published").unique(maintain_order=True).rows()
-    ):
-        for form, dashes in (("printed", "--"), ("fitted", "-")):
-            rows = curves.filter(pl.col("case") == case, pl.col("form") == form)
-            if len(rows):
-                line_with_band(
-                    axes,
-                    rows["users"],
-                    rows,
-                    "mean",
-                    f"{case}, {form}",
-                    color=COLOURS[index],
-                    linestyle=dashes,
-                )
-        axes.plot(
-            published.HORIZON,
-            figure,
-            "D",
-            color=COLOURS[index],
-            markeredgecolor="white",
-            clip_on=False,
-            zorder=5,
-        )
-    axes.plot([], [], "D", color=GREY, label="Published")
-    _regret_axes(axes)
-
-
 def _time_axis(axes: Axes, label: str, gap: float) -> None:
-    axes.axvline(gap, color=GREY, linestyle=":", label="The gap in use")
+    axes.axvline(gap, color=GREY, linestyle=":", label="Session gap in use")
     axes.set(xscale="log", xlabel=label)
     axes.set_xticks(list(_DURATIONS), list(_DURATIONS.values()))
     axes.set_xticks([], minor=True)
@@ -96,7 +51,7 @@ def _time_axis(axes: Axes, label: str, gap: float) -> None:
 def _pauses(pauses: pl.DataFrame, gap: float, axes: Axes) -> None:
     bins = pauses.drop_nulls("density")
     axes.stairs(bins["density"], [bins["above"][0], *bins["up_to"]], fill=True, color=COLOURS[0])
-    axes.set_ylabel("Share of pauses per tenfold step")
+    axes.set_ylabel("Density (per factor of 10)")
     _time_axis(axes, "Pause before the user's next page", gap)
 
 
@@ -108,20 +63,25 @@ def _by_gap(gaps: pl.DataFrame, gap: float, axes: Axes) -> None:
             label=f"{name}, after a {('click', 'skip')[index]}",
             **style(index),
         )
-    axes.set_ylabel("Chance of going on")
-    _time_axis(axes, "Gap", gap)
+    axes.set_ylabel("Continuation probability")
+    _time_axis(axes, "Session gap", gap)
 
 
 def _fatigue(curve: pl.DataFrame, axes: Axes) -> None:
     category_count = curve["depth"].to_numpy()
-    line_with_band(axes, category_count, curve, "discount", "Free f", marker="o", markersize=4, **style(0))
+    line_with_band(
+        axes, category_count, curve, "discount", "Estimate, 95% CI", marker="o", markersize=4, **style(0)
+    )
     axes.plot(category_count, curve["exponential"], label="Fitted exp(−λh)", **style(1))
     axes.plot(
-        category_count, np.exp(-published.FATIGUE_RATE * category_count), label="The paper's", **style(2)
+        category_count,
+        np.exp(-published.FATIGUE_RATE * category_count),
+        label="Paper's assumption",
+        **style(2),
     )
     axes.set(
-        xlabel="Depth h: earlier items of the category",
-        ylabel="Discount f(h)",
+        xlabel="Same-category count h (earlier items)",
+        ylabel="Relative click probability f(h)",
         ylim=(0, 1.08 * max(1.0, *curve["exponential"])),
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -134,35 +94,43 @@ def _reliability(bins: pl.DataFrame, axes: Axes) -> None:
             rows["observed"],
             marker="so"[index],
             markersize=5,
-            label=model[0],
+            label=MODELS[model[0]],
             **style(1 - index),
         )
-    axes.axline((bins["predicted"][0],) * 2, slope=1, color=GREY, linewidth=1, label="perfect")
-    axes.set(xlabel="Predicted click chance", ylabel="Observed click rate")
+    axes.axline((bins["predicted"][0],) * 2, slope=1, color=GREY, linewidth=1, label="Perfect calibration")
+    axes.set(xlabel="Predicted click probability", ylabel="Observed click rate")
 
 
 def _frequency(curve: pl.DataFrame, axes: Axes) -> None:
     line_with_band(
-        axes, curve["showings"], curve, "discount", "Free curve", marker="o", markersize=4, **style(0)
+        axes, curve["showings"], curve, "discount", "Estimate, 95% CI", marker="o", markersize=4, **style(0)
     )
     axes.plot(curve["showings"], curve["exponential"], label="Fitted exp(−νn)", **style(1))
     axes.set(
-        xlabel="n: the user's earlier showings of the item",
-        ylabel="Clicks, against the first showing",
+        xlabel="Prior exposures n of the user to the item",
+        ylabel="Relative click probability",
         ylim=(0, None),
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def _sessions(shares: pl.DataFrame, label: str, axes: Axes) -> None:
-    """Cumulative, and without the last half percent of sessions."""
+    """The cumulative distributions of logged and simulated sessions."""
     shares = shares.with_columns(pl.col("observed", "simulated").cum_sum())
     shares = shares.head(
-        max(3, 1 + int((shares.select(pl.min_horizontal("observed", "simulated")).to_series() < 0.995).sum()))
+        max(
+            3,
+            1
+            + int(
+                (
+                    shares.select(pl.min_horizontal("observed", "simulated")).to_series() < _CHARTED_SESSIONS
+                ).sum()
+            ),
+        )
     )
     for index, (name, column) in enumerate({"Logged": "observed", "Simulated": "simulated"}.items()):
         axes.step(shares["value"], shares[column], where="post", label=name, **style(index))
-    axes.set(xlabel=label, ylabel="Sessions with at most that many", ylim=(0, 1.02))
+    axes.set(xlabel=label, ylabel="Cumulative share of sessions", ylim=(0, 1.02))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
 
@@ -175,31 +143,37 @@ def _series(series: Mapping[str, Sequence[float]], x: str, y: str, axes: Axes) -
 
 
 def world_charts(world: World | None) -> Iterator[Chart]:
-    """The terms that vary with place or page."""
+    """The simulator's position bias and next-page probability, where they vary."""
     pages = world and world.pages
-    attention = {
-        "By slot on the page": pages.attention if pages else (),
-        "By place in the session": world.attention if world else (),
+    position_bias = {
+        "Within the page": pages.attention if pages else (),
+        "Within the session": world.attention if world else (),
     }
-    if varying := {name: values for name, values in attention.items() if len(values) > 1}:
-        title = f"Attention {next(iter(varying)).lower()}" if len(varying) == 1 else "Attention"
-        yield Chart("attention", title, partial(_series, varying, "Place", "Clicks, against the first place"))
+    if varying := {name: values for name, values in position_bias.items() if len(values) > 1}:
+        title = f"Position bias {next(iter(varying)).lower()}" if len(varying) == 1 else "Position bias"
+        yield Chart(
+            "attention", title, partial(_series, varying, "Position", "Clicks relative to position 1")
+        )
     if pages and len(pages.turn_after_none) > 1:
-        turns = {"With a click": pages.turn_after_click, "Without": pages.turn_after_none}
-        yield Chart("turning", "Turning a page", partial(_series, turns, "Page number", "Chance of going on"))
+        loading = {"After a click": pages.turn_after_click, "Without a click": pages.turn_after_none}
+        yield Chart(
+            "turning",
+            "Loading the next page",
+            partial(_series, loading, "Page number", "Next-page probability"),
+        )
 
 
 def _catalogue(catalogue: pl.DataFrame, axes: Axes) -> None:
     rows = catalogue.sort("click_rate", descending=True, maintain_order=True)
     rank = np.arange(len(rows)) + 1
-    line_with_band(axes, rank, rows, "click_rate", "Plain click rate", **style(0))
+    line_with_band(axes, rank, rows, "click_rate", "Raw click rate", **style(0))
     axes.plot(rank, rows["fitted_relevance"], "o", markersize=3, color=COLOURS[1], label="Fitted relevance")
-    axes.set(xlabel="Catalogue items, by click rate", ylabel="Chance of a click", ylim=(0, None))
+    axes.set(xlabel="Catalogue items, by click rate", ylabel="Click probability", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def _backtest(items: pl.DataFrame, axes: Axes) -> None:
-    """The area of a dot follows the item's impressions."""
+    """The area of a dot grows with the item's impressions."""
     area = 10 + 70 * items["impressions"] / items["impressions"].max()
     axes.scatter(
         items["predicted_rate"],
@@ -208,22 +182,22 @@ def _backtest(items: pl.DataFrame, axes: Axes) -> None:
         COLOURS[0],
         alpha=0.6,
         linewidths=0,
-        label=f"The first {len(items)} that were shown",
+        label=f"The top {len(items)} items that were shown",
     )
     axes.axline((0, 0), slope=1, color=GREY, linewidth=1, label="As predicted")
     axes.set(
         xlabel="Click rate predicted from the earlier days",
-        ylabel="Real click rate",
+        ylabel="Observed click rate",
         xlim=(0, None),
         ylim=(0, None),
     )
 
 
 def _points(rows: pl.DataFrame, y: str, axes: Axes) -> None:
-    """With their intervals, side by side."""
-    places = np.arange(len(rows))
-    axes.vlines(places, rows["low"], rows["high"], color=COLOURS[0], linewidth=2)
-    axes.plot(places, rows[y], "o", color=COLOURS[0])
+    """Estimates with their CIs, side by side."""
+    columns = np.arange(len(rows))
+    axes.vlines(columns, rows["low"], rows["high"], color=COLOURS[0], linewidth=2)
+    axes.plot(columns, rows[y], "o", color=COLOURS[0])
     axes.set(xlim=(-0.5, len(rows) - 0.5), ylim=(0, None))
 
 
@@ -231,7 +205,11 @@ def _recent(recent: pl.DataFrame, axes: Axes) -> None:
     _points(recent, "discount", axes)
     axes.axhline(1, color=GREY, linewidth=1, label="No fatigue")
     axes.set_xticks(range(len(recent)), recent["places_back"].to_list())
-    axes.set(xlabel="Places back to an item of the same category", ylabel="Factor on a click", ylim=(0, 1.08))
+    axes.set(
+        xlabel="Positions since an item of the same category",
+        ylabel="Relative click probability",
+        ylim=(0, 1.08),
+    )
 
 
 def _category_rates(rates: pl.DataFrame, axes: Axes) -> None:
@@ -244,7 +222,7 @@ def _category_rates(rates: pl.DataFrame, axes: Axes) -> None:
 
 def _calibration(knots: pl.DataFrame, axes: Axes) -> None:
     axes.plot(knots["score"], knots["chance"], marker="o", markersize=3, **style(0))
-    axes.set(xlabel="Your ranker's score", ylabel="Chance of a click", ylim=(0, None))
+    axes.set(xlabel="Your ranker's score", ylabel="Click probability", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(5))
 
 
@@ -254,25 +232,25 @@ def estimate_charts(tables: Mapping[str, pl.DataFrame], gap: float) -> Iterator[
         yield Chart("pauses", "Pauses between pages", partial(_pauses, tables["pauses"], gap))
     gaps = tables["gaps"].filter(pl.col("seconds") > 0)
     if gaps["q"].count() + gaps["g"].count() > 2:
-        yield Chart("gaps", "g and q at other gaps", partial(_by_gap, gaps, gap))
+        yield Chart("gaps", "g and q by session gap", partial(_by_gap, gaps, gap))
     if "backtest" in tables and len(
         shown := tables["backtest"].filter(pl.col("impressions") > 0).head(_CHARTED_ITEMS)
     ):
-        yield Chart("backtest", "Backtest: the chosen items on the last day", partial(_backtest, shown))
+        yield Chart("backtest", "Backtest on the last day", partial(_backtest, shown))
     if len(tables["fatigue"]):
-        yield Chart("fatigue", "Fatigue, with its 95% band", partial(_fatigue, tables["fatigue"]))
+        yield Chart("fatigue", "Fatigue curve", partial(_fatigue, tables["fatigue"]))
     for name, title, draw in (
-        ("fatigue_recent", "The last few items, with 95% intervals", _recent),
-        ("fatigue_categories", "Each category's rate, with 95% intervals", _category_rates),
-        ("calibration", "What a score is worth in the first slot", _calibration),
+        ("fatigue_recent", "Fatigue from recent items, 95% CI", _recent),
+        ("fatigue_categories", "Fatigue by category, 95% CI", _category_rates),
+        ("calibration", "Score calibration in position 1", _calibration),
     ):
         if len(tables.get(name, ())):
             yield Chart(name, title, partial(draw, tables[name]))
     if len(tables["frequency"]):
-        yield Chart("frequency", "Frequency, with its 95% band", partial(_frequency, tables["frequency"]))
+        yield Chart("frequency", "Clicks by prior exposures", partial(_frequency, tables["frequency"]))
     if len(bins := tables["check_reliability"]):
         split = bins["split"][0]
-        yield Chart("reliability", f"Reliability: {split}", partial(_reliability, bins.filter(split=split)))
+        yield Chart("reliability", f"Calibration: {split}", partial(_reliability, bins.filter(split=split)))
     for measure, title, label in (
         ("length", "Session lengths", "Impressions"),
         ("clicks", "Clicks per session", "Clicks"),
@@ -280,7 +258,7 @@ def estimate_charts(tables: Mapping[str, pl.DataFrame], gap: float) -> Iterator[
         if len(shares := tables["check_sessions"].filter(measure=measure)):
             yield Chart(f"session_{measure}", title, partial(_sessions, shares, label))
     if len(tables["catalogue"]):
-        yield Chart("catalogue", "Click rates, with 95% intervals", partial(_catalogue, tables["catalogue"]))
+        yield Chart("catalogue", "Item click rates, 95% CI", partial(_catalogue, tables["catalogue"]))
 
 
 def over_runs(series: pl.DataFrame, label: str, axes: Axes) -> None:

@@ -1,4 +1,4 @@
-"""Dates as people write them, from those that a summary stores."""
+"""Readable dates and durations, from the values that a summary stores."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def when(stored: str) -> str:
 
 
 def period(first: str, last: str) -> str:
-    """Such as from 6 to 13 May 2017, in the zone of the first."""
+    """Such as from 6 to 13 May 2017, in the time zone of `first`."""
     start = datetime.fromisoformat(first)
     end = datetime.fromisoformat(last).astimezone(start.tzinfo)
     if start.date() == end.date():

@@ -1,4 +1,4 @@
-"""The lines that a report opens with, at most four. The first is made from `claims.action`."""
+"""The decision in at most four lines: the action, the lift, the evidence for it, and caveats."""
 
 from __future__ import annotations
 
@@ -14,144 +14,151 @@ from fadcm.summary import Claims, DecisionEvidence, Recommended, RerankerResult,
 _OPENINGS = {
     "serve": "Serve {}.",
     "test": "Test {} before you serve it.",
-    "keep": "Keep today's ranking: the log shows no gain worth having.",
+    "keep": "Keep today's ranking: the log shows no worthwhile lift.",
 }
 _SUBJECTS = {"list": "the recommended list", "reranker": "the re-ranker"}
-_MOST_CAVEATS = 2
+_MAX_CAVEATS = 2
 
 
 def decision(summary: Summary) -> Iterator[str]:
     claims = summary.claims
-    grounds = summary.grounds
-    assert claims and grounds
+    evidence = summary.grounds
+    assert claims and evidence
     fitted = summary.worlds.get("fitted")
     listed = fitted.recommendation if fitted else None
-    reranker = summary.reranker if grounds.about == "reranker" else None
-    gain = about_the_gain(reranker) if reranker else _gain(listed, grounds)
+    reranker = summary.reranker if evidence.about == "reranker" else None
+    lift = reranker_lift(reranker) if reranker else _list_lift(listed, evidence)
     if claims.action == "unknown":
-        assert grounds.obstacle
+        blocker = evidence.obstacle
+        assert blocker
         opening = "Do not act on this log yet" if listed or reranker else "Nothing is recommended"
-        yield f"{opening}: {grounds.obstacle.reason}."
-        if gain:
-            yield gain
-        yield f"Next step: {grounds.obstacle.step[0].lower()}{grounds.obstacle.step[1:]}"
+        yield f"{opening}: {blocker.reason}."
+        if lift:
+            yield lift
+        yield f"Next step: {blocker.step[0].lower()}{blocker.step[1:]}"
         return
-    assert gain
-    yield _OPENINGS[claims.action].format(_SUBJECTS[grounds.about])
-    yield gain
+    assert lift
+    yield _OPENINGS[claims.action].format(_SUBJECTS[evidence.about])
+    yield lift
     if reranker:
-        support = _support_of_the_reranker(reranker)
-        caveats = _caveats_of_the_reranker(reranker, claims, grounds)
+        support = _reranker_support(reranker, evidence)
+        caveats = _reranker_caveats(reranker, claims, evidence)
     else:
         assert listed
-        support = _support(summary, listed, grounds)
-        caveats = _caveats(summary, claims, grounds)
+        support = _list_support(summary, listed, evidence)
+        caveats = _list_caveats(summary, claims, evidence)
     if claims.action != "keep":
         yield support
-    if weightiest := " ".join(islice(caveats, _MOST_CAVEATS)):
-        yield weightiest
+    if most_important := " ".join(islice(caveats, _MAX_CAVEATS)):
+        yield most_important
 
 
-def _more_clicks(gain: Estimate) -> tuple[str, str]:
-    """Its size, and its interval."""
-    value, low, high = (end or 0 for end in gain)
-    more = f"{percent(abs(value))} {'more' if value >= 0 else 'fewer'} clicks"
-    return more, f"(95% interval {low:+z.1%} to {high:+z.1%})"
+def _size_and_interval(lift: Estimate) -> tuple[str, str]:
+    value, low, high = (end or 0 for end in lift)
+    size = f"{percent(abs(value))} {'more' if value >= 0 else 'fewer'} clicks"
+    return size, f"(95% CI {low:+z.1%} to {high:+z.1%})"
 
 
-def _gain(found: Recommended | None, grounds: DecisionEvidence) -> str | None:
+def _list_lift(found: Recommended | None, evidence: DecisionEvidence) -> str | None:
     if found is None or found.gain.value is None:
         return None
-    more, interval = _more_clicks(found.gain)
-    sessions = "unshuffled sessions" if grounds.is_baseline_unshuffled else "sessions"
-    recent = "day" if grounds.recent_days == 1 else f"{grounds.recent_days} days"
-    today = f"your {sessions} really did in the log's last {recent}"
-    return f"In the simulator the list earns {more} than {today} {interval}."
+    size, interval = _size_and_interval(found.gain)
+    sessions = "unshuffled sessions" if evidence.is_baseline_unshuffled else "sessions"
+    recent = "day" if evidence.recent_days == 1 else f"{evidence.recent_days} days"
+    return (
+        f"The simulator predicts {size} per session with the list than your {sessions} earned "
+        f"in the log's last {recent} {interval}."
+    )
 
 
-def about_the_gain(found: RerankerResult) -> str | None:
+def reranker_lift(found: RerankerResult) -> str | None:
     if found.gain.value is None:
         return None
-    more, interval = _more_clicks(found.gain)
-    how = (
-        "Choosing among each page's candidates" if found.among == "candidates" else "By reordering each page"
-    )
-    return f"{how}, the re-ranker earns {more} than your logged pages in a replay {interval}."
+    size, interval = _size_and_interval(found.gain)
+    how = "chooses among each page's candidates" if found.among == "candidates" else "reorders each page"
+    return f"If the re-ranker {how}, a click model predicts {size} than on your logged pages {interval}."
 
 
-def _confirmed(ours: Estimate, today: Estimate, top: int | None) -> str:
-    where = f"in a page's first {top} places" if top else "a page"
+def _confirmation(new: Estimate, today: Estimate, top: int | None, evidence: DecisionEvidence) -> str:
+    """Shuffled pages confirm the direction of the lift in the first positions, and not its overall size."""
+    baseline = "your ranker's own pages" if evidence.unshuffled else "the shuffle"
     return (
-        f"Shuffled pages confirm its order without the simulator: {significant(ours.value)} "
-        f"clicks {where}, against {significant(today.value)} today."
+        f"On held-out users' shuffled pages, an off-policy estimate confirms that the new order earns more in the "
+        f"first {top} positions than what users get today ({baseline}): {significant(new.value)} clicks per page "
+        f"against {significant(today.value)}. The size of the overall lift still comes from the model."
     )
 
 
-def _about_a_test(users: int | None) -> str:
-    return f" An A/B test needs about {users:,} users in all." if users else ""
+def _test_size(users: int | None) -> str:
+    return f" An A/B test needs about {users:,} users in total." if users else ""
 
 
-def _support(summary: Summary, found: Recommended, grounds: DecisionEvidence) -> str:
-    if grounds.is_confirmed:
+def _list_support(summary: Summary, found: Recommended, evidence: DecisionEvidence) -> str:
+    if evidence.is_confirmed:
         assert summary.evaluation
-        today = grounds.unshuffled or summary.evaluation.logged
-        return _confirmed(summary.evaluation.best, today, summary.evaluation.top)
-    test = _about_a_test(found.ab_test_users)
+        today = evidence.unshuffled or summary.evaluation.logged
+        return _confirmation(summary.evaluation.best, today, summary.evaluation.top, evidence)
     return (
-        f"A list chosen without the last day held up on that day, but nothing else confirms the gain.{test}"
+        "A list chosen from the earlier days passed a backtest on the last day, but nothing else confirms the lift."
+        f"{_test_size(found.ab_test_users)}"
     )
 
 
-def _support_of_the_reranker(found: RerankerResult) -> str:
+def _reranker_support(found: RerankerResult, evidence: DecisionEvidence) -> str:
     for check in found.shuffled:
         if check.confirms:
-            return _confirmed(check.clicks, check.today, check.top)
+            return _confirmation(check.clicks, check.today, check.top, evidence)
     relevance = "correcting your scores" if found.has_scores else "putting better items first"
-    parts = f"All of it comes from {relevance}"
+    parts = f"All of the lift comes from {relevance}"
     if found.has_fatigue:
         of_fatigue, of_scores = (
             number(100 * (part or 0), 1) for part in (found.from_fatigue, found.from_scores)
         )
-        parts = f"Fatigue brings {of_fatigue} points of it, and {relevance} {of_scores}"
-    return f"{parts}. No shuffled pages confirm it.{_about_a_test(found.ab_test_users)}"
+        parts = (
+            f"Of that lift, {of_fatigue} percentage points come from reducing fatigue "
+            f"and {of_scores} from {relevance}"
+        )
+    return f"{parts}. No shuffled pages confirm it.{_test_size(found.ab_test_users)}"
 
 
-def _mixed_surfaces(grounds: DecisionEvidence) -> Iterator[str]:
-    if grounds.likely_surface:
-        yield f"Surfaces may be mixed up: run again with --column surface={grounds.likely_surface}."
+def _surface_caveat(evidence: DecisionEvidence) -> Iterator[str]:
+    if evidence.likely_surface:
+        yield f"The log may mix several surfaces: run again with --column surface={evidence.likely_surface}."
 
 
-def _about_time(claims: Claims, grounds: DecisionEvidence) -> Iterator[str]:
-    if grounds.backtest is None or grounds.backtest.passed is None:
-        yield "The log is too short to show whether the gain lasts until the next day."
-    if claims.action != "keep" and grounds.days_good is not None and grounds.days_good < LONG_LIFE_DAYS:
-        yield f"Items turn over, so renew it within {days(grounds.days_good)}."
+def _time_caveats(claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
+    if evidence.backtest is None or evidence.backtest.passed is None:
+        yield "The log is too short to show whether the lift still holds a day later."
+    if claims.action != "keep" and evidence.days_good is not None and evidence.days_good < LONG_LIFE_DAYS:
+        yield f"Items come and go, so refit within {days(evidence.days_good)}."
 
 
-def _caveats_of_the_reranker(
-    found: RerankerResult, claims: Claims, grounds: DecisionEvidence
-) -> Iterator[str]:
-    """The weightiest first, as in the next."""
-    yield from _mixed_surfaces(grounds)
+def _reranker_caveats(found: RerankerResult, claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
+    """The most important first."""
+    yield from _surface_caveat(evidence)
     if claims.ranker == "unknown" and not found.has_scores and claims.action != "serve":
-        yield "The log cannot show whether your ranker is personal; if it is, the re-ranker may lose."
+        yield "The log cannot show whether your ranker is personalised; if it is, the re-ranker may lose clicks."
     if found.among == "pages" and claims.action != "keep":
-        yield "That is a floor: with --candidates it could also choose what to show."
+        yield "The lift covers reordering only: with --candidates, the re-ranker could also choose what to show."
     if found.items:
-        yield from _about_time(claims, grounds)
+        yield from _time_caveats(claims, evidence)
     if claims.fatigue == "unknown":
-        yield "The log leaves fatigue open, so the re-ranker applies none to clicks."
+        yield "Click fatigue is unknown in this log, so the re-ranker applies none."
 
 
-def _caveats(summary: Summary, claims: Claims, grounds: DecisionEvidence) -> Iterator[str]:
+def _list_caveats(summary: Summary, claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
+    """The most important first."""
     assert summary.check and summary.evidence
-    yield from _mixed_surfaces(grounds)
+    yield from _surface_caveat(evidence)
     if claims.ranker == "unknown":
-        yield "The log cannot show whether your ranker is personal; if it is, the list may lose."
+        yield "The log cannot show whether your ranker is personalised; if it is, the list may lose clicks."
     if summary.check.passed is False:
-        yield "The simulator failed a part of its check, which the interval leaves out."
-    yield from _about_time(claims, grounds)
+        yield "The simulator failed part of its check, and the CI does not cover that error."
+    yield from _time_caveats(claims, evidence)
     if (share := summary.evidence.catalogue_share) < LOW_CATALOGUE_SHARE:
-        yield f"The list has {grounds.live_items} items, which make only {percent(share, 0)} of the log's impressions."
+        yield (
+            f"The list is a large change: its {evidence.live_items} items make up only {percent(share, 0)} "
+            "of the log's impressions."
+        )
     if claims.fatigue == "unknown":
-        yield "The log leaves fatigue open, which may change the best order."
+        yield "Fatigue is unknown in this log, and the best order may depend on it."

@@ -11,9 +11,10 @@ from typing import Any
 import polars as pl
 
 from fadcm.model.world import World
-from fadcm.report import charts
+from fadcm.report import charts, experiment_iv, regret_charts
 from fadcm.report.canvas import Chart, render
-from fadcm.report.findings import about_the_backtest, comparison_notes
+from fadcm.report.findings import about_the_backtest, comparison_notes, findings_by_topic
+from fadcm.report.labels import simulator
 from fadcm.report.off_policy import about_the_simulator
 from fadcm.report.templating import TEMPLATES
 from fadcm.settings import Settings
@@ -33,34 +34,60 @@ def _drawn(wanted: Iterable[Chart], synthetic: bool, folder: Path | None = None)
     return figures
 
 
+def _paper_charts(tables: Mapping[str, pl.DataFrame]) -> Iterator[Chart]:
+    for experiment, policy in (("I", "FA-DCM-P"), ("II", "FA-DCM")):
+        curves, cases = (tables[name].filter(experiment=experiment) for name in ("case_curves", "cases"))
+        draw = partial(regret_charts.case_curves, curves, cases)
+        yield Chart(f"experiment_{experiment}", f"Experiment {experiment}: {policy}", draw)
+    draw = partial(regret_charts.regret_curves, tables["regret_curves"], tables["regret"])
+    yield Chart("experiment_III", "Experiment III", draw)
+
+
 def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings) -> Iterator[Chart]:
     if summary.command == "reproduce":
-        for experiment, policy in (("I", "FA-DCM-P"), ("II", "FA-DCM")):
-            curves = tables["case_curves"].filter(experiment=experiment)
-            cases = tables["cases"].filter(experiment=experiment)
-            yield Chart(
-                f"experiment_{experiment}",
-                f"Experiment {experiment}: {policy}",
-                partial(charts.case_curves, curves, cases),
-            )
-        yield Chart(
-            "experiment_III",
-            "Experiment III",
-            partial(charts.regret_curves, tables["regret_curves"], tables["regret"]),
-        )
+        yield from _paper_charts(tables)
+    if summary.command == "run" and len(rows := experiment_iv.regret_rows(tables)):
+        curves = tables["regret_curves"].filter(world="paper")
+        is_comparable = experiment_iv.is_comparable(summary, settings)
+        draw = partial(regret_charts.experiment_iv, curves, rows, is_comparable)
+        yield Chart("experiment_IV", "FA-DCM and the benchmark, 95% CI", draw, plot_height=2.2)
     for name, world in summary.worlds.items():
         if world.regret:
-            curves = tables["regret_curves"].filter(world=name)
-            regret = tables["regret"].filter(world=name)
-            yield Chart(
-                f"regret_{name}", f"Regret in the {name} world", partial(charts.regret_curves, curves, regret)
-            )
+            curves, regret = (tables[table].filter(world=name) for table in ("regret_curves", "regret"))
+            draw = partial(regret_charts.regret_curves, curves, regret)
+            yield Chart(f"regret_{name}", f"Regret in {simulator(name)}", draw)
     if summary.evaluation:
         yield Chart(
-            "evaluation", "Estimates, with 95% intervals", partial(charts.evaluation, summary.evaluation)
+            "evaluation", "Off-policy estimates, 95% CI", partial(charts.evaluation, summary.evaluation)
         )
     if summary.estimates:
         yield from charts.estimate_charts(tables, settings.gap_us / 1e6)
+
+
+def _sentences(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict[str, str]:
+    """Those that only the page has, keyed by where they go."""
+    sentences = comparison_notes(summary, tables, settings)
+    if summary.grounds and summary.grounds.backtest:
+        sentences["backtest"] = about_the_backtest(summary.grounds.backtest)
+    if summary.evaluation:
+        sentences["simulator"] = about_the_simulator(summary.evaluation, "On these pages")
+    return sentences
+
+
+def _about_a_log(
+    summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings, is_preview: bool
+) -> dict[str, Any]:
+    """The template variables of `run` and `estimate`."""
+    rows = experiment_iv.regret_rows(tables)
+    return {
+        "topics": findings_by_topic(summary, tables),
+        "experiment": {
+            "families": experiment_iv.FAMILIES,
+            "rows": rows.to_dicts(),
+            "comparability": " ".join(experiment_iv.about_comparability(summary, settings)),
+            "missing": experiment_iv.about_missing_policies(summary, rows, is_preview),
+        },
+    }
 
 
 def report_page(
@@ -72,21 +99,22 @@ def report_page(
     figures: Figures,
     is_preview: bool = False,
 ) -> str:
-    """Draws those of its charts that `figures` lacks, and adds them there and to the run's folder."""
+    """The report of a run. Charts that `figures` lacks are drawn, and added to it and to the run's folder."""
     fitted = worlds.get("fitted") if summary.log else None
     wanted = [*_run_charts(summary, tables, settings), *charts.world_charts(fitted)]
     figures |= _drawn(
         (chart for chart in wanted if chart.name not in figures), summary.synthetic, folder / "figures"
     )
-    rows = {name: table.to_dicts() for name, table in tables.items()}
-    sentences = comparison_notes(summary, tables, settings)
-    if summary.grounds and summary.grounds.backtest:
-        sentences["backtest"] = about_the_backtest(summary.grounds.backtest)
-    if summary.evaluation:
-        sentences["simulator"] = about_the_simulator(summary.evaluation, "On these pages")
-    name = summary.command if summary.command in ("reproduce", "evaluate") else "report"
+    name = "report" if summary.estimates else summary.command
     return TEMPLATES.get_template("preview.html" if is_preview else f"{name}.html").render(
-        summary=summary, tables=rows, fitted=fitted, figures=figures, settings=settings, sentences=sentences
+        summary=summary,
+        tables={name: table.to_dicts() for name, table in tables.items()},
+        fitted=fitted,
+        figures=figures,
+        settings=settings,
+        sentences=_sentences(summary, tables, settings),
+        max_curves=regret_charts.MAX_CURVES,
+        **(_about_a_log(summary, tables, settings, is_preview) if summary.estimates else {}),
     )
 
 
@@ -107,10 +135,10 @@ def _history_charts(estimated: Mapping[int, Summary]) -> Iterator[Chart]:
         for row in summary.worlds["fitted"].regret.values()
     ]
     for title, label, rows in (
-        ("g and q", "Chance of going on", estimates("g", "q")),
+        ("g and q", "Continuation probability", estimates("g", "q")),
         ("Click rate", "Clicks per impression", estimates("click_rate")),
         ("Fatigue rate", "λ", estimates("fatigue_rate")),
-        ("Regret in the fitted world", "Regret (clicks)", regrets),
+        ("Regret in the fitted simulator", "Regret (clicks lost)", regrets),
     ):
         series = pl.DataFrame(rows, schema, orient="row").drop_nulls("value")
         if series["run"].n_unique() > 1:
@@ -118,7 +146,7 @@ def _history_charts(estimated: Mapping[int, Summary]) -> Iterator[Chart]:
 
 
 def history_page(summaries: Mapping[str, Summary], state: str) -> str:
-    """`summaries` are by the name of the run's folder, oldest first. Synthetic runs are not charted with real ones."""
+    """`summaries` are keyed by the run's folder, oldest first. Synthetic runs are not charted with real ones."""
     numbered = {int(name.partition("-")[0]): summary for name, summary in summaries.items()}
     estimated = {run: summary for run, summary in numbered.items() if summary.estimates}
     synthetic = all(summary.synthetic for summary in estimated.values())

@@ -1,8 +1,10 @@
-"""The pages' templates, in which all text is escaped."""
+"""The templates of the pages. All text that goes into them is escaped."""
 
 import jinja2
 
-from fadcm.report import dates, numbers
+from fadcm import published
+from fadcm.decision import thresholds
+from fadcm.report import dates, labels, numbers
 from fadcm.report.off_policy import unit_of
 
 TEMPLATES = jinja2.Environment(
@@ -15,4 +17,5 @@ TEMPLATES = jinja2.Environment(
 TEMPLATES.filters |= {"number": numbers.number, "percent": numbers.percent, "interval": numbers.interval}
 TEMPLATES.filters |= {"significant": numbers.significant, "unit": unit_of}
 TEMPLATES.filters |= {"when": dates.when, "period": dates.period}
-TEMPLATES.globals |= {"estimate_names": numbers.ESTIMATES, "evaluation_names": numbers.EVALUATIONS}
+TEMPLATES.filters |= {"label": labels.label, "simulator": labels.simulator}
+TEMPLATES.globals |= {"labels": labels, "published": published, "thresholds": thresholds}

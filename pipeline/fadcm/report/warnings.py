@@ -1,9 +1,10 @@
-"""What a reader must be told before trusting the estimates."""
+"""Warnings about the log and the fits: what a reader must know before trusting the estimates."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import polars as pl
 
 from fadcm.decision.continuation import ContinuationClaim
@@ -28,17 +29,21 @@ def _why_no_continuation(continuation: Continuation, log: StoredLog, settings: S
     exits = continuation.exits
     if not exits.clicks + exits.skips:
         return (
-            f"g and q cannot be estimated: every page is within the gap ({settings.gap}) of the log's end, so "
-            f"none is known to have ended a session (all are censored). The log spans "
+            f"g and q cannot be estimated: every page is within the session gap ({settings.gap}) of the log's end, "
+            f"so it is unknown whether any session ended (all are censored). The log spans "
             f"{(log.span.last - log.span.first) / 1e6:,.10g} s. Give a longer log, a shorter --gap, or "
-            "--log-end if logging went on."
+            "--log-end if logging continued after the last row."
         )
     if not exits.clicks:
         return (
-            "g cannot be estimated: there is no click on a page whose outcome is known. Check --column click."
+            "g cannot be estimated: no page has a click, apart from censored pages at the log's end. "
+            "Check --column click."
         )
     if not exits.skips:
-        return "q cannot be estimated: every impression whose outcome is known was clicked. The log needs skips too."
+        return (
+            "q cannot be estimated: every impression was clicked, apart from censored pages at the log's end. "
+            "The log needs skips too."
+        )
     return None
 
 
@@ -60,14 +65,14 @@ def _about_continuation(continuation: Continuation, claim: ContinuationClaim) ->
     if g is None or q is None:
         return
     if g < q:
-        doubt = "" if high is not None and high < 0 else ", though that may be chance"
-        meaning = "" if claim == "less_after_click" else " That does not show that a click sends users away."
+        noise = "" if high is not None and high < 0 else ", though not significantly"
+        meaning = "" if claim == "less_after_click" else " This does not show that clicks make users leave."
         yield (
-            f"g < q ({g:.3f} against {q:.3f}){doubt}; the paper assumes the reverse.{meaning} "
-            "The optimal order and the replay hold either way."
+            f"g < q ({g:.3f} against {q:.3f}): sessions continue less often after a click than after a skip{noise}. "
+            f"The paper assumes the reverse, but the optimal order and the policy comparison remain valid.{meaning}"
         )
     if continuation.difference.low is None:
-        yield "There are too few users, or they are too alike, for every interval of g and q."
+        yield "Some CIs of g, q and their difference are missing: there are too few users, or they vary too little."
 
 
 def _about_items(items: Items, settings: Settings) -> Iterator[str]:
@@ -76,26 +81,31 @@ def _about_items(items: Items, settings: Settings) -> Iterator[str]:
     if summary.disputed_items:
         yield (
             f"{summary.disputed_items:,} items have more than one category, such as {summary.disputed_example!r}. "
-            "The item table wins over the log, a later row of the log over an earlier, then the smaller id."
+            "Each gets its category from the item table, or else from its latest row in the log. Ties go to the "
+            "smaller category id."
         )
     if catalogue.is_empty():
         return
     if summary.uncategorised_items:
         yield (
             f"{summary.uncategorised_items:,} items ({summary.uncategorised_impressions:,} impressions) have no "
-            f"category, such as {summary.uncategorised_example!r}. They count for sessions, g and q, but are "
+            f"category, such as {summary.uncategorised_example!r}. They count towards sessions, g and q, but are "
             "left out of the catalogue."
         )
     if len(catalogue) < settings.categories * settings.items_per_category:
         yield (
             f"The catalogue has {len(catalogue)} items in {catalogue['category'].n_unique()} categories, fewer "
-            f"than the {settings.categories} x {settings.items_per_category} asked for."
+            f"than the {settings.categories} x {settings.items_per_category} requested."
         )
     if thin := int((catalogue["impressions"] < FEW_ITEM_IMPRESSIONS).sum()):
         yield (
-            f"{thin} catalogue items have fewer than {FEW_ITEM_IMPRESSIONS} impressions: "
-            "their rates are mostly noise."
+            f"{thin} catalogue items have fewer than {FEW_ITEM_IMPRESSIONS} impressions, "
+            "so their click rates are mostly noise."
         )
+
+
+def _most_rows_share_a_page(sample: Sample) -> bool:
+    return bool(np.count_nonzero(sample.size > 1) > np.count_nonzero(sample.size <= 1))
 
 
 def _about_fatigue(
@@ -103,37 +113,42 @@ def _about_fatigue(
 ) -> Iterator[str]:
     is_randomized = fatigue.evidence.is_randomized
     if fatigue.why_no_rate:
-        yield f"The log cannot tell fatigue from none: {fatigue.why_no_rate}. The fitted world has no fatigue."
+        yield f"Fatigue cannot be estimated: {fatigue.why_no_rate}. The fitted simulator assumes none."
     elif caveat := world_caveat(fatigue, claim):
         yield caveat
     if fatigue.specification in ("variety", "page", "pair"):
         yield (
-            "Users who are shown few categories, or more of some, click differently from the rest, which alone would "
-            f"give a fatigue rate of {fatigue.rates['user'].value:.3f}. The estimate controls for that too."
+            "Users who are shown few categories, or more of some, click differently from other users. The fatigue "
+            f"rate controls for this; without that control it would be {fatigue.rates['user'].value:.3f}."
         )
     if settings.columns.get("randomized") and not (is_randomized or fatigue.is_checked_by_shuffle):
-        yield f"No row has a true {settings.columns['randomized']!r}, so the log is taken as not randomized."
-    if is_randomized and not sample.is_ordered and (sample.size > 1).mean() > 0.5:
         yield (
-            "The log is randomized, but does not give the order within its pages. Fatigue then rests on which items "
-            "share a page, which must have been random too. Give the order with --column position=NAME."
+            f"The column {settings.columns['randomized']!r} is true in no row, "
+            "so the log is treated as not randomized."
+        )
+    if is_randomized and not sample.is_ordered and _most_rows_share_a_page(sample):
+        yield (
+            "The log is randomized, but does not give the order within its pages. The fatigue estimate is then valid "
+            "only if the choice of items for each page was random too. Give the order with --column position=NAME."
         )
 
 
 def world_caveat(fatigue: Fatigue, claim: FatigueClaim) -> str | None:
-    """For the fitted world, and for all that rests on it."""
+    """The caveat on the fitted simulator, and on every result that uses it."""
     if claim != "unknown":
         return None
-    has = "no fatigue in clicks" if fatigue.discounts.is_flat else "only the fatigue that every fit supports"
-    return f"Fatigue is unknown in this log. The fitted world has {has}, and all that rests on it may be off."
+    has = "no click fatigue" if fatigue.discounts.is_flat else "only the fatigue that every fit supports"
+    return (
+        f"Fatigue is unknown in this log. The fitted simulator assumes {has}, so its results may be biased."
+    )
 
 
 def _about_frequency(frequency: Frequency) -> Iterator[str]:
     if frequency.across_users:
         yield (
-            "A click on an item foretells whether it is shown again, so the frequency rate is in doubt: it is "
-            f"{frequency.rate.value:.3f} within the same user and item, and {frequency.across_users.value:.3f} across "
-            "users. Its interval spans both."
+            "The effect of prior exposures may be confounded, since a click on an item predicts whether it is shown "
+            f"again. The frequency rate is {frequency.rate.value:.3f} within the same user and item, and "
+            f"{frequency.across_users.value:.3f} across users. Its CI covers both."
         )
 
 
@@ -141,7 +156,7 @@ def _about_fits(unconverged: list[str], unchecked: tuple[str, ...]) -> Iterator[
     if unconverged:
         yield f"A fit did not converge, so do not rely on: {'; '.join(unconverged)}."
     if unchecked:
-        yield f"Too little data to check the simulator on: {', '.join(unchecked)}."
+        yield f"There is too little data to check the simulator on: {', '.join(unchecked)}."
 
 
 def _about_users(
@@ -164,9 +179,10 @@ def _about_users(
         f"{name} is {found.value:.3f}" for name, found in without.items() if found.value is not None
     )
     yield (
-        f"These user ids look like bots or like many people in one: {', '.join(named)}{more}. Without them, {figures}. "
-        "They stay in the counts, g, q, the click rates and the paper world. All fitted estimates, the claims and the "
-        "fitted world leave them out."
+        f"These user ids look like bots, or like ids that many people share: {', '.join(named)}{more}. "
+        f"Without them, {figures}. "
+        "They are included in the counts, g, q, the click rates and the paper's simulator. They are excluded from all "
+        "fitted estimates, the claims and the fitted simulator."
     )
 
 
@@ -174,7 +190,7 @@ def about_click_rows(quality: DataQuality) -> Iterator[str]:
     if quality.clicks_are_events:
         yield (
             "Most rows with a click follow an impression of the same item to the same user, so they look like click "
-            "events. Each was counted as a second impression, which makes every estimate wrong. Use --attribution 30m."
+            "events. Each was counted as a second impression, which biases every estimate. Use --attribution 30m."
         )
 
 
@@ -182,34 +198,35 @@ def _about_logging(sample: Sample, quality: DataQuality, exit_fatigue: Estimate)
     if quality.filtered_unit:
         yield (
             f"The log looks filtered: hardly any {quality.filtered_unit} is without a click. Click rates are then "
-            "too high, and pauses may stand for pages that were dropped. Export the impressions without a click too."
+            "too high, and dropped pages may look like pauses. "
+            "Export the impressions without a click too."
         )
     if quality.has_single_clicks:
-        yield "Hardly any page has a second click. Either a click ends the page, or only one was kept."
+        yield "Hardly any page has a second click. Either a click ends the page, or the log keeps only one per page."
     if quality.has_rounded_times:
         yield (
-            "All times fall on the minute, so the pages may be no more than what users got through in one. "
-            "Exact times would let the log show more."
+            "Timestamps are rounded to the minute, so a page here may just be everything that a user saw in one "
+            "minute. Export exact timestamps if you have them."
         )
     if quality.has_unseen_pages:
         yield (
-            "The last pages of sessions have hardly a click, as when a page is fetched ahead, logged and never seen. "
-            "Click rates are then too low, and a click seems to keep users, since no seen page is the last."
+            "The last pages of sessions have almost no clicks, as when a page is prefetched and logged but never seen. "
+            "Click rates are then too low, and clicks wrongly appear to raise continuation."
         )
     if not sample.shows_exits and exit_fatigue.value is None:
-        yield "Exit fatigue is withheld: nearly every session is one page, whose end need not be the user's doing."
+        yield "Exit fatigue is withheld: nearly every session is a single page, which the user may not have ended."
     if quality.has_fixed_order:
         yield (
-            "Each item has nearly always the same place, so the log cannot tell attention from relevance. The fitted "
-            "world then favours the order that was logged. Shuffle some lists to find out."
+            "Each item nearly always has the same position, so the log cannot separate position bias from relevance. "
+            "The fitted simulator then favours the logged order. Shuffle some pages to separate them."
         )
 
 
 def _about_sampling(quality: DataQuality) -> Iterator[str]:
     if quality.cut:
         yield (
-            f"The log looks like a head or a row sample: {'; '.join(quality.cut)}. That breaks sessions and pulls "
-            "g and q down. To make a log smaller, keep all rows of some users."
+            f"The log looks like the start of a file or a sample of rows: {'; '.join(quality.cut)}. That breaks up "
+            "sessions and biases g and q downwards. To make a log smaller, keep all rows of some users."
         )
 
 
