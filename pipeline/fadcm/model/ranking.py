@@ -34,6 +34,7 @@ class Ranker(NamedTuple):
     item_keys: np.ndarray  # (N,) by slot
     category_count: np.ndarray  # its rank within its category
     slot_keys: np.ndarray  # (N,) by position
+    scratch: np.ndarray  # (N,)
     bits: int  # the width of a tie-break, and of a slot number
     category_bits: int
 
@@ -50,6 +51,7 @@ def new_ranker(category: np.ndarray, priority: np.ndarray) -> Ranker:
         item_keys=keys,
         category_count=category_count,
         slot_keys=np.argsort(category_count, kind="stable").astype(np.int64),
+        scratch=np.zeros(count, np.int64),
         bits=(count - 1).bit_length(),
         category_bits=category_bits,
     )
@@ -77,26 +79,42 @@ def sort_categories(ranker: Ranker, relevance: np.ndarray) -> None:
     """Sort each category's items by decreasing relevance."""
     keys = ranker.item_keys
     kept = -1 << (61 - ranker.category_bits) | ((1 << ranker.bits) - 1)
+    by_slot = ranker.scratch.view(np.float64)
     for slot in range(len(keys)):
-        keys[slot] = keys[slot] & kept | _leading(
-            relevance[item_in(ranker, slot)], ranker.category_bits, ranker.bits
-        )
+        by_slot[slot] = relevance[item_in(ranker, slot)]
+    for slot in range(len(keys)):
+        keys[slot] = keys[slot] & kept | _leading(by_slot[slot], ranker.category_bits, ranker.bits)
     sort(keys.view(np.float64))
+
+
+@inlined
+def _relevance_in(ranker: Ranker, key: int) -> float:
+    """The leading bits of the relevance that an item's key holds."""
+    field = (1 << (61 - ranker.category_bits)) - (1 << ranker.bits)
+    return np.int64((key & field) << (2 + ranker.category_bits)).view(np.float64)
 
 
 @shared
 def rank(ranker: Ranker, relevance: np.ndarray, discount: np.ndarray, sequence: np.ndarray) -> None:
-    """Write all N items into `sequence`, by decreasing λ_j = u_j f(j's rank in its category)."""
+    """Write all N items into `sequence`, by decreasing λ_j = u_j f(j's rank in its category).
+
+    Each loop either looks values up or computes, so that those that compute become vector instructions.
+    """
     sort_categories(ranker, relevance)
-    keys = ranker.slot_keys
     bits = ranker.bits
-    for position in range(len(keys)):
-        slot = _low(ranker, keys[position])
-        tie_break = _low(ranker, ranker.item_keys[slot])
-        attractiveness = relevance[ranker.item[tie_break]] * (discount[ranker.category_count[slot]] + _TINY)
-        keys[position] = (
-            _MARK | _leading(attractiveness, 0, 2 * bits) | np.int64(tie_break) << bits | np.int64(slot)
+    by_slot = ranker.scratch
+    slot_discount = by_slot.view(np.float64)
+    for slot in range(len(by_slot)):
+        slot_discount[slot] = discount[ranker.category_count[slot]]
+    for slot in range(len(by_slot)):
+        key = ranker.item_keys[slot]
+        attractiveness = _relevance_in(ranker, key) * (np.int64(by_slot[slot]).view(np.float64) + _TINY)
+        by_slot[slot] = (
+            _MARK | _leading(attractiveness, 0, 2 * bits) | np.int64(_low(ranker, key)) << bits | slot
         )
+    keys = ranker.slot_keys
+    for position in range(len(keys)):
+        keys[position] = by_slot[_low(ranker, keys[position])]
     sort(keys.view(np.float64))
     for position in range(len(keys)):
         sequence[position] = ranker.item[_low(ranker, keys[position] >> bits)]

@@ -49,6 +49,7 @@ class Buffers(NamedTuple):
     """Work arrays for computing the rewards of a batch of B sequences."""
 
     history: History
+    counts: np.ndarray  # (B, categories) a `History.counts` for each sequence, for the paper's model
     probabilities: np.ndarray  # (N, B) P_l, the click probability at each position
     relevance: np.ndarray  # (N, B) u at each position
     discount: np.ndarray  # (N, B) f at each position
@@ -69,6 +70,7 @@ def buffers_for(world: WorldArrays) -> Buffers:
     positions = world.length
     return Buffers(
         history=history_for(world.request),
+        counts=np.zeros((BATCH, len(world.request.shown.counts)), np.uint32),
         probabilities=_aligned_zeros(positions),
         relevance=_aligned_zeros(positions),
         discount=_aligned_zeros(positions),
@@ -79,26 +81,38 @@ def buffers_for(world: WorldArrays) -> Buffers:
     )
 
 
-@entry_point
-def _papers_rewards(world: WorldArrays, sequences: np.ndarray, buffers: Buffers, rewards: np.ndarray) -> None:
+@inlined
+def _papers_batch(world: WorldArrays, sequences: np.ndarray, buffers: Buffers, rewards: np.ndarray) -> None:
     """E[R(S)] = Σ_l P_l, where P_l = z_l Π_{k<l} (g z_k + q (1 - z_k))."""
     request = world.request
     q = world.user.next_page[0, 0, 0, 0]
     g = world.user.next_page[0, 0, 0, 1]
-    for row in range(len(sequences)):
-        restore(buffers.history, request.shown)
-        reward = 0.0
-        reach = 1.0
-        for position in range(sequences.shape[1]):
+    reach = buffers.page[0]
+    z = buffers.page[1]
+    rows = len(sequences)
+    for row in range(rows):
+        restore(History(buffers.counts[row], buffers.history.recent), request.shown)
+        reach[row] = 1.0
+    for position in range(sequences.shape[1]):
+        for row in range(rows):
             item = sequences[row, position]
-            discount, _ = step.meet(world.user, buffers.history, request.category[item])
-            z = step.click_probability(request.relevance[item], 1.0, discount)
-            buffers.probabilities[position, 0] = reach * z
-            reward += reach * z
-            reach *= step.mean_continuation(z, g, q)
-            if reach < _NEGLIGIBLE:
-                break
-        rewards[row] = reward
+            history = History(buffers.counts[row], buffers.history.recent)
+            discount = world.user.discount[step.count_item(history, request.category[item])]
+            z[row] = step.click_probability(request.relevance[item], 1.0, discount)
+        buffers.probabilities[position, 0] = reach[0] * z[0]
+        is_reached = False
+        for row in range(rows):
+            rewards[row] += reach[row] * z[row]
+            reach[row] *= step.mean_continuation(z[row], g, q)
+            is_reached |= reach[row] >= _NEGLIGIBLE
+        if not is_reached:
+            break
+
+
+@entry_point
+def _papers_rewards(world: WorldArrays, sequences: np.ndarray, buffers: Buffers, rewards: np.ndarray) -> None:
+    for first in range(0, len(sequences), BATCH):
+        _papers_batch(world, sequences[first : first + BATCH], buffers, rewards[first : first + BATCH])
 
 
 @inlined

@@ -73,7 +73,7 @@ def sort(keys: np.ndarray) -> None:
     """Sort in place, largest first."""
     unordered = _count_unordered(keys)
     for passes in range(_MAX_PASSES if len(keys) > 4 else 0):
-        if unordered <= (len(keys) // 32 if passes else 0):  # insertion is faster for the last few
+        if unordered <= len(keys) // 32:  # insertion is faster for the last few
             break
         if passes == _MAX_PASSES - 2 and unordered > len(keys) // 8:
             _comb(keys)

@@ -55,10 +55,17 @@ def position_bias_at(user: UserArrays, kind: int, start: int, slot: int) -> floa
 
 
 @inlined
-def meet(user: UserArrays, history: History, category: int) -> tuple[float, float]:
-    """Return the next item's fatigue discount and exit discount, and add the item to the history."""
+def count_item(history: History, category: int) -> int:
+    """Return the next item's same-category count, and add the item to the counts."""
     category_count = category_count_of(history, category)
     record(history, category)
+    return category_count
+
+
+@inlined
+def meet(user: UserArrays, history: History, category: int) -> tuple[float, float]:
+    """Return the next item's fatigue discount and exit discount, and add the item to the history."""
+    category_count = count_item(history, category)
     discount = user.discount[category_count]
     if user.has_extra_fatigue:
         power = user.power_of[min(int(category), len(user.power_of) - 1)]

@@ -22,7 +22,69 @@ def _pick(shares: np.ndarray, key: np.uint64, counter: int) -> int:
     return len(shares) - 1
 
 
+@inlined
+def _session(
+    world: WorldArrays,
+    sequence: np.ndarray,
+    user_key: np.uint64,
+    history: History,
+    clicked: np.ndarray,
+    has_terms: bool,
+) -> int:
+    """`has_terms` is a constant at each call, so the compiler drops all that the paper's model lacks."""
+    user = world.user
+    request = world.request
+    leaves_within = has_terms and user.leaves_within
+    class_and_size_key = random_bits(user_key, -2)
+    kind = _pick(user.kind_share, class_and_size_key, 0) if has_terms else 0
+    restore(history, request.shown)
+    start = 0
+    number = 0
+    while start < len(sequence):
+        size = _pick(user.size_share[kind], class_and_size_key, number + 1) if has_terms else 0
+        end = min(start + user.sizes[size], len(sequence)) if has_terms else start + 1
+        has_click = False
+        page_exit_discount = 1.0
+        for position in range(start, end):
+            candidate = sequence[position]
+            category = request.category[candidate]
+            if has_terms:
+                discount, exit_discount = step.meet(user, history, category)
+                position_bias = step.position_bias_at(user, kind, start, position - start)
+                click_odds = user.click_odds[kind]
+            else:
+                discount = user.discount[step.count_item(history, category)]
+                exit_discount = position_bias = click_odds = 1.0
+            base_probability = step.base_probability(request.relevance[candidate], position_bias)
+            z = step.click_probability(base_probability, click_odds, discount)
+            click = uniform(user_key, 2 * request.item[candidate]) < z
+            clicked[position] = click
+            has_click = has_click or click
+            page_exit_discount = step.page_exit_discount(page_exit_discount, exit_discount, leaves_within)
+            continuation = 1.0
+            if leaves_within:
+                continuation = step.continuation_probability(user.within[kind, int(click)], exit_discount)
+            if position == end - 1:
+                by_number = min(number, user.next_page.shape[2] - 1) if has_terms else 0
+                next_page = user.next_page[kind, size, by_number, int(has_click)]
+                continuation *= step.next_page_probability(next_page, page_exit_discount)
+            if uniform(user_key, 2 * position + 1) >= continuation:
+                for unseen in range(position + 1, end):
+                    clicked[unseen] = False
+                return end
+        start = end
+        number += 1
+    return len(sequence)
+
+
 @shared
+def _session_with_terms(
+    world: WorldArrays, sequence: np.ndarray, user_key: np.uint64, history: History, clicked: np.ndarray
+) -> int:
+    return _session(world, sequence, user_key, history, clicked, True)
+
+
+@inlined
 def visit(
     world: WorldArrays,
     sequence: np.ndarray,
@@ -40,47 +102,10 @@ def visit(
     on (key, visitor). These common random numbers give every policy the same users, so paired differences
     have low variance.
     """
-    user = world.user
-    request = world.request
     user_key = random_bits(key, visitor)
-    class_and_size_key = random_bits(user_key, -2)
-    kind = _pick(user.kind_share, class_and_size_key, 0)
-    restore(history, request.shown)
-    start = 0
-    number = 0
-    while start < len(sequence):
-        size = _pick(user.size_share[kind], class_and_size_key, number + 1)
-        end = min(start + user.sizes[size], len(sequence))
-        has_click = False
-        page_exit_discount = 1.0
-        for position in range(start, end):
-            candidate = sequence[position]
-            discount, exit_discount = step.meet(user, history, request.category[candidate])
-            base_probability = step.base_probability(
-                request.relevance[candidate], step.position_bias_at(user, kind, start, position - start)
-            )
-            z = step.click_probability(base_probability, user.click_odds[kind], discount)
-            click = uniform(user_key, 2 * request.item[candidate]) < z
-            clicked[position] = click
-            has_click = has_click or click
-            page_exit_discount = step.page_exit_discount(
-                page_exit_discount, exit_discount, user.leaves_within
-            )
-            continuation = 1.0
-            if user.leaves_within:
-                continuation = step.continuation_probability(user.within[kind, int(click)], exit_discount)
-            if position == end - 1:
-                next_page = user.next_page[
-                    kind, size, min(number, user.next_page.shape[2] - 1), int(has_click)
-                ]
-                continuation *= step.next_page_probability(next_page, page_exit_discount)
-            if uniform(user_key, 2 * position + 1) >= continuation:
-                for unseen in range(position + 1, end):
-                    clicked[unseen] = False
-                return end
-        start = end
-        number += 1
-    return len(sequence)
+    if world.is_papers:
+        return _session(world, sequence, user_key, history, clicked, False)
+    return _session_with_terms(world, sequence, user_key, history, clicked)
 
 
 @entry_point

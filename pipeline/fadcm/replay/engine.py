@@ -24,7 +24,7 @@ from fadcm.runner import Runner
 
 _CURVE_POINTS = 100
 _USERS_PER_JOB = 50_000
-_ITEMS_PER_BLOCK = 100_000  # the size of the buffer of sequences that wait to be scored
+_ITEMS_PER_BLOCK = 500_000  # the size of the buffer of sequences that wait to be scored
 _STRIDE = 7  # exact rewards beyond the paper's model are slow, so unreported runs score every 7th user
 ExperienceFactory = Callable[[np.random.Generator], Experience]
 """Makes the `Experience` that warm-start policies begin a run with."""
@@ -106,7 +106,7 @@ def _compiled_rewards(
     items = world.items
     buffers = buffers_for(world)
     scratch = _Scratch(history_for(world.request), np.zeros(items, np.uint32), np.zeros(items, np.bool_))
-    batches = max(1, _ITEMS_PER_BLOCK // (stride * BATCH * items))
+    batches = max(1, min(_ITEMS_PER_BLOCK // items, horizon + stride * BATCH) // (stride * BATCH))
     sequences = np.empty((stride * BATCH * batches, items), np.uint32)
     for first in range(0, horizon, len(sequences)):
         block = sequences[: horizon - first]
