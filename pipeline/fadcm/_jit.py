@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import logging
 import pickle
 from collections.abc import Callable
 from functools import cache
@@ -73,6 +74,14 @@ class _CodeFiles:
         return code if stored_key == key else None
 
 
+@cache
+def _warn_of_no_cache() -> None:
+    logging.getLogger("fadcm").warning(
+        "Warning: neither fadcm's own folder nor the home folder is writable, so compiled code cannot be cached "
+        "and every run compiles it again. Set NUMBA_CACHE_DIR to a writable folder that outlasts the run."
+    )
+
+
 def formula(function: Function) -> Function:
     """Inline a function into compiled callers, and keep it callable from Python on NumPy arrays."""
     return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
@@ -101,6 +110,7 @@ def entry_point(function: Function) -> Function:
     try:
         compiled = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:  # no folder for the cache is writable
+        _warn_of_no_cache()
         return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
     if on_disk := getattr(compiled, "_cache", None):  # not under NUMBA_DISABLE_JIT
         on_disk._cache_file = _CodeFiles(on_disk.cache_path, on_disk._impl.filename_base)

@@ -84,3 +84,21 @@ def test_processes_that_compile_at_once_or_meet_the_wrong_code_get_the_right_res
     one.write_bytes(other.read_bytes())
     other.write_bytes(code[:2000] + bytes(500) + code[2500:])
     assert said(start("3", "1.25")) == ["6", "2.5", "0"]
+
+
+def test_without_a_writable_cache_there_is_one_warning_and_the_code_still_runs(tmp_path):
+    """Each folder that Numba would try lies below a file, which stops even the superuser."""
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "kernel.py").write_text(
+        "from fadcm._jit import entry_point\n"
+        "@entry_point\ndef doubled(x): return 2 * x\n"
+        "@entry_point\ndef halved(x): return x / 2\n"
+        "print(halved(doubled(3)))"
+    )
+    blocked = {name: str(tmp_path / "__pycache__" / "home") for name in ("HOME", "XDG_CACHE_HOME")}
+    for cache, warnings in (("", 1), (str(tmp_path / "cache"), 0)):
+        environment = os.environ | blocked | {"NUMBA_CACHE_DIR": cache}
+        done = subprocess.run(
+            [sys.executable, "kernel.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert (done.stdout, done.stderr.count("Set NUMBA_CACHE_DIR")) == ("3.0\n", warnings)
