@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -14,7 +15,7 @@ from fadcm.workflow.rankings import ranking_of
 from tests.off_policy.planted import RELEVANCE, Pages
 from tests.off_policy.test_estimates import evaluated
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 SCORED = {"randomized": True, "columns": {"score": "score"}}
 
 
@@ -30,10 +31,32 @@ def test_a_personal_ranking_comes_back_from_the_logs_scores(tmp_path):
     assert personal.evaluation.cascade.holds(world.truth(50_000))
     assert "would earn more" in personal.findings[0] and "by the cascade" in personal.findings[0]
     assert personal.evaluation.simulator.value is None
-    assert any("may follow each user's taste" in warning for warning in personal.warnings)
+    assert any("may reflect each user's taste" in warning for warning in personal.warnings)
     assert not any("logged whole" in warning for warning in personal.warnings)
     shared = evaluated(tmp_path, log, pl.DataFrame({"item": range(60), "score": RELEVANCE}), top=2, **SCORED)
     assert shared.evaluation.cascade.high < personal.evaluation.cascade.value  # so --ranking was tried
+
+
+@pytest.mark.parametrize(
+    ("pages", "interacts"),
+    [(Pages(6, 2), False), (Pages(6, 2, (0.6,)), True), (Pages(6, 2, stay_after_click=0.1), True)],
+)
+def test_per_row_scores_fit_no_simulator_and_warn_only_where_items_interact(
+    tmp_path, monkeypatch, pages, interacts
+):
+    monkeypatch.delattr("fadcm.workflow.evaluating.analyse")
+    warnings = evaluated(tmp_path, pages.log(5000, 0), top=2, **SCORED).warnings
+    assert any("depend on the items before it" in warning for warning in warnings) == interacts
+    assert not any("logged whole" in warning for warning in warnings)
+
+
+def test_pages_that_end_where_users_left_get_a_warning(tmp_path):
+    log = Pages(16, 2).log(3000, 0)
+    log = log.with_columns(lot=np.random.default_rng(0).random(len(log)))
+    stays = pl.col("lot") < pl.when("click").then(0.9).otherwise(0.5)
+    was_seen = stays.cast(pl.Int8).cum_min().shift(fill_value=1).over("page") > 0
+    warnings = evaluated(tmp_path, log.filter(was_seen), top=2, **SCORED).warnings
+    assert any("logged whole" in warning for warning in warnings)
 
 
 def test_rows_without_a_score_come_last_and_are_counted(tmp_path):

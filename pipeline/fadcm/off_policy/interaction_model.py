@@ -17,7 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy.special import chdtri
 
+from fadcm.decision.thresholds import STRICT
 from fadcm.off_policy.click_model import ClickModel
 from fadcm.off_policy.items_above import FEATURES, ItemsAbove
 from fadcm.off_policy.outcome import OUTCOME
@@ -51,10 +53,18 @@ def observations_of(rows: pl.DataFrame, model: ClickModel, share: float) -> np.n
     return np.column_stack([*_observed(rows, model), above.features(above.position, above.position)])
 
 
+def _rejects_no_interaction(observations: np.ndarray) -> bool:
+    """Only the shuffle decides x, so its products with the residuals are uncorrelated, also within a user."""
+    terms = observations[:, 2:] * (observations[:, 0] - observations[:, 1])[:, None]
+    score = terms.sum(0)
+    return bool(score @ np.linalg.pinv(terms.T @ terms) @ score > chdtri(FEATURES, STRICT.alpha))
+
+
 class InteractionModel(NamedTuple):
     coefficients: np.ndarray  # β
     inverse_hessian: np.ndarray
     share: float  # of the users, on whom it was fitted
+    is_significant: bool  # whether the items above change clicks at all, by a score test of β = 0
 
     @classmethod
     def of(cls, observations: np.ndarray, share: float) -> InteractionModel | None:
@@ -65,6 +75,7 @@ class InteractionModel(NamedTuple):
         expected = observations[:, 1] @ observations[:, 2:]
         features = observations[clicks > 0, 2:]
         clicks = clicks[clicks > 0]
+        is_significant = _rejects_no_interaction(observations)
         coefficients = np.zeros(FEATURES)
         for _ in range(_MAX_STEPS):
             cleaned = clicks * np.exp(-features @ coefficients)
@@ -73,7 +84,7 @@ class InteractionModel(NamedTuple):
             length = np.abs(step).max()
             coefficients = coefficients + step / max(1.0, length / _LONGEST_STEP)
             if length < 1e-10:
-                return cls(coefficients, inverse_hessian, share)
+                return cls(coefficients, inverse_hessian, share, is_significant)
         return None
 
     def predict(self, rows: pl.DataFrame, model: ClickModel) -> pl.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from fadcm.errors import InputError
-from fadcm.model.terms.pages import PAGES
+from fadcm.estimation.fitting.selection import Arrangements, has_whole_pages
 from fadcm.off_policy.click_model import ClickModel, cells_of
 from fadcm.off_policy.delta_method import UserSums
 from fadcm.off_policy.estimates import OffPolicyEstimates, doubts_about, estimates_from, sums_of
@@ -23,6 +23,7 @@ from fadcm.reranking.as_ranking import RerankerOrder
 from fadcm.runner import Runner
 from fadcm.serving.reranker import Reranker
 from fadcm.sessions.impressions import IDENTITY
+from fadcm.sessions.passes import Sessions
 from fadcm.sessions.stretches import window_of
 from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
@@ -30,8 +31,9 @@ from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Evaluation, LogCounts
 from fadcm.validation.recommended_order import Simulator, shuffled_pages
-from fadcm.workflow.analysis import Analysis
+from fadcm.workflow.analysis import Analysis, analyse, prepare
 from fadcm.workflow.counts import about_events, counts_of, counts_of_rows
+from fadcm.workflow.driver import Driver
 from fadcm.workflow.joins import about_clicks, about_copies, about_joins
 from fadcm.workflow.rewards import about_rewards
 
@@ -138,22 +140,35 @@ def _predicted(analysis: Analysis, scores: pl.DataFrame, top: int) -> Estimate:
     return simulator.predict(sample, pages.with_columns(score=score), top)
 
 
-def _simulated(analysis: Analysis, ranking: Ranking, top: int, log: StoredLog) -> tuple[Estimate, list[str]]:
-    """The simulator's estimate, with warnings on why there is none or why it may be wrong."""
-    if log.has("reward") or not isinstance(ranking, ItemScores):
-        why = "per-row scores may reflect each user's taste, which it does not model"
-        if isinstance(ranking, RerankerOrder):
-            why = "a re-ranker's predicted lift is in the report of the run that learned it"
-        if log.has("reward"):
-            why = "it models clicks, not rewards"
+def _why_no_simulator(ranking: Ranking, log: StoredLog) -> str | None:
+    if log.has("reward"):
+        return "it models clicks, not rewards"
+    if isinstance(ranking, RerankerOrder):
+        return "a re-ranker's predicted lift is in the report of the run that learned it"
+    if not isinstance(ranking, ItemScores):
+        return "per-row scores may reflect each user's taste, which it does not model"
+    return None
+
+
+def _simulated(
+    log: StoredLog, sessions: Sessions, ranking: Ranking, settings: Settings, runner: Runner
+) -> tuple[Estimate, list[str]]:
+    """The simulator's estimate, with warnings on why there is none or why it may be wrong.
+
+    The simulator is fitted only if it can give one.
+    """
+    if why := _why_no_simulator(ranking, log):
         warnings = [f"The simulator gives no estimate: {why}."]
-        if PAGES not in analysis.fit.calibration.users.form.terms:
+        inputs = prepare(log, sessions, settings, runner)
+        if not has_whole_pages(Arrangements(inputs.sample, inputs.surface_names, (), inputs.threads)):
             warnings.append(
                 "The log does not show that its pages were logged whole. If they end where users left, "
                 "the estimates do not hold."
             )
         return Estimate(), warnings
-    predicted = _predicted(analysis, ranking.table, top)
+    assert isinstance(ranking, ItemScores)
+    analysis = analyse(log, sessions, settings, Driver(runner), subjects=())
+    predicted = _predicted(analysis, ranking.table, settings.top or EVERY_PLACE)
     if predicted.value is None:
         return predicted, [
             "The simulator gives no estimate: the log has too little data to fit one with pages, or its pages end "
@@ -178,36 +193,29 @@ def _require_something_to_reorder(cells: pl.DataFrame, ranking: Ranking, setting
 
 
 def _warnings_about_pages(
-    analysis: Analysis, cells: pl.DataFrame, found: OffPolicyEstimates
+    impressions: int, cells: pl.DataFrame, found: OffPolicyEstimates, interactions: InteractionModel | None
 ) -> Iterator[str]:
     rows = int(cells["rows"].sum())
     unscored = int(cells["unscored"].sum())
-    left_out = analysis.inputs.sessions.sums.counts["n"] - rows
+    left_out = impressions - rows
     if left_out:
         yield f"{left_out:,} impressions are left out: their pages were not shuffled, or repeat a position."
     if unscored:
         yield f"{unscored / rows:.1%} of the impressions are of items without a score. They are put last."
-    if (
-        analysis.decision.findings.fatigue == "cause"
-        or analysis.fit.models.leaving.g_examined.value is not None
-    ):
-        affected = "The off-policy estimates"
-        if found.estimates["cascade"].value is not None:
-            affected = "The off-policy estimates other than the cascade"
+    if interactions and interactions.is_significant:
         yield (
             "In this log, an item's clicks depend on the items before it, through fatigue or users leaving. "
-            f"{affected} ignore that a new ranking changes those items too."
+            "The off-policy estimates other than the cascade ignore that a new ranking changes those items too."
         )
 
 
 def by_ranking(
     log: StoredLog,
     ranking: Ranking | Reranker,
-    analysis: Analysis,
+    sessions: Sessions,
+    settings: Settings,
     runner: Runner,
 ) -> Evaluated:
-    sessions = analysis.inputs.sessions
-    settings = analysis.inputs.settings
     counts = counts_of(log, sessions, settings)
     unscored = []
     if isinstance(ranking, Reranker):
@@ -229,7 +237,7 @@ def by_ranking(
     model = ClickModel.of([cells], top)
     interactions = _fit_interactions(buckets, model, int(cells["rows"].sum()), settings, runner)
     found = _estimate(buckets, model, interactions, settings, runner)
-    predicted, about_simulator = _simulated(analysis, ranking, top, log)
+    predicted, about_simulator = _simulated(log, sessions, ranking, settings, runner)
     evaluation = Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top)
     warnings = [
         *doubts_about(found),
@@ -237,7 +245,7 @@ def by_ranking(
         *about_events(counts, settings),
         *about_joins(log, sessions.sums, settings),
         *about_rewards(log, counts, IDENTITY, settings, runner),
-        *_warnings_about_pages(analysis, cells, found),
+        *_warnings_about_pages(counts.impressions, cells, found, interactions),
         *about_simulator,
         *unscored,
     ]

@@ -117,8 +117,7 @@ def on_policy(
             builder.add_evaluation(log, driver.stage("evaluate", work))
         else:
             sessions = _cut_sessions(log, Cache(builder.folder.with_name("cache")), builder, driver)
-            analysis = analyse(log, sessions, settings, driver, subjects=())
-            work = partial(by_ranking, log, ranking, analysis, driver.runner)
+            work = partial(by_ranking, log, ranking, sessions, settings, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
         return _publish(builder, workspace, driver)
 

@@ -224,6 +224,14 @@ def _backward_pass(fits: _HeldOutFits, form: Form, trials: dict[Term, Trial]) ->
     return form
 
 
+def has_whole_pages(arrangements: Arrangements) -> bool:
+    """Whether pages seem to be logged whole, rather than up to where the user left: the selection's first trial."""
+    fits = _HeldOutFits(arrangements)
+    if not (arrangements.has_pages and fits.has_enough):
+        return False
+    return fits.trial(PAGES, PAPERS.plus(PAGES), PAPERS, near=PAPERS).taken
+
+
 def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: bool) -> Selection:
     """Select the click model's terms and its number of latent user classes.
 
