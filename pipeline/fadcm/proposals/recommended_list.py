@@ -29,9 +29,15 @@ from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
 from fadcm.validation.check import Checks
 
-_DRAWS = 300
+_DRAWS = 300  # at most
+_CHECKED_AT = (100, 150, 200, 250)  # draws
+# The Monte Carlo error that is acceptable in the interval's ends: either of these is enough.
+_SETTLED_ERROR = 0.0025  # a quarter of the smallest lift that matters
+_SETTLED_SHARE = 0.02  # of the lift
+_QUANTILE_ERROR = 2.67  # that of a normal's 2.5% quantile, in standard deviations, times √draws
 _LISTS_WITH_RULES = 50
-_RUNS = (1, 2, 3)  # the most of a category in a row, in the simple rules
+# Simple rules: the order that each starts from, and the most items of a category that it allows in a row.
+_RULES = (("relevance", None), *((start, most) for start in ("relevance", "logged") for most in (1, 2, 3)))
 _SIMULATED_USERS = 20_000
 _Rules = dict[tuple[str, int | None], np.ndarray]
 
@@ -60,21 +66,22 @@ def with_rule(order: np.ndarray, category: np.ndarray, most: int, length: int) -
 
 
 def _rules(arrays: WorldArrays, logged: np.ndarray) -> _Rules:
-    """Each simple rule's lists, keyed by the order that it starts from and its limit."""
-    ranked = np.argsort(-arrays.request.relevance, kind="stable")[None]
-    rules: _Rules = {("relevance", None): ranked}
-    for start, orders in (("relevance", ranked), ("logged", logged)):
-        for most in _RUNS:
-            rules[start, most] = np.array(
-                [with_rule(order, arrays.request.category, most, arrays.length) for order in orders]
-            )
-    return rules
+    """The lists that each of `_RULES` gives."""
+    starts = {"relevance": np.argsort(-arrays.request.relevance, kind="stable")[None], "logged": logged}
+    category = arrays.request.category
+    return {
+        (start, most): starts[start]
+        if most is None
+        else np.array([with_rule(order, category, most, arrays.length) for order in starts[start]])
+        for start, most in _RULES
+    }
 
 
 def _mean_and_interval(lifts: np.ndarray) -> Estimate:
     """The interval is rounded outwards to a hundredth of a percent, which is finer than the draws can resolve."""
     mean = float(lifts.mean())
-    (low, high) = np.quantile(lifts, [0.025, 0.975]).tolist()
+    # These quantiles hold 95% of further draws on average, however few draws there are.
+    (low, high) = np.quantile(lifts, [0.025, 0.975], method="weibull").tolist()
     return Estimate(
         mean, math.floor(min(low, mean) * 1e4 - 0.5) / 1e4, math.ceil(max(high, mean) * 1e4) / 1e4
     )
@@ -83,6 +90,15 @@ def _mean_and_interval(lifts: np.ndarray) -> Estimate:
 def _draw_positive(estimate: Estimate, rng: np.random.Generator) -> float:
     assert estimate.value
     return estimate.value * rng.lognormal(0, estimate.standard_error / estimate.value)
+
+
+def _has_settled(ratios: list[list[float]]) -> bool:
+    """Whether more draws would hardly move the list's interval. Each draw's first ratio is the list's."""
+    if len(ratios) not in _CHECKED_AT:
+        return False
+    lifts = np.array([of_draw[0] for of_draw in ratios]) - 1
+    error = _QUANTILE_ERROR * lifts.std() / math.sqrt(len(lifts))
+    return bool(error <= max(_SETTLED_ERROR, _SETTLED_SHARE * abs(lifts.mean())))
 
 
 class _Lists(NamedTuple):
@@ -116,6 +132,8 @@ def _lifts(
             else:
                 of_draw.append(rewards_of(world, orders[:, stays[orders[0]]], room)[0] / today)
         ratios.append(of_draw)
+        if _has_settled(ratios):
+            break
     return np.array(ratios).T - 1
 
 
@@ -130,11 +148,11 @@ def _list_table(world: World, arrays: WorldArrays, best: np.ndarray) -> pl.DataF
     return pl.DataFrame(columns)
 
 
-def _rule_table(rules: _Rules, lifts: list[float | None], ours: Estimate) -> pl.DataFrame:
+def _rule_table(lifts: list[float | None], ours: Estimate) -> pl.DataFrame:
     """Each rule's lift, and the share of the list's lift that it keeps if that is significant."""
     rows = [
         (*rule, lift, lift / ours.value if lift is not None and ours.value and (ours.low or 0) > 0 else None)
-        for rule, lift in zip(rules, lifts, strict=True)
+        for rule, lift in zip(_RULES, lifts, strict=True)
     ]
     schema = {"order": pl.String, "most_in_a_row": pl.Int64, "gain": pl.Float64, "kept": pl.Float64}
     return pl.DataFrame(rows, schema, orient="row")
@@ -157,19 +175,20 @@ def propose_list(fit: Fit, checks: Checks, seed: int) -> RecommendedList:
     recent = fit.evidence.recent
     world = calibration.worlds()["fitted"]
     arrays = world._arrays()
-    logged = calibration.catalogue.logged[:_LISTS_WITH_RULES]
-    lists = _Lists(optimal_sequence(arrays), _rules(arrays, logged), logged)
-    of_rules: list[float | None] = [None] * len(lists.rules)
+    best = optimal_sequence(arrays)
+    of_rules: list[float | None] = [None] * len(_RULES)
     test_users = None
     if not first_blocker(fit.evidence, checks.evidence, proposal):
+        logged = calibration.catalogue.logged[:_LISTS_WITH_RULES]
+        lists = _Lists(best, _rules(arrays, logged), logged)
         worlds = calibration.drawn_worlds(arrays, _DRAWS, seed)
         ours, *theirs = _lifts(worlds, lists, recent, shortfall(checks.evidence.backtest, recent), seed)
         proposal = proposal._replace(lift=_mean_and_interval(ours))
         of_rules = [float(lifts.mean()) for lifts in theirs]
-        clicks = lengths_and_clicks(arrays, lists.best[None], np.arange(_SIMULATED_USERS))[1]
+        clicks = lengths_and_clicks(arrays, best[None], np.arange(_SIMULATED_USERS))[1]
         test_users = users_for_a_test(recent.baseline, float(ours.mean()), float(clicks.var()))
     tables = {
-        "recommendation": _list_table(world, arrays, lists.best),
-        "rules": _rule_table(lists.rules, of_rules, proposal.lift),
+        "recommendation": _list_table(world, arrays, best),
+        "rules": _rule_table(of_rules, proposal.lift),
     }
     return RecommendedList(proposal, tables, test_users)
