@@ -54,7 +54,7 @@ def _faulty_log(quality: DataQuality) -> Iterator[Blocker]:
         yield Blocker("filtered_log", "the log was filtered by its clicks", step)
     if quality.cut:
         step = "Export all rows of some users, with every item that they saw."
-        yield Blocker("cut_log", f"the log looks cut, as {quality.cut[0]}", step)
+        yield Blocker("cut_log", f"the log looks like a sample of rows, since {quality.cut[0]}", step)
     if quality.has_unseen_pages:
         yield Blocker(
             "unseen_pages",

@@ -27,7 +27,7 @@ def _logging_fault(quality: DataQuality) -> str | None:
     if quality.has_unseen_pages:
         return "the last pages of sessions have hardly a click, so they may have been logged and never seen"
     if quality.cut:
-        return "the log looks cut, so a session that seems to end may only have lost its next page"
+        return "the log looks like a sample of rows, so a session that seems to end may only have lost its next page"
     return None
 
 

@@ -41,8 +41,8 @@ def _is_personal(overlap: Estimate) -> bool:
 
 
 def _about_overlap(overlap: Estimate, what: str) -> str:
-    times = f"{overlap.value:.2f} times as many" if (overlap.value or 0) < 10 else "over ten times as many"
-    return f"two visits by one user share {times} of their first {what} as visits by two users"
+    times = f"{overlap.value:.2f} times" if (overlap.value or 0) < 10 else "over ten times"
+    return f"one user sees the same {what} on two visits {times} as often as two different users do"
 
 
 def times_its_items(evidence: RankerEvidence) -> bool:

@@ -52,7 +52,7 @@ class SimulatorVerdict(NamedTuple):
         if self.passed:
             return "The simulator passes its check: it predicts held-out data with no significant error."
         topics = dict.fromkeys(error.topic.lower() for error in self.errors)
-        return f"The simulator does not fit the log on: {', '.join(topics)}."
+        return f"The simulator fails its check on held-out data. What it gets wrong: {', '.join(topics)}."
 
 
 def _is_off(residual: Residual, tolerance: float) -> bool:
