@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 
 def sort_rows(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -35,7 +34,7 @@ def sort_rows(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         key |= np.subtract(column, low, dtype=np.int64).view(np.uint64)
         used += bits
         undo.append((bits, low, values, prefixes))
-    key = pl.Series(key).sort(multithreaded=False).to_numpy(writable=True)  # 3x faster than NumPy
+    key.sort()
     ordered = []
     for bits, low, values, prefixes in reversed(undo):
         column = (key & np.uint64(2**bits - 1)).view(np.int64)

@@ -1,9 +1,11 @@
-"""Tunes how glibc's malloc treats freed memory. With another C library these functions do nothing."""
+"""Controls what the allocators do with freed memory: glibc's malloc, where there is one, and Arrow's."""
 
 from __future__ import annotations
 
 import ctypes
+import gc
 import platform
+import sys
 from functools import cache
 
 _TRIM_THRESHOLD = -1
@@ -29,5 +31,8 @@ def reuse_freed() -> None:
 
 def return_freed() -> None:
     """Return freed memory to the OS. Call between steps whose arrays differ too much in size to reuse it."""
+    gc.collect(0)  # reference cycles hold arrays, and the command line makes collections rare
     if glibc := _glibc():
         glibc.malloc_trim(0)
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()

@@ -18,7 +18,8 @@ class Inputs:
     sessions: Sessions  # sums over all users
     sampled: Sampled  # the impressions of some users
     surface_names: tuple[str, ...]  # by the sample's numbers
-    catalogue_sums: Callable[[pl.DataFrame], pl.DataFrame]  # over all users, for a table of items
+    catalogue_sums: pl.DataFrame  # over all users
+    sum_catalogue: Callable[[pl.DataFrame], pl.DataFrame]  # gives those for another table of items
     quality: DataQuality
     traits: LogTraits
     score_warnings: list[str]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from fadcm.estimation.fatigue import Fatigue
 from fadcm.estimation.fatigue_choice import choose_extra_terms, estimate_fatigue
 from fadcm.estimation.fitting.selection import Arrangements, Selection, select_terms
 from fadcm.estimation.fitting.user_fit import UserFit, fit_users
-from fadcm.estimation.frequency import Frequency, estimate_frequency
 from fadcm.estimation.inputs import Inputs
 from fadcm.estimation.leaving import Leaving, estimate_leaving, examination_by
 from fadcm.runner import side_by_side
@@ -26,24 +24,11 @@ class Models:
     selection: Selection
     leaving: Leaving
     fatigue: Fatigue
-    frequency: Frequency
     users: UserFit
     covariates: Covariates
     item_precision: float  # of the prior on the item effects in `users`
     early_discount: Discounts | None  # fitted without the last day; None if too few days for a backtest
     item_endings: np.ndarray  # whether the session continued after each sample row: see `observations`
-
-    @property
-    def unconverged(self) -> list[str]:
-        """Descriptions of the estimates whose fits did not converge."""
-        fits: dict[str, Any] = {
-            "the choice of terms": self.selection,
-            "the estimates of continuation and exit fatigue": self.leaving,
-            "the fatigue rate under some specifications": self.fatigue,
-            "the frequency rate": self.frequency,
-            "the fitted simulator": self.users,
-        }
-        return [name for name, fit in fits.items() if not fit.converged]
 
 
 def _item_endings(arrangements: Arrangements) -> np.ndarray:
@@ -91,16 +76,11 @@ def fit_models(inputs: Inputs) -> Models:
                 covariates, shuffled, examination_by(selection.fit, data), first_day, terms
             )
     return_freed()
-    frequency, users = side_by_side(
-        at_once,
-        partial(estimate_frequency, sample, leaving.examination, fatigue.discounts),
-        partial(fit_users, data, form, arrangements.item_precision, selection.fit, fatigue.discounts),
-    )
+    users = fit_users(data, form, arrangements.item_precision, selection.fit, fatigue.discounts)
     return Models(
         selection=selection,
         leaving=leaving,
         fatigue=fatigue,
-        frequency=frequency,
         users=users,
         covariates=covariates,
         item_precision=arrangements.item_precision,

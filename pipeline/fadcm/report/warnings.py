@@ -247,5 +247,5 @@ def about_the_analysis(inputs: Inputs, fit: Fit, checks: Checks, decision: Decis
     yield from _about_continuation(calibration.continuation, findings.continuation.claim)
     yield from _about_items(sessions.items, inputs.settings)
     yield from _about_fatigue(calibration.fatigue, findings.fatigue, inputs.sample, inputs.settings)
-    yield from _about_frequency(fit.models.frequency)
-    yield from _about_fits(fit.models.unconverged + checks.unconverged, decision.simulator.unchecked)
+    yield from _about_frequency(fit.frequency)
+    yield from _about_fits(fit.unconverged + checks.unconverged, decision.simulator.unchecked)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import polars as pl
 
 from fadcm._memory import return_freed
-from fadcm.decision.evidence import HELD_OUT_USERS, LAST_DAY, CheckEvidence, SessionGap
+from fadcm.decision.evidence import HELD_OUT_USERS, LAST_DAY, CheckEvidence, HoldoutErrors, SessionGap
 from fadcm.estimation.fit import Fit
 from fadcm.estimation.fitting.user_fit import UserFit
 from fadcm.estimation.inputs import Inputs
+from fadcm.runner import side_by_side
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
@@ -46,42 +50,62 @@ def _evaluate_best_order(holdout: Holdout, refit: UserFit, sample: Sample) -> Ev
     return Evaluation(**found._asdict(), simulator=predicted, unit="page", top=TOP)
 
 
+class _Measured(NamedTuple):
+    """The measurements on one split. They are small, so the predictions for each row can be freed."""
+
+    errors: HoldoutErrors
+    scores: pl.DataFrame
+    reliability: pl.DataFrame
+    converged: bool
+    shapes: Sequence[Shape] = ()  # on held-out users, like the evaluation
+    evaluation: Evaluation | None = None
+    backtest: BacktestRun | None = None  # on the last day
+
+
+def _has_shuffled_pages(sample: Sample) -> bool:
+    return bool(sample.is_randomized.any()) and sample.is_ordered
+
+
+def _measure(split: str, inputs: Inputs, fit: Fit) -> _Measured | None:
+    sample = inputs.sample
+    if not (held_out := hold_out(split, sample, fit.models, inputs.settings)):
+        return None
+    holdout, refit = held_out
+    found = _Measured(
+        holdout_errors(holdout), score_table(holdout), reliability_table(holdout), holdout.converged
+    )
+    if split == LAST_DAY:
+        can_backtest = fit.models.early_discount is not None
+        return found._replace(
+            backtest=run_backtest(holdout, sample, inputs.settings) if can_backtest else None
+        )
+    evaluation = _evaluate_best_order(holdout, refit, sample) if _has_shuffled_pages(sample) else None
+    return found._replace(shapes=compare_sessions(holdout, refit, sample), evaluation=evaluation)
+
+
 def check(inputs: Inputs, fit: Fit) -> Checks:
     sample = inputs.sample
-    has_shuffled_pages = bool(sample.is_randomized.any()) and sample.is_ordered
-    errors = []
-    unconverged = []
-    scores = [score_table()]
-    reliability = [reliability_table()]
-    shapes: list[Shape] = []
-    evaluation = backtest = None
-    for name in (HELD_OUT_USERS, LAST_DAY):  # one at a time, since they determine peak memory
-        return_freed()
-        holdout, refit = hold_out(name, sample, fit.models, inputs.settings) or (None, None)
-        if holdout is None or refit is None:
-            continue
-        if name == HELD_OUT_USERS:
-            shapes = compare_sessions(holdout, refit, sample)
-            evaluation = _evaluate_best_order(holdout, refit, sample) if has_shuffled_pages else None
-        del refit
-        if name == LAST_DAY and fit.models.early_discount:
-            backtest = run_backtest(holdout, sample, inputs.settings)
-        errors.append(holdout_errors(holdout))
-        scores.append(score_table(holdout))
-        reliability.append(reliability_table(holdout))
-        if not holdout.converged:
-            unconverged.append(f"the check on the {name}")
-        del holdout
+    return_freed()
+    of_users, of_day = side_by_side(
+        inputs.threads,
+        partial(_measure, HELD_OUT_USERS, inputs, fit),
+        partial(_measure, LAST_DAY, inputs, fit),
+    )
+    splits: list[_Measured] = [split for split in (of_users, of_day) if split]
+    shapes = of_users.shapes if of_users else ()
+    backtest = of_day.backtest if of_day else None
+    days = fit.evidence.recent.days
     evidence = CheckEvidence(
-        holdouts=tuple(errors),
+        holdouts=tuple(split.errors for split in splits),
         sessions=tuple(SessionGap(shape.measure, shape.gap, shape.scale) for shape in shapes),
         simulator_bias=next((shape.excess for shape in shapes if shape.measure == "clicks"), Estimate()),
         backtest=backtest.evidence if backtest else None,
-        unshuffled_clicks=unshuffled_clicks(sample, fit.evidence.recent.days) if has_shuffled_pages else None,
+        unshuffled_clicks=unshuffled_clicks(sample, days) if _has_shuffled_pages(sample) else None,
     )
     tables = {
-        "check_scores": pl.concat(scores),
-        "check_reliability": pl.concat(reliability),
+        "check_scores": pl.concat([score_table(), *(split.scores for split in splits)]),
+        "check_reliability": pl.concat([reliability_table(), *(split.reliability for split in splits)]),
         "check_sessions": pl.concat([pl.DataFrame(schema=_SESSIONS), *(shape.table() for shape in shapes)]),
     }
-    return Checks(evidence, evaluation, backtest, tables, unconverged)
+    unconverged = [f"the check on the {split.errors.name}" for split in splits if not split.converged]
+    return Checks(evidence, of_users.evaluation if of_users else None, backtest, tables, unconverged)

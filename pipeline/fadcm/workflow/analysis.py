@@ -16,7 +16,7 @@ from fadcm.estimation.score_checks import with_sound_scores
 from fadcm.estimation.scores import explains_the_order
 from fadcm.proposals.recommended_list import RecommendedList, propose_list
 from fadcm.proposals.reranker import LearnedReranker, propose_reranker
-from fadcm.runner import Runner
+from fadcm.runner import Runner, side_by_side
 from fadcm.sessions.passes import Sessions, sum_catalogue, take_sample
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
@@ -53,6 +53,9 @@ def _traits(log: StoredLog, sample: Sample, settings: Settings) -> LogTraits:
 def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner) -> Inputs:
     """Sample some users' sessions, drop any scores that cannot be used, and flag faults of the log."""
     return_freed()
+    sums_of = partial(sum_catalogue, sessions, settings=settings, runner=runner)
+    catalogue_sums = sums_of(sessions.items.catalogue)  # before the sample takes its memory
+    return_freed()
     sampled = take_sample(sessions, settings, runner)
     sample, score_warnings = with_sound_scores(sampled.sample, log.columns.get("score"))
     names = log.names_of("surface")
@@ -63,7 +66,8 @@ def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runn
         surface_names=tuple(
             "(others)" if key is None else names.get(key, str(key)) for key in sampled.surface_keys
         ),
-        catalogue_sums=partial(sum_catalogue, sessions, settings=settings, runner=runner),
+        catalogue_sums=catalogue_sums,
+        sum_catalogue=sums_of,
         quality=data_quality(log, sessions.sums, sample, sessions.items),
         traits=_traits(log, sample, settings),
         score_warnings=score_warnings,
@@ -71,6 +75,17 @@ def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runn
         settings=settings,
         threads=runner.affordable(settings.memory_bytes),
     )
+
+
+def _propose(
+    log: StoredLog, inputs: Inputs, fitted: Fit, checks: Checks, subjects: Collection[Subject]
+) -> tuple[LearnedReranker | None, RecommendedList | None]:
+    reranker, recommended = side_by_side(
+        inputs.threads,
+        lambda: propose_reranker(log, inputs, fitted, checks) if "reranker" in subjects else None,
+        lambda: propose_list(fitted, checks, inputs.settings.seed) if "list" in subjects else None,
+    )
+    return reranker, recommended
 
 
 def analyse(
@@ -86,11 +101,7 @@ def analyse(
     fitted = driver.stage("estimate", partial(fit, inputs))
     checks = driver.stage("check", partial(check, inputs, fitted))
     driver.runner.progress(_FITTING, 1, 1)
-    reranker = recommended = None
-    if "reranker" in subjects:
-        reranker = driver.stage("reranker", partial(propose_reranker, log, inputs, fitted, checks))
-    if "list" in subjects:
-        recommended = driver.stage("recommend", partial(propose_list, fitted, checks, settings.seed))
+    reranker, recommended = driver.stage("propose", partial(_propose, log, inputs, fitted, checks, subjects))
     return_freed()
     proposals = [each.proposal for each in (recommended, reranker) if each]
     decision = decide(fitted.evidence, checks.evidence, proposals)

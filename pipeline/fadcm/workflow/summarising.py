@@ -62,7 +62,7 @@ def _estimates(fit: Fit) -> Estimates:
         g_examined=leaving.g_examined,
         q_examined=leaving.q_examined,
         exit_fatigue_rate=leaving.exit_fatigue_rate,
-        frequency_rate=fit.models.frequency.rate,
+        frequency_rate=fit.frequency.rate,
     )
 
 
@@ -209,7 +209,7 @@ def _tables(log: StoredLog, analysis: Analysis) -> dict[str, pl.DataFrame]:
         "catalogue": calibration.paper_catalogue.table(models.users.tables.factor),
         "fatigue": fatigue.curve_table(),
         "fatigue_controls": fatigue.control_table(),
-        "frequency": models.frequency.curve_table(),
+        "frequency": analysis.fit.frequency.curve_table(),
         "terms": models.selection.term_table(bool(fatigue.discount[-1] < 1), fatigue.extra_trials),
         "fatigue_recent": fatigue.recent_table(),
         "fatigue_categories": fatigue.category_table(sessions.items.category_names),
