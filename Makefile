@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # pip would compile on one core.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib pipeline flows || true
 
-.PHONY: run test test-slow test-lowest lint benchmarks
+.PHONY: run test test-faults test-slow test-lowest lint benchmarks
 
 # make run ARGS="data/taobao --gap 15m"
 run: .venv/installed
@@ -12,6 +12,10 @@ run: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# A hang, an early kill and a full disk. They mostly wait, so they run side by side.
+test-faults: .venv/installed-dev
+	$(BIN)/python -m pytest -m faults --numprocesses 3 $(ARGS)
 
 test-slow: .venv/installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)

@@ -1,9 +1,12 @@
+import gc
 import shutil
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import sync_playwright
 
+from fadcm._memory import reuse_freed
+from fadcm.report.canvas import render
 from tests.support.planted import exponential, planted_log
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -18,15 +21,30 @@ def real_data():
     return REAL_DATA
 
 
+def pytest_configure():
+    """As on the command line. Page faults and garbage collection would take a good part of the tests' time."""
+    reuse_freed()
+    gc.set_threshold(200_000)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_figures(request):
+    """Drawing takes most of a small run's time, so only a module with the mark `figures` does it."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("figures"):
+            patch.setattr("fadcm.report.pages.render", lambda chart, synthetic: "<svg/>")
+        yield
+
+
 @pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes most of a small run's time."""
-    monkeypatch.setattr("fadcm.report.pages.render", lambda chart, synthetic: "<svg/>")
+def figures(monkeypatch):
+    """Draw them in one test."""
+    monkeypatch.setattr("fadcm.report.pages.render", render)
 
 
 @pytest.fixture
 def few_draws(monkeypatch):
-    """For tests of what surrounds a run. The gain's draws take half of the rest of its time."""
+    """For tests of what surrounds a run. The lift's draws take half of the rest of its time."""
     monkeypatch.setattr("fadcm.proposals.recommended_list._DRAWS", 10)
 
 

@@ -68,7 +68,6 @@ def test_a_function_describes_the_settings_that_its_command_takes(name):
     assert described(name) & set(Settings.model_fields) == flags & set(Settings.model_fields)
 
 
-@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("name", [name for name in PUBLIC if not SLOW.fullmatch(name)])
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

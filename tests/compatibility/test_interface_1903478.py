@@ -13,7 +13,7 @@ import fadcm
 from fadcm.settings import Settings
 from tests.compatibility.helpers import ESTIMATE, command, has, printed
 
-pytestmark = pytest.mark.usefixtures("released", "no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("released", "few_draws")
 
 SETTINGS = {
     "items": "items.csv",

@@ -12,7 +12,7 @@ import fadcm
 from fadcm.settings import Settings
 from tests.compatibility.helpers import ESTIMATE, command, has, printed
 
-pytestmark = pytest.mark.usefixtures("released", "no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("released", "few_draws")
 
 SETTINGS = {
     "columns": {"user": "visitor", "score": "score", "surface": "pid"},

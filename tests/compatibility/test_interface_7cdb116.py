@@ -14,7 +14,7 @@ from fadcm.settings import Settings
 from tests.compatibility.helpers import ESTIMATE, command, has, printed
 from tests.support.servers import listener
 
-pytestmark = pytest.mark.usefixtures("released", "no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("released", "few_draws")
 
 SETTINGS = {
     "header": ["visitor", "time", "ad", "category", "position", "shuffled"],

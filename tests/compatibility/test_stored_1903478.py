@@ -12,7 +12,7 @@ from tests.compatibility.helpers import (
     first_runs,
 )
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 TABLES = """regret regret_differences regret_curves regret_runs tuning win_shares catalogue item_rates
     continuation gaps pauses fatigue fatigue_controls check_scores check_reliability check_sessions files
     rejects""".split()  # noqa: SIM905

@@ -12,7 +12,7 @@ from tests.compatibility.helpers import (
     first_runs,
 )
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def keys_of(value, path=""):

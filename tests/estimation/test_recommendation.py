@@ -7,13 +7,11 @@ import fadcm
 from fadcm.decision.evidence import Baseline
 from fadcm.estimation.logged import logged_orders
 from fadcm.proposals.ab_test import users_for_a_test
-from fadcm.proposals.recommended_list import with_rule
+from fadcm.proposals.recommended_list import _has_settled, with_rule
 from fadcm.stats.estimate import Estimate
 from tests.support.decisions import GAINS, gain_and_truth
 from tests.support.planted import planted_log
 from tests.support.running import QUICK
-
-pytestmark = pytest.mark.usefixtures("no_figures")
 
 
 @pytest.mark.parametrize("name", GAINS)
@@ -53,11 +51,14 @@ def test_300_rows_name_no_winner_and_recommend_nothing(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "opening"),
-    [("items differ", "Test the recommended list"), ("all items equal", "Keep today's ranking")],
+    ("name", "sessions", "opening"),
+    [
+        ("items differ", 6000, "Test the recommended list"),
+        ("all items equal", 50_000, "Keep today's ranking"),
+    ],
 )
-def test_the_decision_advises_a_change_only_where_there_is_a_gain(tmp_path, name, opening):
-    planted_log(6000, 0, relevance=GAINS[name][0]).write_csv(tmp_path / "log.csv")
+def test_the_decision_advises_a_change_only_where_there_is_a_gain(tmp_path, name, sessions, opening):
+    planted_log(sessions, 0, relevance=GAINS[name][0]).write_csv(tmp_path / "log.csv")
     policies = {"policies": ["logged", "static", "warm-thompson", "thompson"], "horizon": 2000, "runs": 6}
     result = fadcm.run(tmp_path / "log.csv", out=tmp_path / "out", **QUICK | policies)
     fitted, world = result.summary["worlds"]["fitted"], result.worlds["fitted"]
@@ -84,3 +85,11 @@ def test_a_users_policy_can_start_from_the_log(tmp_path, small_log):
     assert regret[mine]["label"].endswith("(warm start)")
     with pytest.raises(fadcm.InputError, match="only in `fadcm run`"):
         fadcm.compare(result.worlds["fitted"], [mine])
+
+
+@pytest.mark.parametrize(
+    ("lift", "spread", "draws"), [(0.1, 0.005, 100), (0.1, 0.0125, 200), (0.1, 0.05, None), (1, 0.05, 100)]
+)
+def test_the_draws_stop_once_the_ends_of_the_interval_have_settled(lift, spread, draws):
+    ratios = [[1 + lift + spread * (-1) ** number] for number in range(300)]
+    assert next((count for count in range(1, 300) if _has_settled(ratios[:count])), None) == draws

@@ -140,7 +140,7 @@ def test_the_fitted_world_is_closer_to_the_truth_than_the_papers(tmp_path):
     assert found.check.passed
     drawn = list(found.calibration.drawn_worlds(found.calibration.worlds()["fitted"]._arrays(), 200, seed=0))
     continuation = found.calibration.continuation
-    assert 3.92 * np.std([world.user.turn[0, 0, 0, 1] for world in drawn]) == pytest.approx(
+    assert 3.92 * np.std([world.user.next_page[0, 0, 0, 1] for world in drawn]) == pytest.approx(
         continuation.g.high - continuation.g.low, rel=0.2
     )
     assert np.mean(

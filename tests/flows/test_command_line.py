@@ -53,7 +53,6 @@ main()
 """
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_prefect_runs_a_task_a_stage_retries_a_fault_and_stays_on_this_machine(tmp_path, small_log):
     (tmp_path / "sitecustomize.py").write_text(NO_OUTSIDE)
     env = own_environment(tmp_path) | {
@@ -89,12 +88,13 @@ def test_prefect_runs_a_task_a_stage_retries_a_fault_and_stays_on_this_machine(t
     stages = [
         "ingest",
         "sessions",
+        "sample",
         "estimate",
-        "reranker",
+        "check",
+        "propose",
         "replay paper",
         "replay fitted",
         "uncertainty",
-        "recommend",
         "preview",
         "report",
         "history",

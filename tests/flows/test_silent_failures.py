@@ -45,6 +45,7 @@ def broken(tmp_path):
     return tmp_path / "log.csv.gz"
 
 
+@pytest.mark.faults
 def test_a_run_killed_in_its_first_moment_is_recorded(tmp_path, broken, told):
     with started(tmp_path, "serve", broken, "--every", "1h", "--notify", told.url, *QUICK_REPLAY) as serve:
         wait_for(lambda: run_of(serve)).kill()
@@ -54,6 +55,7 @@ def test_a_run_killed_in_its_first_moment_is_recorded(tmp_path, broken, told):
     assert "killed" in error
 
 
+@pytest.mark.faults
 def test_a_hung_run_is_ended_and_the_schedule_goes_on(tmp_path, broken, told):
     out = tmp_path / "fadcm-out"
     flags = ["--every", "10s", "--timeout", "30s", "--notify", told.url, *QUICK_REPLAY]
@@ -67,7 +69,6 @@ def test_a_hung_run_is_ended_and_the_schedule_goes_on(tmp_path, broken, told):
     assert ("longer than --timeout 30s" in first, "cut off" in second) == (True, True)
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_stale_data_is_told_though_no_attempt_ends(tmp_path, told):
     log = daily_log(0, 0.09, 50)
     log.with_columns(pl.col("time") - log["time"].max() + int(datetime.now(UTC).timestamp())).write_csv(
@@ -83,6 +84,7 @@ def test_stale_data_is_told_though_no_attempt_ends(tmp_path, told):
     assert "is stale" in (out / "index.html").read_text()
 
 
+@pytest.mark.faults
 def test_serve_outlives_a_full_disk_and_tells_of_it(tmp_path, broken, told, request):
     if not disks.has_own_mounts():
         if not disks.may_mount():

@@ -30,7 +30,7 @@ if start == "first":
 
 
 @pytest.fixture
-def supervised(tmp_path, monkeypatch, no_figures):
+def supervised(tmp_path, monkeypatch):
     """The runner reports these events and lasts until something is told. Any later one stops at once."""
     (tmp_path / "stand_in.py").write_text(RUNNER)
     workspace = Workspace(tmp_path / "out")

@@ -20,7 +20,6 @@ from tests.support.running import QUICK, QUICK_REPLAY, outcome
 from tests.support.running import fadcm as command
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_the_schedule_fires_twice_and_reads_only_the_new_file(tmp_path, small_log):
     logs, rows, workspace = (
         tmp_path / "logs",
@@ -75,7 +74,6 @@ def test_serve_leaves_no_process_behind(tmp_path, sent):
     wait_for(lambda: not alive(family), 20)
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_a_kill_at_any_stage_loses_nothing(tmp_path, small_log):
     """benchmarks/kills.py does this at 100 random moments."""
     good = fadcm.estimate(small_log, out=tmp_path / "out", gap="5m", timezone="Asia/Tokyo")
@@ -102,7 +100,6 @@ def test_a_second_run_says_who_holds_the_workspace_and_waits(tmp_path, small_log
     assert len(workspace.runs()) == 1
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_dask_gives_the_same_result_even_when_a_worker_is_killed(tmp_path):
     (tmp_path / "logs").mkdir()
     for day in range(4):

@@ -7,7 +7,7 @@ import fadcm
 from tests.support.decisions import shuffled_log, weighted_log
 from tests.support.running import estimated
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 ESTIMATORS = ("ips", "snips", "doubly_robust")
 
 

@@ -12,7 +12,7 @@ from tests.off_policy.planted import START, Pages, weighed
 from tests.off_policy.test_estimates import evaluated
 from tests.support.decisions import weighted_log
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 REWARD = {"columns": {"reward": "euros"}}
 CHANCES = {"propensity": [0.5, 0.25, 1, 0.5], "target": [1.0, 1, 0.5, 0]}  # the weights are 2, 4, 0.5 and 0
 

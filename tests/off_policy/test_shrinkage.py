@@ -11,7 +11,7 @@ from tests.off_policy.planted import bandit_log, weighed
 from tests.off_policy.test_estimates import evaluated
 from tests.support.decisions import weighted_log
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def test_one_weight_of_21739_is_cut_with_a_warning_and_does_not_reach_the_headline(tmp_path):

@@ -35,7 +35,7 @@ def outcome(command, folder, paths, settings):
 
 @pytest.mark.skipif(not CASES, reason="the cases are not in ../shared")
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_a_case_is_read_rightly_or_says_why_not(tmp_path, monkeypatch, no_figures, few_draws, case):
+def test_a_case_is_read_rightly_or_says_why_not(tmp_path, monkeypatch, few_draws, case):
     given = []
     command = case.get("command", "estimate")
     monkeypatch.chdir(case["set"] / case["folder"])

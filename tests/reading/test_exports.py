@@ -28,7 +28,7 @@ from tests.reading.test_formats import (
     parquet,
     read,
 )
-from tests.support.running import estimated, ingested, stored_rows
+from tests.support.running import counted, ingested, stored_rows
 
 RECORDS, TABLE = FRAME.to_dicts(), FRAME.to_arrow()
 SKIPS = pl.when(pl.col("click") == 1).then(1)
@@ -170,9 +170,9 @@ def test_one_log_in_many_forms_at_once_has_one_result(tmp_path, seed):
     (folder := tmp_path / "logs").mkdir()
     for number, content in enumerate([*chosen, b"", gzip.compress(b""), "[]"]):
         (folder / f"part-{number}").write_bytes(content.encode() if isinstance(content, str) else content)
-    found, plain = estimated(tmp_path, folder), estimated(tmp_path, FRAME)
+    found, plain = counted(tmp_path, folder), counted(tmp_path, FRAME)
     assert (found.counts.impressions, found.counts.duplicates_dropped) == (len(ROWS), 7 * len(ROWS))
-    assert found.estimates == plain.estimates
+    assert found.essence[1:] == plain.essence[1:]
 
 
 def with_users(*users):
@@ -254,9 +254,7 @@ def test_uuids_and_decimals_join_with_a_csv_item_table(tmp_path, kind):
     (tmp_path / "items.csv").write_text(
         "item,category\n" + "".join(f"{name},{at % 2}.0\n" for at, name in ids.items())
     )
-    catalogue = estimated(tmp_path, tmp_path / "log.parquet", items=tmp_path / "items.csv").tables[
-        "catalogue"
-    ]
+    catalogue = counted(tmp_path, tmp_path / "log.parquet", items=tmp_path / "items.csv").catalogue
     assert set(catalogue.select("id", "category").rows()) == {
         (str(name), str(at % 2)) for at, name in ids.items()
     }

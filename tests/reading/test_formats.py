@@ -17,7 +17,7 @@ import pytest
 
 from fadcm import InputError
 from fadcm.reading import delimited
-from tests.support.running import essence, estimated, ingested, stored_rows
+from tests.support.running import counted, ingested, stored_rows
 
 ROWS = [
     (user, 1_494_000_000 + 50_400 * step, (user + step) % 4 + 10 * slot, (user + step + slot) % 3 // 2)
@@ -238,7 +238,7 @@ def test_taobaos_downloads_untouched(tmp_path):
         (tmp_path / "plain" / name).write_bytes(data)
         (tmp_path / "tianchi" / f"{name}.tar.gz").write_bytes(tar_gz({name: data}))
     (tmp_path / "archive.zip").write_bytes(zipped(tables))
-    clean = essence(estimated(tmp_path, FRAME.with_columns(category=pl.col("item") % 3)))
+    clean = counted(tmp_path, FRAME.with_columns(category=pl.col("item") % 3)).essence
     for logs in (
         ["plain"],
         ["tianchi"],
@@ -247,7 +247,7 @@ def test_taobaos_downloads_untouched(tmp_path):
         [f"tianchi/{name}.tar.gz" for name in tables],
         ["plain/*.csv"],
     ):
-        assert essence(estimated(tmp_path, *(tmp_path / log for log in logs))) == clean
+        assert counted(tmp_path, *(tmp_path / log for log in logs)).essence == clean
 
 
 def test_partitioned_folders_give_their_columns(tmp_path):
@@ -268,11 +268,9 @@ def test_odd_ids_a_million_rows_in_stay_apart(tmp_path):
         rows.write_csv() + "".join(f"{name},1494000000,{name},1,\n".replace(",\n", "\n") for name in odd)
     )
     (tmp_path / "items.csv").write_text("item,category\n" + "".join(f"{name},c\n" for name in ["7", *odd]))
-    found = estimated(tmp_path, tmp_path / "log.csv", items=tmp_path / "items.csv")
+    found = counted(tmp_path, tmp_path / "log.csv", items=tmp_path / "items.csv")
     assert found.counts.users == 10 + len(odd)
-    assert dict(found.tables["catalogue"].select("id", "impressions").rows()) == {"7": 10**6} | dict.fromkeys(
-        odd, 1
-    )
+    assert dict(found.catalogue.select("id", "impressions").rows()) == {"7": 10**6} | dict.fromkeys(odd, 1)
 
 
 def test_a_stray_text_id_among_numbers_is_kept_and_mentioned(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 import fadcm
 from fadcm.settings import Settings
-from tests.support.running import essence, estimated, sessions_of
+from tests.support.running import counted, sessions_of
 from tests.support.traffic import traffic
 
 RECIPES = Path(__file__).resolve().parents[2] / "data" / "recipes"
@@ -15,7 +15,7 @@ ITEMS = LOG.select("item", "category").unique()
 
 
 def cooked(folder, name, log, **settings):
-    return estimated(
+    return counted(
         folder, log, **Settings.load(RECIPES / f"{name}.toml").model_dump(exclude_unset=True) | settings
     )
 
@@ -23,13 +23,13 @@ def cooked(folder, name, log, **settings):
 def test_ranklens_events_give_what_its_joined_log_does(tmp_path, real_data):
     folder = real_data / "ranklens"
     events = cooked(tmp_path, "ranklens", folder / "events.jsonl.gz", items=folder / "items.csv")
-    joined = estimated(tmp_path, folder / "log.parquet", log_end="2022-01-01", randomized=True)
+    joined = counted(tmp_path, folder / "log.parquet", log_end="2022-01-01", randomized=True)
     assert (events.counts.impressions, events.counts.clicks, events.counts.clicks_unmatched) == (
         235_200,
         46_125,
         0,
     )
-    assert essence(events) == essence(joined)
+    assert events.essence == joined.essence
 
 
 def test_kuairand(tmp_path, real_data):
@@ -37,10 +37,10 @@ def test_kuairand(tmp_path, real_data):
     found = cooked(
         tmp_path, "kuairand", folder / "log.parquet", items=folder / "video_features_basic_pure.csv"
     )
-    assert (found.counts.impressions, found.estimates.g.value) == (91_805, pytest.approx(0.128837357))
+    assert (found.counts.impressions, found.exits.g) == (91_805, pytest.approx(0.128837357))
 
 
-def test_the_open_bandit_sample(tmp_path, real_data, no_figures, few_draws):
+def test_the_open_bandit_sample(tmp_path, real_data, few_draws):
     result = fadcm.evaluate(real_data / "obd" / "bts_all.csv", RECIPES / "obd.toml", out=tmp_path)
     assert result.summary["evaluation"]["ips"]["value"] == pytest.approx(0.002359640, abs=1e-9)
 
@@ -53,7 +53,7 @@ def test_a_stand_in_for_mind(tmp_path):
     (tmp_path / "behaviors.tsv").write_text("\n".join(lines))
     ITEMS.write_csv(tmp_path / "items.tsv", separator="\t")
     found = cooked(tmp_path, "mind", tmp_path / "behaviors.tsv", items=tmp_path / "items.tsv")
-    assert essence(found) == essence(estimated(tmp_path, LOG))
+    assert found.essence == counted(tmp_path, LOG).essence
 
 
 def test_a_stand_in_for_ebnerd(tmp_path):
@@ -65,7 +65,7 @@ def test_a_stand_in_for_ebnerd(tmp_path):
         tmp_path / "articles.parquet"
     )
     found = cooked(tmp_path, "ebnerd", tmp_path / "behaviors.parquet", items=tmp_path / "articles.parquet")
-    assert essence(found) == essence(estimated(tmp_path, LOG))
+    assert found.essence == counted(tmp_path, LOG).essence
 
 
 ORDERED = traffic(60, 0, sizes=(2, 5), position=True)

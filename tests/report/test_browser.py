@@ -7,6 +7,7 @@ import fadcm
 from fadcm import published
 from tests.report.visible import is_on_first_screen, visible_words
 
+pytestmark = pytest.mark.figures
 SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
 OPEN_ALL = "document.querySelectorAll('details').forEach(fold => fold.open = true)"
 

@@ -10,7 +10,7 @@ from tests.support.decisions import shipped
 from tests.support.feeds import Feed
 from tests.support.running import sessions_of
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 FEED = Feed(0, sessions=1500, rate=0.3)
 REQUEST = pl.format("r{}-{}", "user", "time").alias("request")
 
@@ -36,7 +36,7 @@ def test_every_shape_of_candidates_gives_the_same_gain(tmp_path, plain, shape):
         candidates = candidates.with_columns(REQUEST).drop("user", "time")
         columns |= {"request": "request"}
     found, document = shipped(tmp_path, log, candidates, columns=columns)
-    assert (plain.result.among, plain.result.gain.low > 0) == ("candidates", True)
+    assert (plain[0].reranker.among, plain[0].reranker.gain.low > 0) == ("candidates", True)
     assert (found.reranker, document, found.analysis.reranker.warnings) == (plain[0].reranker, plain[1], [])
 
 

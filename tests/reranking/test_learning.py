@@ -3,12 +3,9 @@
 import numpy as np
 import polars as pl
 import pytest
-from fadcm.estimation.fatigue_fits import _rises
 
 import fadcm
-from fadcm.estimation.fatigue_regression import ExtraFatigue, Normal
 from fadcm.reranking.measuring import Replayed
-from fadcm.stats.estimate import Estimate
 from tests.support.decisions import shipped
 from tests.support.feeds import CANDIDATES, PAGE, Feed
 from tests.support.rankers import SITES, Site
@@ -158,7 +155,10 @@ def test_served_orders_equal_the_replays(tmp_path, monkeypatch):
     by_page = candidates.with_columns(pl.col("time") * 10**6).partition_by("user", "time", as_dict=True)
     begins = np.isin(np.arange(len(in_replay)), replayed.candidates.session_pages)
     for items, key, is_first in zip(
-        in_replay, found.page_keys[replayed.candidates.chosen.pages].rows(), begins, strict=True
+        in_replay,
+        found.analysis.inputs.sampled.page_keys[replayed.candidates.chosen.pages].rows(),
+        begins,
+        strict=True,
     ):
         if is_first:
             seen = []
@@ -211,7 +211,7 @@ def test_news_gets_no_gain_without_scores(tmp_path):
         "three users, huge scores",
     ],
 )
-def test_an_odd_log_gives_a_reranker_that_loads_or_none(tmp_path, odd, no_figures, few_draws):
+def test_an_odd_log_gives_a_reranker_that_loads_or_none(tmp_path, odd, few_draws):
     log, candidates = Feed(0, sessions=700, rate=0.2).tables
     result = fadcm.estimate(odd(log), candidates=candidates, columns={"score": "score"}, out=tmp_path)
     found = result.summary["reranker"]
@@ -221,13 +221,3 @@ def test_an_odd_log_gives_a_reranker_that_loads_or_none(tmp_path, odd, no_figure
             0,
             1,
         ]
-
-
-def test_a_slight_rise_with_depth_does_not_undo_clear_fatigue_from_the_last_items():
-    recent = ExtraFatigue(log_recent=Normal(np.log([0.6, 0.75, 0.9]), np.eye(3) / 1e4))
-    slight, steep = Estimate(-0.014, -0.022, -0.006), Estimate(-0.04, -0.048, -0.032)
-    assert [_rises(slight, ExtraFatigue()), _rises(slight, recent), _rises(steep, recent)] == [
-        True,
-        False,
-        True,
-    ]

@@ -6,7 +6,7 @@ import pytest
 
 import fadcm
 from tests.support.planted import START
-from tests.support.running import essence, estimated
+from tests.support.running import counted, estimated
 from tests.support.traffic import traffic
 
 
@@ -36,14 +36,14 @@ def test_events_over_random_files_equal_the_joined_log(tmp_path, seed):
     settings = {"window": "50h"} if seed % 3 == 0 else {}
     if seed < 4:
         stream = scatter(pl.concat([shown, clicks], how="diagonal"), tmp_path / "events", rng)
-        found = estimated(tmp_path, stream, attribution="30m", **settings)
+        found = counted(tmp_path, stream, attribution="30m", **settings)
     else:
         tables = (
             scatter(shown.drop("click"), tmp_path / "shown", rng),
             scatter(clicks.drop("click"), tmp_path / "c", rng),
         )
-        found = estimated(tmp_path, tables[0], clicks=tables[1], **settings)
-    assert essence(found) == essence(estimated(tmp_path, log, **settings))
+        found = counted(tmp_path, tables[0], clicks=tables[1], **settings)
+    assert found.essence == counted(tmp_path, log, **settings).essence
     assert found.counts.clicks_unmatched == 0
     assert settings or found.counts.click_events == len(clicks)
 
@@ -54,7 +54,7 @@ def test_a_click_marks_the_latest_impression_within_reach(tmp_path):
     log = pl.DataFrame(rows, ["user", "time", "item", "click"], orient="row").with_columns(
         pl.col("time") + START
     )
-    found = estimated(tmp_path, log, attribution="1m")
+    found = counted(tmp_path, log, attribution="1m")
     counts = found.counts
     assert (counts.rows_read, counts.clicks, counts.click_events, counts.clicks_unmatched) == (4, 2, 5, 3)
     assert any("3 of 5 click events match no impression" in warning for warning in found.warnings)
@@ -65,10 +65,11 @@ def test_a_click_in_a_later_file_equals_the_rebuild(tmp_path):
     shown, clicks = events_of(log, np.random.default_rng(0))
     (folder := tmp_path / "logs").mkdir()
     shown.write_csv(folder / "1.csv")
-    assert estimated(tmp_path, folder, attribution="30m", out=tmp_path / "out").counts.clicks == 0
+    assert counted(tmp_path, folder, attribution="30m", out=tmp_path / "out").counts.clicks == 0
     clicks.with_columns(session=1).write_csv(folder / "0.csv")
-    assert essence(estimated(tmp_path, folder, attribution="30m", out=tmp_path / "out")) == essence(
-        estimated(tmp_path, log)
+    assert (
+        counted(tmp_path, folder, attribution="30m", out=tmp_path / "out").essence
+        == counted(tmp_path, log).essence
     )
 
 
@@ -81,7 +82,7 @@ def test_without_the_flag_the_pattern_is_named_and_nothing_is_claimed(tmp_path):
     assert "--attribution" not in " ".join(estimated(tmp_path, repeating).warnings)
 
 
-def test_evaluate_takes_click_events_too(tmp_path, no_figures):
+def test_evaluate_takes_click_events_too(tmp_path):
     log = traffic(150, 0).with_columns(propensity=0.5, target=pl.col("item") % 2 / 2)
     shown, clicks = events_of(log, np.random.default_rng(0))
     joined = fadcm.evaluate(log, out=tmp_path).summary["evaluation"]

@@ -9,12 +9,12 @@ import pytest
 from fadcm.estimation.continuation import count_exits
 from fadcm.runner import Runner
 from fadcm.sessions import first_pass, passes, stretches, workers
-from fadcm.sessions.passes import sum_catalogue, take_sample
+from fadcm.sessions.passes import take_sample
 from fadcm.settings import Settings
 from fadcm.store.cache import Cache
 from fadcm_flows.cluster import runner_for
 from tests.support import reference
-from tests.support.running import essence, estimated, sessions_of, write_rows
+from tests.support.running import counted, handed_on, sessions_of, write_rows
 
 DAY, MIDNIGHT = 86_400, 18_500 * 86_400
 KINDS = {
@@ -54,21 +54,6 @@ def change_files(folder, files, rng, roles):
     shutil.rmtree(folder, ignore_errors=True)
     for (day, suffix), rows in files.items():
         write_rows(folder / f"{day}-{suffix}.csv", rows)
-
-
-def handed_on(sessions, settings, runner):
-    """All that the estimates are made from. Which users are `notable` depends on the buckets."""
-    sums, items = sessions.sums, sessions.items
-    tables = [
-        sums.outcomes,
-        sums.pauses,
-        sums.activity,
-        sessions.outliers,
-        sum_catalogue(sessions, items.catalogue, settings, runner),
-        items.catalogue,
-    ]
-    sample = [column.tolist() for column in take_sample(sessions, settings, runner).sample]
-    return sums.counts, items.summary, [table.to_dicts() for table in tables], sample
 
 
 def assert_as_defined(sessions, rows):
@@ -160,7 +145,7 @@ def test_the_cache_does_not_grow_beyond_the_files(tmp_path, month):
 
 def test_damage_and_interruptions_cost_only_time(tmp_path, month, monkeypatch):
     def result():
-        return essence(estimated(tmp_path, tmp_path / "logs", out=tmp_path / "kept"))
+        return counted(tmp_path, tmp_path / "logs", out=tmp_path / "kept").essence
 
     def dying(cache, folder, facts):
         seals.update(["seal"])
@@ -168,7 +153,7 @@ def test_damage_and_interruptions_cost_only_time(tmp_path, month, monkeypatch):
             raise KeyboardInterrupt
         return seal(cache, folder, facts)
 
-    expected, seal, seals = essence(estimated(tmp_path, tmp_path / "logs")), Cache.seal, Counter()
+    expected, seal, seals = counted(tmp_path, tmp_path / "logs").essence, Cache.seal, Counter()
     with monkeypatch.context() as patched:
         patched.setattr(Cache, "seal", dying)
         for _ in range(3):

@@ -13,7 +13,7 @@ from fadcm.workflow.joins import about_joins
 from tests.support.planted import START
 from tests.support.running import estimated, sessions_of
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 # Each of 20 users sees items 0 to 2 twice, a minute apart and in two orders, and clicks item 0 on both pages.
 SHOWN = pl.DataFrame(
     {"user": user, "time": START + 9000 * user + 60 * page, "item": item, "position": (item + page) % 3}

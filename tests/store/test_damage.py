@@ -30,7 +30,7 @@ def test_a_zeroed_block_in_the_cached_pages_loses_no_impression(tmp_path, small_
     assert outcome(again) == outcome(good)
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_a_wholly_zeroed_store_is_rebuilt_in_one_run(tmp_path, caplog):
     logs = [tmp_path / f"{day}.csv" for day in range(4)]
     for day, path in enumerate(logs):
@@ -147,7 +147,7 @@ def test_files_reach_the_disk_before_their_seal(tmp_path, monkeypatch):
         assert {path.stat().st_ino for path in seal.parent.glob("[!.]*")} <= set(before)
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_damaged_rows_come_from_the_copy_of_their_object_or_else_from_the_object(tmp_path):
     def run(number):
         s3.downloads.clear()

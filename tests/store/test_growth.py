@@ -83,7 +83,7 @@ def test_a_key_follows_all_that_its_module_uses(package, monkeypatch, module):
     assert len(set(keys)) == len(keys)
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 @pytest.mark.parametrize("fault", ["a bad file", "a failing stage"])
 def test_failing_runs_keep_only_their_own_rows_and_the_last_good_ones(tmp_path, monkeypatch, fault):
     def folders():

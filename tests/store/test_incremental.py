@@ -7,7 +7,7 @@ import pytest
 
 from fadcm.store import folders
 from tests.support import reference
-from tests.support.running import essence, estimated, ingested, write_rows
+from tests.support.running import counted, essence, estimated, ingested, write_rows
 
 ROWS = [row | {"category": "c"} for row in reference.random_rows(random.Random(0), 400)]
 
@@ -65,9 +65,9 @@ def test_reuse_goes_by_content_settings_and_version(tmp_path, monkeypatch):
 def test_another_gap_does_not_open_the_file(tmp_path, monkeypatch):
     path = write_rows(tmp_path / "log.csv", ROWS)
     time.sleep(0.1)
-    before = estimated(tmp_path, path, out=tmp_path / "out")
+    before = counted(tmp_path, path, out=tmp_path / "out")
     monkeypatch.setattr(folders, "_ingest_file", None)
-    assert estimated(tmp_path, path, out=tmp_path / "out", gap="5m").counts.sessions > before.counts.sessions
+    assert counted(tmp_path, path, out=tmp_path / "out", gap="5m").counts.sessions > before.counts.sessions
 
 
 def test_a_growing_file_waits_and_its_last_version_serves(tmp_path):

@@ -11,15 +11,18 @@ from types import SimpleNamespace
 
 import polars as pl
 
+from fadcm.estimation.continuation import count_exits
 from fadcm.runner import Runner
-from fadcm.sessions.passes import cut_sessions
+from fadcm.sessions.passes import cut_sessions, sum_catalogue, take_sample
 from fadcm.settings import Settings
 from fadcm.store.cache import CACHE_FOLDER, Cache
 from fadcm.store.ingest import ingest
 from fadcm.store.parts import Bucket, read_bucket
 from fadcm.workflow.analysis import analyse
 from fadcm.workflow.blas import one_blas_thread
+from fadcm.workflow.counts import about_events, counts_of
 from fadcm.workflow.driver import Driver
+from fadcm.workflow.joins import about_joins
 from fadcm.workflow.run_builder import new_summary
 from fadcm.workflow.summarising import summarise
 
@@ -30,6 +33,7 @@ KUAIRAND_COLUMNS = {
     "click": "is_click",
     "category": "tag",
 }
+_OF_THE_FORM = {"columns", "rows_filtered", "click_events", "clicks_unmatched"}
 QUICK = {"policies": ["random", "fa-dcm"], "horizon": 300, "runs": 3, "draws": 2}
 QUICK_REPLAY = ["--policy", "random", "--policy", "fa-dcm", "--horizon", "300", "--runs", "3", "--draws", "2"]
 
@@ -72,6 +76,36 @@ def sessions_of(folder, *logs, runner=None, **settings):
     return log, sessions, loaded, runner
 
 
+def handed_on(sessions, settings, runner):
+    """All that the estimates are made from, in a form that compares exactly."""
+    sums, items = sessions.sums, sessions.items
+    tables = [
+        sums.outcomes,
+        sums.pauses,
+        sums.activity,
+        sessions.outliers,
+        sum_catalogue(sessions, items.catalogue, settings, runner),
+        items.catalogue,
+    ]
+    sample = [column.tolist() for column in take_sample(sessions, settings, runner).sample]
+    return sums.counts, items.summary, [table.to_dicts() for table in tables], sample
+
+
+def counted(folder, *logs, **settings):
+    """The stages up to the sample, with no fit. Two logs with the same `essence` give the same estimates."""
+    log, sessions, loaded, runner = sessions_of(folder, *logs, **settings)
+    counts = counts_of(log, sessions, loaded)
+    sums, *rest = handed_on(sessions, loaded, runner)
+    moments = {name: total for name, total in sums.items() if len(name) <= 2 or name.endswith("users")}
+    return SimpleNamespace(
+        counts=counts,
+        warnings=[*log.warnings, *about_events(counts, loaded), *about_joins(log, sessions.sums, loaded)],
+        exits=count_exits(sessions.sums.outcomes),
+        catalogue=sessions.items.catalogue,
+        essence=(counts.model_dump(exclude=_OF_THE_FORM), moments, *rest),
+    )
+
+
 @one_blas_thread()
 def estimated(folder, *logs, subjects=(), **settings):
     """The summary's fields, its tables and the analysis behind them, without the report. It proposes `subjects`."""
@@ -87,8 +121,7 @@ def estimated(folder, *logs, subjects=(), **settings):
 def essence(estimates):
     """All that was estimated, in a form that compares exactly."""
     tables = {name: table.rows() for name, table in estimates.tables.items()}
-    of_the_form = {"columns", "rows_filtered", "click_events", "clicks_unmatched"}
-    counts = estimates.counts.model_dump(exclude=of_the_form)
+    counts = estimates.counts.model_dump(exclude=_OF_THE_FORM)
     return counts, estimates.estimates, estimates.claims, tables, estimates.calibration.worlds()
 
 

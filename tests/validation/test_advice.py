@@ -11,7 +11,6 @@ from tests.support.rankers import DAY, SITES, Site
 from tests.support.running import KUAIRAND_COLUMNS, QUICK, estimated
 from tests.support.traffic import one_click_a_page
 
-pytestmark = pytest.mark.usefixtures("no_figures")
 GOOD = SITES["a good shared ranker"]
 
 
@@ -193,4 +192,4 @@ def test_kuairand_gets_no_advice_and_no_claim_on_staying(tmp_path, real_data, su
         "unknown",
     ]
     assert summary["worlds"]["fitted"]["recommendation"]["gain"] == dict.fromkeys(("value", "low", "high"))
-    assert summary["findings"][0].startswith("Do not act on this log yet: the log looks cut")
+    assert summary["findings"][0].startswith("Do not act on this log yet: the log looks like a sample")

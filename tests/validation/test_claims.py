@@ -85,7 +85,7 @@ SENTENCE_CASES = {  # a log from a seed, the settings, and all that is to be sai
 
 
 @pytest.mark.parametrize("name", SENTENCE_CASES)
-def test_each_sentence_is_said_only_where_it_is_true(tmp_path, no_figures, few_draws, name):
+def test_each_sentence_is_said_only_where_it_is_true(tmp_path, few_draws, name):
     log, settings, said = SENTENCE_CASES[name]
     summary, text = findings(tmp_path, log(seed=2), **settings)
     assert {sentence for sentence in SENTENCES if re.search(sentence, text)} == said

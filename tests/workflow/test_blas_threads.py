@@ -5,7 +5,7 @@ from fadcm.estimation.worlds import Calibration
 from tests.support.running import QUICK
 
 
-def test_worlds_are_drawn_on_one_thread(tmp_path, small_log, monkeypatch, no_figures, few_draws):
+def test_worlds_are_drawn_on_one_thread(tmp_path, small_log, monkeypatch, few_draws):
     """With more, a world of many terms gives a gain that differs from the ninth digit on."""
     threads = []
     drawn_worlds = Calibration.drawn_worlds

@@ -14,7 +14,7 @@ from fadcm.workflow.driver import Driver
 from tests.support.running import outcome
 from tests.support.worlds import thirty_items
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 SHORT = {"policies": ["fa-dcm:radius=tuned", "static"], "horizon": 200, "runs": 2, "draws": 2}
 
 

@@ -11,7 +11,7 @@ from fadcm import InputError
 from tests.support.running import ingested, outcome, stored_rows
 from tests.support.traffic import traffic
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 LOG = traffic(150, 0)
 ITEMS = LOG.select("item", "category").unique()
 KINDS = {

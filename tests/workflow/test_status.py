@@ -34,9 +34,7 @@ def status_of(out):
     return json.loads((out / "status.json").read_text())
 
 
-def test_a_failure_a_recovery_and_stale_data_are_shown_and_told_once(
-    tmp_path, logs, no_figures, few_draws, caplog
-):
+def test_a_failure_a_recovery_and_stale_data_are_shown_and_told_once(tmp_path, logs, few_draws, caplog):
     out = tmp_path / "out"
     caplog.set_level(logging.INFO)
     with listener() as told:
@@ -63,7 +61,7 @@ def test_a_failure_a_recovery_and_stale_data_are_shown_and_told_once(
     assert "URL 1 could not be reached" in caplog.text
 
 
-def test_a_first_failure_a_vanished_log_and_a_kill_are_recorded(tmp_path, logs, no_figures, few_draws):
+def test_a_first_failure_a_vanished_log_and_a_kill_are_recorded(tmp_path, logs, few_draws):
     out = tmp_path / "out"
     with pytest.raises(InputError):
         fadcm.estimate(logs / "0.csv", out=out, columns={"user": "nope"})
@@ -86,7 +84,7 @@ def test_a_bad_url_is_refused_without_being_repeated(tmp_path, logs):
     assert SECRET not in str(refusal.value)
 
 
-def test_a_slow_slide_is_flagged_though_no_day_differs_from_the_last(tmp_path, no_figures, few_draws):
+def test_a_slow_slide_is_flagged_though_no_day_differs_from_the_last(tmp_path, few_draws):
     """benchmarks/alarms.py does this over 21 days, and counts false alarms."""
     with listener() as told:
         results = [
@@ -101,18 +99,14 @@ def test_a_slow_slide_is_flagged_though_no_day_differs_from_the_last(tmp_path, n
     assert told.titles == ["an estimate has changed"]
 
 
-def test_latest_follows_in_a_workspace_that_was_copied_with_its_links_followed(
-    tmp_path, logs, no_figures, few_draws
-):
+def test_latest_follows_in_a_workspace_that_was_copied_with_its_links_followed(tmp_path, logs, few_draws):
     fadcm.estimate(logs / "0.csv", out=tmp_path / "out")
     shutil.copytree(tmp_path / "out", tmp_path / "copy")
     newer = fadcm.estimate(logs / "0.csv", out=tmp_path / "copy", gap="5m")
     assert fadcm.Result(tmp_path / "copy" / "latest").folder == newer.folder
 
 
-def test_a_manual_run_in_a_served_workspace_says_so_and_prunes_nothing(
-    tmp_path, logs, no_figures, few_draws, caplog
-):
+def test_a_manual_run_in_a_served_workspace_says_so_and_prunes_nothing(tmp_path, logs, few_draws, caplog):
     from filelock import FileLock
 
     fadcm.estimate(logs / "0.csv", out=(out := tmp_path / "out"))

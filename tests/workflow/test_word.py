@@ -18,7 +18,7 @@ from tests.support.running import command_line, own_environment
 from tests.support.running import fadcm as command
 from tests.support.servers import SECRET, files_with_the_secret, listener
 
-pytestmark = pytest.mark.usefixtures("no_figures", "few_draws")
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def status_of(out):

@@ -16,7 +16,7 @@ from tests.support.running import outcome
 QUICK = {"policies": ["random", "thompson"], "horizon": 500, "runs": 3, "draws": 3}
 
 
-def test_a_run_keeps_its_settings_tables_figures_and_worlds(tmp_path, small_log):
+def test_a_run_keeps_its_settings_tables_figures_and_worlds(tmp_path, small_log, figures):
     result = fadcm.run(small_log, out=tmp_path / "out", max_length=10, **QUICK)
     summary = result.summary
     assert list(summary["worlds"]) == ["paper", "fitted"]
@@ -41,7 +41,7 @@ def test_a_run_keeps_its_settings_tables_figures_and_worlds(tmp_path, small_log)
     assert moved.worlds["paper"] == paper
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_nothing_new_makes_no_run_and_keep_limits_them(tmp_path, small_log):
     def runs(**settings):
         result = fadcm.estimate(small_log, out=tmp_path, **settings)
@@ -58,7 +58,7 @@ def test_nothing_new_makes_no_run_and_keep_limits_them(tmp_path, small_log):
 
 
 @pytest.mark.parametrize("window", [None, "2d"])
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_a_shift_in_g_is_flagged_and_an_unchanged_stream_is_not(tmp_path, window):
     (tmp_path / "logs").mkdir()
     flagged = []
@@ -71,7 +71,7 @@ def test_a_shift_in_g_is_flagged_and_an_unchanged_stream_is_not(tmp_path, window
     assert "g has changed from 0.8" in (tmp_path / "logs" / "out" / "index.html").read_text()
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_a_removed_files_rows_leave_the_store(tmp_path, small_log):
     other = tmp_path / "other.csv"
     pl.read_csv(small_log).head(10).write_csv(other)
@@ -80,7 +80,7 @@ def test_a_removed_files_rows_leave_the_store(tmp_path, small_log):
         assert len(list((tmp_path / "out" / "store").glob("*/rows-*"))) == len(logs)
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_a_full_disk_at_any_stage_leaves_the_last_report_whole(tmp_path, small_log):
     good = fadcm.estimate(small_log, out=tmp_path, gap="5m")
     for failing in ("ingest", "sessions", "estimate", "report"):
@@ -129,7 +129,7 @@ THIN = {
 
 
 @pytest.mark.parametrize("kind", THIN)
-def test_thin_logs_give_warnings_and_nulls(tmp_path, small_log, few_draws, kind):
+def test_thin_logs_give_warnings_and_nulls(tmp_path, small_log, few_draws, figures, kind):
     change, obstacle = THIN[kind]
     change(pl.read_csv(small_log)).write_csv(tmp_path / "log.csv")
     if obstacle:
@@ -144,8 +144,8 @@ def test_thin_logs_give_warnings_and_nulls(tmp_path, small_log, few_draws, kind)
     assert ">nan" not in result.report.read_text().lower()
 
 
-@pytest.mark.usefixtures("no_figures", "few_draws")
-def test_the_full_taobao_log_is_set_beside_experiment_iv(tmp_path, small_log, monkeypatch):
+@pytest.mark.usefixtures("few_draws")
+def test_the_full_taobao_log_is_set_beside_experiment_iv(tmp_path, small_log, monkeypatch, figures):
     ordinary = fadcm.estimate(small_log, out=tmp_path).summary
     assert "experiment_iv" not in ordinary
     monkeypatch.setattr(
