@@ -74,7 +74,7 @@ def test_a_sessions_chance_is_its_chance_in_the_world_read_off_the_fit(sample, f
     discount = Discounts(np.exp(-0.2 * np.arange(510)))
     objective, at = somewhere(sample, form, discount)
     fit = UserFit(objective, *at, converged=True)
-    fit.__dict__["session_shares"] = fit.tables.kind_share
+    fit.__dict__["session_shares"] = fit.tables.class_share
     behaviour, log = fit.behaviour(0.5, 0.5, discount, 10), fit.data.observations
     rows = pl.DataFrame(
         {"user": sample.user, "category": sample.category, "item": log.item, "click": log.click}

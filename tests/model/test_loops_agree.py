@@ -23,7 +23,7 @@ from tests.support.worlds import make_world, with_terms
 
 LENGTH = 4
 USERS = 10_000
-OF_ANY_WORLD = ["discount", "attention", "exit_fatigue_rate", "kinds", "surfaces", "finer"]
+OF_ANY_WORLD = ["discount", "attention", "exit_fatigue_rate", "kinds", "surfaces", "extra fatigue"]
 OF_PAGES = ["sizes", "numbers", "slots", "leaving"]
 
 
@@ -47,7 +47,7 @@ def world_with(terms, of_pages, rng):
         ],
     }
     keys = {name: value for name, value in optional.items() if name in terms}
-    if "finer" in terms:
+    if "extra fatigue" in terms:
         keys["recent"] = rng.uniform(0.5, 1, 3).tolist()
         keys["category_fatigue"] = [{"category": "c001", "power": rng.uniform(0, 3)}]
     if of_pages is not None:
@@ -131,10 +131,10 @@ def all_logs(world, kinds, discounts):
     category_count = category_counts_in(world.request.category)[cell_position]
     by_slot = user.bias_by_slot.take(cell_position - cell_start, mode="clip")
     tables = StepTables(
-        kind_share=user.kind_share[kinds],
+        class_share=user.class_share[kinds],
         click_odds=user.click_odds[kinds],
         relevance=world.request.relevance,
-        attention=user.surface_bias[kinds[0]] * user.bias_by_start[cell_start] * by_slot,
+        position_bias=user.surface_bias[kinds[0]] * user.bias_by_start[cell_start] * by_slot,
         discount=discounts[cell_position],
         exit_discount=user.exit_discount[category_count],
         within=user.within[kinds],
@@ -158,7 +158,7 @@ def test_reward_simulation_and_likelihood_agree(seed):
     for of_pages in (None, *subsets(OF_PAGES)):
         stored = world_with(subsets(OF_ANY_WORLD)[seed], of_pages, rng)
         world = stored._arrays()
-        kinds = np.arange(len(world.user.kind_share)).reshape(len(stored.surfaces) or 1, -1)
+        kinds = np.arange(len(world.user.class_share)).reshape(len(stored.surfaces) or 1, -1)
         by_surface = [all_logs(world, some, discounts_by_hand(stored)) for some in kinds]
         logs = [log for some, _ in by_surface for log in some]
         probabilities = np.concatenate([some for _, some in by_surface])
@@ -187,7 +187,7 @@ def test_served_pages_agree_with_the_exact_reward_given_the_same_history(of_page
     session = np.array([0, *page])
     served = ServedPages(np.array([0, 2]), np.array([0, 1, 3]), request.relevance[session], session % 2 + 1)
     read = read_pages(world.model_copy(update={"attention": ()}), served, ["", "c000", "c001"])
-    assert arrays.user.kind_share @ read.clicks[:, 1:] == pytest.approx(click_probabilities(arrays, page))
+    assert arrays.user.class_share @ read.clicks[:, 1:] == pytest.approx(click_probabilities(arrays, page))
     assert (
         click_probabilities(arrays, page)[0] < 0.99 * world.click_probabilities(page)[0] / world.attention[0]
     )

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from fadcm.off_policy.estimates import doubts_about, estimate_in_memory
+from fadcm.off_policy.estimates import estimate_in_memory, warnings_about
 from fadcm.off_policy.weights import EVERY_PLACE, reranked
 from fadcm.summary import Evaluation
 from tests.off_policy.planted import bandit_log, weighed
@@ -49,7 +49,7 @@ def test_the_shrunk_value_is_the_formula_at_its_cap_and_the_interval_allows_for_
     shrunk = found.estimates["shrunk"]
     assert shrunk.value == pytest.approx(click.mean() + np.mean(weight * (click - click.mean())))
     assert shrunk.high - shrunk.value > (1 - weight.mean()) * click.mean() > 0
-    assert any(f"About {1 - weight.mean():.0%} of what" in doubt for doubt in doubts_about(found))
+    assert any(f"About {1 - weight.mean():.0%} of what" in doubt for doubt in warnings_about(found))
 
 
 def test_mild_weights_are_left_alone():

@@ -9,7 +9,7 @@ def page_chance(log, tables, kind, page):
     rows = slice(log.rows[page], log.rows[page + 1])
     cell = log.cell[rows]
     click = log.click[rows]
-    attended = np.minimum(tables.relevance[log.item[rows]] * tables.attention[cell], 1)
+    attended = np.minimum(tables.relevance[log.item[rows]] * tables.position_bias[cell], 1)
     odds = tables.click_odds[kind]
     z = tables.discount[cell] * attended * odds / (attended * odds + 1 - attended)
     if_looked_at = np.where(click, z, 1 - z)
@@ -33,5 +33,5 @@ def user_chance(log, tables, user):
     pages = range(log.pages[user], log.pages[user + 1])
     return sum(
         share * np.prod([page_chance(log, tables, kind, page) for page in pages])
-        for kind, share in enumerate(tables.kind_share)
+        for kind, share in enumerate(tables.class_share)
     )

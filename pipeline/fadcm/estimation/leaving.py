@@ -90,16 +90,16 @@ def _examined(fit: UserFit) -> tuple[Estimate, Estimate, Estimate]:
     parameters = fit.parameters
     folds = len(np.unique(fit.data.fold))
     log = fit.data.observations
-    kinds = fit.predictions(fit.data).kind
-    clicks = totals(log.click, log.rows[log.pages]) @ kinds
+    classes = fit.predictions(fit.data).user_class
+    clicks = totals(log.click, log.rows[log.pages]) @ classes
     rate = tilted(fit.relevance.clip(max=1)[log.item].mean(), fit.tables.click_odds)
     examinations = np.stack([clicks / rate - clicks, clicks], 1)
 
     def continuation(theta: np.ndarray) -> np.ndarray:
-        by_kind = expit(
-            theta[parameters.blocks[LEAVING.name]] + parameters.kinds(theta).stay_log_odds()[:, None]
+        by_class = expit(
+            theta[parameters.blocks[LEAVING.name]] + parameters.classes(theta).stay_log_odds()[:, None]
         )
-        return np.average(by_kind, 0, examinations + 1e-9)
+        return np.average(by_class, 0, examinations + 1e-9)
 
     value = continuation(fit.theta)
     jacobian = np.array(
@@ -158,7 +158,7 @@ def continuation_evidence(leaving: Leaving, selection: Selection, sample: Sample
         difference=leaving.loading,
         between="items" if is_by_item else "pages",
         within_users=leaving.loading_within_users,
-        has_user_classes=selection.form.kinds > 1,
+        has_user_classes=selection.form.classes > 1,
         held_out_gain=selection.gain_of(NEXT_PAGE_BY_CLICK),
         next_page_sign=next_page_sign,
     )

@@ -84,7 +84,7 @@ class Calibration:
             )
             discount = self.fatigue.draw(rng)
             theta = users.theta
-            if not (users.form.terms <= PAPERS.terms and users.form.kinds == 1):
+            if not (users.form.terms <= PAPERS.terms and users.form.classes == 1):
                 theta = rng.multivariate_normal(theta, users.covariance, check_valid="ignore")
             prior = self.catalogue.prior.drawn(rng)
             relevance = prior_shape.drawn_relevance(

@@ -10,7 +10,6 @@ from fadcm.model.step import UserArrays
 from fadcm.model.terms.exit_fatigue import EXIT_FATIGUE, Rate
 from fadcm.model.terms.extra_fatigue import CATEGORY_FATIGUE, RECENT_FATIGUE, CategoryPowers, Recent
 from fadcm.model.terms.fatigue import FATIGUE, Discount
-from fadcm.model.terms.kinds import KINDS, Mixture
 from fadcm.model.terms.leaving import LEAVING
 from fadcm.model.terms.pages import (
     CONTINUATION,
@@ -29,6 +28,7 @@ from fadcm.model.terms.surfaces import (
     require_known_sizes,
 )
 from fadcm.model.terms.term import Extent, Factor, Part, Probability, Term
+from fadcm.model.terms.user_classes import USER_CLASSES, Mixture
 
 OPTIONAL_TERMS: tuple[Term, ...] = (
     PAGES,
@@ -47,7 +47,7 @@ TERMS = (
     FATIGUE,
     RECENT_FATIGUE,
     CATEGORY_FATIGUE,
-    KINDS,
+    USER_CLASSES,
     CLICKS_BY_SURFACE,
     *OPTIONAL_TERMS,
 )

@@ -116,7 +116,9 @@ def _papers_rewards(world: WorldArrays, sequences: np.ndarray, buffers: Buffers,
 
 
 @inlined
-def _read_page(user: UserArrays, buffers: Buffers, kind: int, start: int, length: int, rows: int) -> None:
+def _read_page(
+    user: UserArrays, buffers: Buffers, user_class: int, start: int, length: int, rows: int
+) -> None:
     """Add the clicks on a page that begins at `start`, over all its sizes, and pass users on to the next."""
     users = buffers.page[0]
     examining = buffers.page[1]  # the share of those users who have not left
@@ -128,14 +130,14 @@ def _read_page(user: UserArrays, buffers: Buffers, kind: int, start: int, length
     first_number = numbers[start, 0]
     end_number = numbers[start, 1]
     last_number = arriving.shape[1] - 1
-    click_odds = user.click_odds[kind]
+    click_odds = user.click_odds[user_class]
     leaves_within = user.leaves_within
-    q = user.within[kind, 0]
-    g = user.within[kind, 1]
+    q = user.within[user_class, 0]
+    g = user.within[user_class, 1]
     size = 0  # the index of the next size at which the page may end
     long_enough = 1.0  # the probability that the page has this slot
     for position in range(start, min(start + user.sizes[-1], length)):
-        position_bias = step.position_bias_at(user, kind, start, position - start)
+        position_bias = step.position_bias_at(user, user_class, start, position - start)
         probabilities = buffers.probabilities[position]
         relevance = buffers.relevance[position]
         discount = buffers.discount[position]
@@ -161,10 +163,10 @@ def _read_page(user: UserArrays, buffers: Buffers, kind: int, start: int, length
                 )
         if position + 1 - start < user.sizes[size] or position + 1 == length:
             continue
-        share = user.size_share[kind, size]
+        share = user.size_share[user_class, size]
         for number in range(first_number, end_number):
-            after_none = share * user.next_page[kind, size, number, 0]
-            after_click = share * user.next_page[kind, size, number, 1]
+            after_none = share * user.next_page[user_class, size, number, 0]
+            after_click = share * user.next_page[user_class, size, number, 1]
             here = arriving[start, number]
             onward = arriving[position + 1, min(number + 1, last_number)]
             for row in range(rows):
@@ -209,17 +211,17 @@ def _paged_rewards(world: WorldArrays, sequences: np.ndarray, buffers: Buffers, 
             buffers.discount[position, row] = discount
             buffers.exit_discount[position, row] = exit_discount
             buffers.probabilities[position, row] = 0.0
-    for kind in range(len(user.kind_share)):
+    for user_class in range(len(user.class_share)):
         for start in range(length):
             numbers[start, 0] = arriving.shape[1]
             numbers[start, 1] = 0
         numbers[0, 0] = 0
         numbers[0, 1] = 1
         for row in range(rows):
-            arriving[0, 0, row] = user.kind_share[kind]
+            arriving[0, 0, row] = user.class_share[user_class]
         for start in range(length):
             if _open_page(buffers, start, rows):
-                _read_page(user, buffers, kind, start, length, rows)
+                _read_page(user, buffers, user_class, start, length, rows)
             for number in range(numbers[start, 0], numbers[start, 1]):
                 clear(arriving[start, number])
     for position in range(length):

@@ -30,12 +30,12 @@ class Reading(NamedTuple):
     clicks: np.ndarray  # (classes, rows) the click probability
     # (classes, pages) the factor by which leaving within the page and exit fatigue reduce the probability of
     # loading the next page.
-    staying: np.ndarray
+    continuation: np.ndarray
 
 
 @entry_point
 def _read(user: UserArrays, served: ServedPages, history: History, out: Reading) -> None:
-    for kind in range(len(out.clicks)):
+    for user_class in range(len(out.clicks)):
         for session in range(len(served.pages) - 1):
             session_start = served.rows[served.pages[session]]
             for page in range(served.pages[session], served.pages[session + 1]):
@@ -45,17 +45,19 @@ def _read(user: UserArrays, served: ServedPages, history: History, out: Reading)
                 for row in range(first, served.rows[page + 1]):
                     discount, exit_discount = step.meet(user, history, served.category[row])
                     slot = min(row - first, len(user.bias_by_slot) - 1)
-                    position_bias = step.position_bias_at(user, kind, first - session_start, slot)
+                    position_bias = step.position_bias_at(user, user_class, first - session_start, slot)
                     base_probability = step.base_probability(served.relevance[row], position_bias)
-                    z = step.click_probability(base_probability, user.click_odds[kind], discount)
-                    out.clicks[kind, row] = examining * z
+                    z = step.click_probability(base_probability, user.click_odds[user_class], discount)
+                    out.clicks[user_class, row] = examining * z
                     page_exit_discount = step.page_exit_discount(
                         page_exit_discount, exit_discount, user.leaves_within
                     )
                     if user.leaves_within:
-                        continuation = step.mean_continuation(z, user.within[kind, 1], user.within[kind, 0])
+                        continuation = step.mean_continuation(
+                            z, user.within[user_class, 1], user.within[user_class, 0]
+                        )
                         examining *= step.continuation_probability(continuation, exit_discount)
-                out.staying[kind, page] = step.next_page_probability(examining, page_exit_discount)
+                out.continuation[user_class, page] = step.next_page_probability(examining, page_exit_discount)
             forget(history, served.category[session_start : served.rows[served.pages[session + 1]]])
 
 
@@ -70,8 +72,8 @@ def read_pages(behaviour: Behaviour, served: ServedPages, categories: Sequence[s
     known = max(int(served.category.max()) + 1, len(categories))
     category = np.where(served.category > 0, served.category, known + position).astype(np.uint32)
     user = behaviour._user_arrays(Extent(longest, longest, categories))
-    kinds = len(user.kind_share)
-    out = Reading(np.zeros((kinds, len(category))), np.zeros((kinds, len(served.rows) - 1)))
+    classes = len(user.class_share)
+    out = Reading(np.zeros((classes, len(category))), np.zeros((classes, len(served.rows) - 1)))
     typed = ServedPages(
         served.pages.astype(np.int32), served.rows.astype(np.int32), served.relevance, category
     )

@@ -23,12 +23,12 @@ from fadcm.model.history import History, category_count_of, push_recent, recent_
 
 
 class UserArrays(NamedTuple):
-    """The parameters of K latent user classes ("kinds") on pages of D sizes.
+    """The parameters of K latent user classes on pages of D sizes.
 
     The paper's model has one class, and pages of one item. Each field is filled by one of the `terms`.
     """
 
-    kind_share: np.ndarray  # (K,)
+    class_share: np.ndarray  # (K,)
     click_odds: np.ndarray  # (K,)
     surface_bias: np.ndarray  # (K,) the click multiplier of the surface that the class is on
     bias_by_start: np.ndarray  # position bias, by the number of items on earlier pages
@@ -50,8 +50,8 @@ class UserArrays(NamedTuple):
 
 
 @inlined
-def position_bias_at(user: UserArrays, kind: int, start: int, slot: int) -> float:
-    return user.surface_bias[kind] * user.bias_by_start[start] * user.bias_by_slot[slot]
+def position_bias_at(user: UserArrays, user_class: int, start: int, slot: int) -> float:
+    return user.surface_bias[user_class] * user.bias_by_start[start] * user.bias_by_slot[slot]
 
 
 @inlined

@@ -36,12 +36,12 @@ def _session(
     request = world.request
     leaves_within = has_terms and user.leaves_within
     class_and_size_key = random_bits(user_key, -2)
-    kind = _pick(user.kind_share, class_and_size_key, 0) if has_terms else 0
+    user_class = _pick(user.class_share, class_and_size_key, 0) if has_terms else 0
     restore(history, request.shown)
     start = 0
     number = 0
     while start < len(sequence):
-        size = _pick(user.size_share[kind], class_and_size_key, number + 1) if has_terms else 0
+        size = _pick(user.size_share[user_class], class_and_size_key, number + 1) if has_terms else 0
         end = min(start + user.sizes[size], len(sequence)) if has_terms else start + 1
         has_click = False
         page_exit_discount = 1.0
@@ -50,8 +50,8 @@ def _session(
             category = request.category[candidate]
             if has_terms:
                 discount, exit_discount = step.meet(user, history, category)
-                position_bias = step.position_bias_at(user, kind, start, position - start)
-                click_odds = user.click_odds[kind]
+                position_bias = step.position_bias_at(user, user_class, start, position - start)
+                click_odds = user.click_odds[user_class]
             else:
                 discount = user.discount[step.count_item(history, category)]
                 exit_discount = position_bias = click_odds = 1.0
@@ -63,10 +63,12 @@ def _session(
             page_exit_discount = step.page_exit_discount(page_exit_discount, exit_discount, leaves_within)
             continuation = 1.0
             if leaves_within:
-                continuation = step.continuation_probability(user.within[kind, int(click)], exit_discount)
+                continuation = step.continuation_probability(
+                    user.within[user_class, int(click)], exit_discount
+                )
             if position == end - 1:
                 by_number = min(number, user.next_page.shape[2] - 1) if has_terms else 0
-                next_page = user.next_page[kind, size, by_number, int(has_click)]
+                next_page = user.next_page[user_class, size, by_number, int(has_click)]
                 continuation *= step.next_page_probability(next_page, page_exit_discount)
             if uniform(user_key, 2 * position + 1) >= continuation:
                 for unseen in range(position + 1, end):

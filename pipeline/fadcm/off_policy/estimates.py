@@ -156,7 +156,7 @@ def estimate_in_memory(rows: pl.DataFrame, top: int) -> OffPolicyEstimates:
     return estimates_from([sums_of(rows, model, interactions)], model.outcome)
 
 
-def doubts_about(found: OffPolicyEstimates) -> Iterable[str]:
+def warnings_about(found: OffPolicyEstimates) -> Iterable[str]:
     """Warnings about a small effective sample, heavy reliance on the model, or weights that do not average 1."""
     size = found.effective_sample_size
     clicks = found.effective_clicks

@@ -14,7 +14,7 @@ from fadcm.reading.opening import ClassifiedTable, Reading
 KEY = "event"
 """The key under which the column is read, alongside the roles."""
 _TALLIED = "kind "
-_MOST_KINDS = 20
+_MAX_CLASSES = 20
 
 
 def column_of(classified: ClassifiedTable, reading: Reading) -> int | None:
@@ -43,7 +43,7 @@ def column_of(classified: ClassifiedTable, reading: Reading) -> int | None:
 def tally(column: pl.Series) -> Counter[str]:
     if column.dtype.is_nested() or column.dtype.is_float() or column.dtype == pl.Duration:
         return Counter()
-    kinds = values.as_text(column.unique()).drop_nulls().str.head(40).sort().head(_MOST_KINDS)
+    kinds = values.as_text(column.unique()).drop_nulls().str.head(40).sort().head(_MAX_CLASSES)
     return Counter(_TALLIED + kind for kind in kinds)
 
 

@@ -58,7 +58,7 @@ def fit_reward_model(inputs: RerankerInputs) -> ItemEffects:
 
 class _Outcome(NamedTuple):
     clicks: np.ndarray  # (places,) click probabilities, for a user who reaches the page
-    staying: np.ndarray  # (pages,) see `Reading`
+    continuation: np.ndarray  # (pages,) see `Reading`
 
 
 class RewardModel:
@@ -128,7 +128,7 @@ class RewardModel:
                 candidates.session_pages, candidates.page_places, if_examined, candidates.category[served]
             ),
         )
-        return _Outcome(read.clicks[0], read.staying[0].clip(1e-12))
+        return _Outcome(read.clicks[0], read.continuation[0].clip(1e-12))
 
     def _next_page_effect(self, outcome: _Outcome) -> np.ndarray:
         """Each page's probability of loading the next, if a click's association with that in the log is causal."""
@@ -157,7 +157,9 @@ class RewardModel:
         ours = self._outcome(served, exit_rate)
         logged = self._outcome(self._candidates.logged, exit_rate) if exit_change else self._as_logged
         counts = self._candidates.is_counted & (self.slot < (top or np.inf))
-        return ours.clicks * self._reach(ours.staying / logged.staying) * counts, logged.clicks * counts
+        return ours.clicks * self._reach(
+            ours.continuation / logged.continuation
+        ) * counts, logged.clicks * counts
 
     def lift(self, served: np.ndarray, top: int | None = None, exit_change: float = 0.0) -> float:
         """Clicks over those of the logged pages, minus 1; in the first `top` positions, or in all."""

@@ -14,7 +14,7 @@ from fadcm.errors import InputError
 from fadcm.estimation.fitting.selection import Arrangements, has_whole_pages
 from fadcm.off_policy.click_model import ClickModel, cells_of
 from fadcm.off_policy.delta_method import UserSums
-from fadcm.off_policy.estimates import OffPolicyEstimates, doubts_about, estimates_from, sums_of
+from fadcm.off_policy.estimates import OffPolicyEstimates, estimates_from, sums_of, warnings_about
 from fadcm.off_policy.interaction_model import InteractionModel, fitted_share, observations_of
 from fadcm.off_policy.ranking import ItemScores, LoggedScores, Ranking
 from fadcm.off_policy.weights import EVERY_PLACE, WEIGHTED_IDENTITY, ShuffledBucket, WeightedBucket
@@ -112,7 +112,7 @@ def by_propensities(log: StoredLog, settings: Settings, runner: Runner) -> Evalu
     )
     evaluation = Evaluation(**found._asdict(), simulator=Estimate(), unit="row", top=None)
     warnings = [
-        *doubts_about(found),
+        *warnings_about(found),
         *about_the_range(evaluation),
         *about_copies(log, counts, settings),
         *about_events(counts, settings),
@@ -240,7 +240,7 @@ def by_ranking(
     predicted, about_simulator = _simulated(log, sessions, ranking, settings, runner)
     evaluation = Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top)
     warnings = [
-        *doubts_about(found),
+        *warnings_about(found),
         *about_the_range(evaluation),
         *about_events(counts, settings),
         *about_joins(log, sessions.sums, settings),

@@ -11,7 +11,7 @@ from fadcm.model.terms.term import Term
 
 class Form(NamedTuple):
     terms: frozenset[Term]
-    kinds: int = 1  # latent user classes
+    classes: int = 1  # latent user classes
     is_cascade: bool = False  # the cascade baseline: users leave at their first click
 
     def plus(self, *terms: Term) -> Form:

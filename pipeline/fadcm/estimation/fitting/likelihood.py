@@ -77,12 +77,12 @@ def _look_up(batch: Observations, tables: StepTables, work: _Buffers) -> None:
 
 
 @inlined
-def _as_if_all_examined(batch: Observations, tables: StepTables, kind: int, work: _Buffers) -> None:
+def _as_if_all_examined(batch: Observations, tables: StepTables, user_class: int, work: _Buffers) -> None:
     """Compute the probabilities of the clicks and page endings for a user who examines every item."""
-    row_probability = work.row_probability[kind]
-    by_click = work.by_click[kind]
-    by_base_probability = work.by_base_probability[kind]
-    click_odds = tables.click_odds[kind]
+    row_probability = work.row_probability[user_class]
+    by_click = work.by_click[user_class]
+    by_base_probability = work.by_base_probability[user_class]
+    click_odds = tables.click_odds[user_class]
     for row in range(len(batch.click)):
         base_probability = work.base_probability[row]
         z = click_probability(base_probability, click_odds, work.discount[row])
@@ -92,9 +92,9 @@ def _as_if_all_examined(batch: Observations, tables: StepTables, kind: int, work
         by_base_probability[row] = by_z * (
             tilt_elasticity(base_probability, click_odds) * (base_probability < 1)
         )
-    page_probability = work.page_probability[kind]
-    by_loading = work.by_loading[kind]
-    next_page = tables.next_page[kind]
+    page_probability = work.page_probability[user_class]
+    by_loading = work.by_loading[user_class]
+    next_page = tables.next_page[user_class]
     for page in range(len(batch.ending)):  # a pass of its own, since lookups do not vectorise
         page_probability[page] = next_page_probability(
             next_page[batch.page_cell[page]], work.page_exit_discount[page]
@@ -117,7 +117,9 @@ def _first_possible_exit(batch: Observations, page: int) -> Any:
 
 
 @inlined
-def _allow_for_leaving(batch: Observations, tables: StepTables, kind: int, page: int, work: _Buffers) -> None:
+def _allow_for_leaving(
+    batch: Observations, tables: StepTables, user_class: int, page: int, work: _Buffers
+) -> None:
     """Correct `_as_if_all_examined` for a user who may leave after any row.
 
     Before the first possible exit, the user certainly continued. From there, with c_j the probability of the click
@@ -131,12 +133,12 @@ def _allow_for_leaving(batch: Observations, tables: StepTables, kind: int, page:
     the log, the user continued after row j with probability w_j = 1 - gone_j / L. Row j's click has the weight
     w_{j-1}. Continuing after it has the weight w_j, and leaving after it w_{j-1} - w_j.
     """
-    row_probability = work.row_probability[kind]
-    by_continuation = work.by_continuation[kind]
+    row_probability = work.row_probability[user_class]
+    by_continuation = work.by_continuation[user_class]
     rows = span(batch.rows, page)
     first_exit = _first_possible_exit(batch, page)
     for row in range(rows.start, first_exit):
-        continuation = continuation_at(batch, tables, kind, row)
+        continuation = continuation_at(batch, tables, user_class, row)
         row_probability[row] *= continuation
         by_continuation[row] = _by_event(continuation, True, SUREST_STAY)
 
@@ -144,27 +146,27 @@ def _allow_for_leaving(batch: Observations, tables: StepTables, kind: int, page:
     there = 1.0
     gone = 0.0
     for row in range(first_exit, rows.stop):
-        continuation = continuation_at(batch, tables, kind, row)
+        continuation = continuation_at(batch, tables, user_class, row)
         there *= row_probability[row]
         gone += there * (1 - continuation)
         there *= continuation
         gone_by[row] = gone
         row_probability[row] = 1.0  # it is part of L now
-    whole = there * work.page_probability[kind, page] + gone + 1e-200
-    work.page_probability[kind, page] = whole
+    whole = there * work.page_probability[user_class, page] + gone + 1e-200
+    work.page_probability[user_class, page] = whole
 
     examined = 1.0
     for row in range(first_exit, rows.stop):
-        work.by_click[kind, row] *= examined
-        work.by_base_probability[kind, row] *= examined
-        continuation = continuation_at(batch, tables, kind, row)
+        work.by_click[user_class, row] *= examined
+        work.by_base_probability[user_class, row] *= examined
+        continuation = continuation_at(batch, tables, user_class, row)
         continued = 1 - gone_by[row] / whole
         left = examined - continued
         by_continuation[row] = (continued - left * continuation / (1 - continuation)) * (
             continuation < SUREST_STAY
         )
         examined = continued
-    work.by_loading[kind, page] *= examined
+    work.by_loading[user_class, page] *= examined
 
 
 @inlined
@@ -185,44 +187,48 @@ def _class_posterior(tables: StepTables, pages: range, rows: range, work: _Buffe
     """Return a user's log-likelihood, by log-sum-exp over the classes, and fill in `posterior` by Bayes' rule."""
     posterior = work.posterior
     most = -np.inf
-    for kind in range(len(posterior)):
-        product, of_rows = _log_product(tables.kind_share[kind], work.row_probability[kind], rows)
-        product, of_pages = _log_product(product, work.page_probability[kind], pages)
-        posterior[kind] = of_rows + of_pages + math.log(product)
-        most = max(most, posterior[kind])
+    for user_class in range(len(posterior)):
+        product, of_rows = _log_product(
+            tables.class_share[user_class], work.row_probability[user_class], rows
+        )
+        product, of_pages = _log_product(product, work.page_probability[user_class], pages)
+        posterior[user_class] = of_rows + of_pages + math.log(product)
+        most = max(most, posterior[user_class])
     total = 0.0
-    for kind in range(len(posterior)):
-        posterior[kind] = math.exp(posterior[kind] - most)
-        total += posterior[kind]
-    for kind in range(len(posterior)):
-        posterior[kind] /= total
+    for user_class in range(len(posterior)):
+        posterior[user_class] = math.exp(posterior[user_class] - most)
+        total += posterior[user_class]
+    for user_class in range(len(posterior)):
+        posterior[user_class] /= total
     return most + math.log(total)
 
 
 @inlined
 def _add_class(
-    batch: Observations, kind: int, pages: range, rows: range, work: _Buffers, gradient: StepTables
+    batch: Observations, user_class: int, pages: range, rows: range, work: _Buffers, gradient: StepTables
 ) -> None:
     """Add one user's derivatives under one class, weighted by its posterior probability."""
-    weight = work.posterior[kind]
-    by_click = work.by_click[kind]
-    by_base_probability = work.by_base_probability[kind]
-    by_loading = work.by_loading[kind]
+    weight = work.posterior[user_class]
+    by_click = work.by_click[user_class]
+    by_base_probability = work.by_base_probability[user_class]
+    by_loading = work.by_loading[user_class]
     by_click_odds = 0.0
     for row in rows:
         work.mean_by_click[row] += weight * by_click[row]
         work.mean_by_base_probability[row] += weight * by_base_probability[row]
         # d logit p = d log p / (1 - p)
         by_click_odds += by_base_probability[row] * (1 - work.base_probability[row])
-    gradient.kind_share[kind] += weight
-    gradient.click_odds[kind] += weight * by_click_odds
+    gradient.class_share[user_class] += weight
+    gradient.click_odds[user_class] += weight * by_click_odds
     for page in pages:
-        gradient.next_page[kind, batch.page_cell[page]] += weight * by_loading[page]
+        gradient.next_page[user_class, batch.page_cell[page]] += weight * by_loading[page]
         work.mean_by_loading[page] += weight * by_loading[page]
     if gradient.leaves_within:
         for row in rows:
-            gradient.within[kind, np.uint8(batch.click[row])] += weight * work.by_continuation[kind, row]
-            gradient.exit_discount[batch.cell[row]] += weight * work.by_continuation[kind, row]
+            gradient.within[user_class, np.uint8(batch.click[row])] += (
+                weight * work.by_continuation[user_class, row]
+            )
+            gradient.exit_discount[batch.cell[row]] += weight * work.by_continuation[user_class, row]
 
 
 @inlined
@@ -230,7 +236,7 @@ def _add_to_tables(batch: Observations, work: _Buffers, gradient: StepTables) ->
     """Add the batch's derivatives to `gradient`. That for the log of a product applies to the log of each factor."""
     for row in range(len(batch.item)):
         gradient.relevance[batch.item[row]] += work.mean_by_base_probability[row]
-        gradient.attention[batch.cell[row]] += work.mean_by_base_probability[row]
+        gradient.position_bias[batch.cell[row]] += work.mean_by_base_probability[row]
         gradient.discount[batch.cell[row]] += work.mean_by_click[row]
         work.mean_by_base_probability[row] = work.mean_by_click[row] = 0.0
     for page in range(len(batch.ending)):
@@ -267,23 +273,23 @@ def _log_likelihood(
     gradient: StepTables,
     work: _Buffers,
 ) -> None:
-    kinds = len(work.posterior)
+    classes = len(work.posterior)
     for number in range(len(cuts) - 1):
         batch = _batch_of(log, cuts[number], cuts[number + 1])
         _look_up(batch, tables, work)
-        for kind in range(kinds):
-            _as_if_all_examined(batch, tables, kind, work)
+        for user_class in range(classes):
+            _as_if_all_examined(batch, tables, user_class, work)
             if tables.leaves_within:
                 for page in range(len(batch.ending)):
-                    _allow_for_leaving(batch, tables, kind, page, work)
+                    _allow_for_leaving(batch, tables, user_class, page, work)
         for user in range(len(batch.pages) - 1):
             pages = span(batch.pages, user)
             first_row = np.uint64(batch.rows[pages.start] - batch.rows[0])
             end_row = np.uint64(batch.rows[pages.stop] - batch.rows[0])
             rows = range(first_row, end_row)
             by_user[cuts[number] - cuts[0] + user] = _class_posterior(tables, pages, rows, work)
-            for kind in range(kinds):
-                _add_class(batch, kind, pages, rows, work, gradient)
+            for user_class in range(classes):
+                _add_class(batch, user_class, pages, rows, work, gradient)
         _add_to_tables(batch, work, gradient)
 
 
@@ -294,8 +300,8 @@ def log_likelihood(
     begins = log.rows[log.pages[first : end + 1]]
     cuts = np.append(np.flatnonzero(starts(begins[:-1] // _BATCH_ROWS)), end - first)
     rows = np.diff(begins[cuts]).max(initial=0)
-    kinds = len(tables.kind_share)
-    work = _Buffers._make([*np.zeros((6, rows)), *np.empty((6, kinds, rows)), np.empty(kinds)])
+    classes = len(tables.class_share)
+    work = _Buffers._make([*np.zeros((6, rows)), *np.empty((6, classes, rows)), np.empty(classes)])
     by_user = np.empty(end - first)
     gradient = tables.with_arrays([np.zeros_like(array) for array in tables.arrays])
     _log_likelihood(log, tables, cuts + first, by_user, gradient, work)

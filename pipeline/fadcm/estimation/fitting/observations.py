@@ -43,10 +43,10 @@ class Observations(NamedTuple):
 class StepTables(NamedTuple):
     """The inputs of `model.step` for K latent user classes. The same type holds gradients for their logarithms."""
 
-    kind_share: np.ndarray  # (K,)
+    class_share: np.ndarray  # (K,)
     click_odds: np.ndarray  # (K,)
     relevance: np.ndarray  # (items,)
-    attention: np.ndarray  # (cells,) position bias
+    position_bias: np.ndarray  # (cells,) position bias
     discount: np.ndarray  # (cells,) the effect of fatigue on clicks
     exit_discount: np.ndarray  # (cells,) and on continuation
     within: np.ndarray  # (K, 2) continuation within a page, after a skip and after a click
@@ -56,7 +56,7 @@ class StepTables(NamedTuple):
 
     @property
     def factor(self) -> np.ndarray:
-        return self.attention * self.discount
+        return self.position_bias * self.discount
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -74,7 +74,7 @@ def span(level: np.ndarray, group: int) -> range:
 
 @inlined
 def base_probability_at(log: Observations, tables: StepTables, row: int) -> float:
-    return step.base_probability(tables.relevance[log.item[row]], tables.attention[log.cell[row]])
+    return step.base_probability(tables.relevance[log.item[row]], tables.position_bias[log.cell[row]])
 
 
 @inlined
@@ -83,8 +83,8 @@ def click_probability(base_probability: float, click_odds: float, discount: floa
 
 
 @inlined
-def continuation_at(log: Observations, tables: StepTables, kind: int, row: int) -> float:
-    continuation = tables.within[kind, np.uint8(log.click[row])]
+def continuation_at(log: Observations, tables: StepTables, user_class: int, row: int) -> float:
+    continuation = tables.within[user_class, np.uint8(log.click[row])]
     return min(step.continuation_probability(continuation, tables.exit_discount[log.cell[row]]), SUREST_STAY)
 
 

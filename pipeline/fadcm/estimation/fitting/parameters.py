@@ -19,12 +19,12 @@ from fadcm.estimation.fitting.design import Design, in_order
 from fadcm.estimation.fitting.form import Form
 from fadcm.estimation.fitting.observations import StepTables
 from fadcm.model.terms.fatigue import FATIGUE
-from fadcm.model.terms.kinds import KindBlocks, kinds_gradient
 from fadcm.model.terms.pages import CONTINUATION
 from fadcm.model.terms.term import Input
+from fadcm.model.terms.user_classes import ClassBlocks, class_gradient
 
 Blocks = dict[str, np.ndarray]
-"""θ by name: `LEVEL`, a term's name, or a field of `KindBlocks`."""
+"""θ by name: `LEVEL`, a term's name, or a field of `ClassBlocks`."""
 LEVEL = "level"
 _CASCADE = logit(0.01)  # in a strict cascade, a second click would have probability 0
 
@@ -57,7 +57,7 @@ class Parameters:
         )
         self.mean_click_columns = design.share @ self.click_columns
         sizes = {LEVEL: levels} | {term.name: design.columns[term].shape[1] for term in terms}
-        sizes |= dict.fromkeys(KindBlocks._fields, form.kinds if form.kinds > 1 else 0)
+        sizes |= dict.fromkeys(ClassBlocks._fields, form.classes if form.classes > 1 else 0)
         self.blocks = dict(zip(sizes, _slices(sizes.values()), strict=True))
         self.size = sum(sizes.values())
         self.leaves_within = self.has(Input.WITHIN)
@@ -77,8 +77,8 @@ class Parameters:
     def unpacked(self, theta: np.ndarray) -> Blocks:
         return {name: theta[block] for name, block in self.blocks.items() if len(theta[block])}
 
-    def kinds(self, theta: np.ndarray) -> KindBlocks:
-        return KindBlocks._make(theta[self.blocks[name]] for name in KindBlocks._fields)
+    def classes(self, theta: np.ndarray) -> ClassBlocks:
+        return ClassBlocks._make(theta[self.blocks[name]] for name in ClassBlocks._fields)
 
     def linear(self, acts_on: Input, theta: np.ndarray) -> np.ndarray:
         """The linear predictor of an input: its logarithm or its log-odds."""
@@ -88,21 +88,21 @@ class Parameters:
         """Each item's click probability at the log's mean fatigue and position bias."""
         return _probability(self.design.item_columns @ theta[self.blocks[LEVEL]] + items)
 
-    def attention(self, theta: np.ndarray) -> np.ndarray:
+    def position_bias(self, theta: np.ndarray) -> np.ndarray:
         return np.exp(self.linear(Input.POSITION_BIAS, theta).clip(-25, 25))
 
     def tables(self, theta: np.ndarray, items: np.ndarray) -> StepTables:
-        kinds = self.kinds(theta)
-        stay = kinds.stay_log_odds()[:, None]
+        classes = self.classes(theta)
+        stay = classes.stay_log_odds()[:, None]
         within = self.linear(Input.WITHIN, theta) + stay
         next_page = self.linear(Input.NEXT_PAGE, theta) + stay
         self._fix_cascade(within, next_page, _CASCADE)
         at_the_mean = self.mean_click_columns @ theta[self.of_clicks]
         return StepTables(
-            kind_share=kinds.shares(),
-            click_odds=np.exp(kinds.click_log_odds(self.design.click_rate)),
+            class_share=classes.shares(),
+            click_odds=np.exp(classes.click_log_odds(self.design.click_rate)),
             relevance=self.item_probability(theta, items) * np.exp(-at_the_mean.clip(-25, 25)),
-            attention=self.attention(theta),
+            position_bias=self.position_bias(theta),
             discount=self._given_discount * np.exp(self.linear(Input.DISCOUNT, theta).clip(-25, 25)),
             exit_discount=np.exp(self.linear(Input.EXIT_DISCOUNT, theta).clip(-25, 3)),
             within=_probability(within),
@@ -129,12 +129,14 @@ class Parameters:
         by_within = by_logs.within * (1 - tables.within)
         by_next_page = by_logs.next_page * (1 - tables.next_page)
         self._fix_cascade(by_within, by_next_page, 0.0)
-        of_kinds = KindBlocks(by_logs.kind_share, by_logs.click_odds, by_next_page.sum(1) + by_within.sum(1))
-        by_kinds = kinds_gradient(tables.kind_share, tables.click_odds, self.design.click_rate, of_kinds)
-        gradient = self.packed({LEVEL: by_items @ self.design.item_columns} | by_kinds._asdict())
+        of_classes = ClassBlocks(
+            by_logs.class_share, by_logs.click_odds, by_next_page.sum(1) + by_within.sum(1)
+        )
+        by_classes = class_gradient(tables.class_share, tables.click_odds, self.design.click_rate, of_classes)
+        gradient = self.packed({LEVEL: by_items @ self.design.item_columns} | by_classes._asdict())
         by_linear = {
             Input.DISCOUNT: by_logs.discount,
-            Input.POSITION_BIAS: by_logs.attention,
+            Input.POSITION_BIAS: by_logs.position_bias,
             Input.NEXT_PAGE: by_next_page.sum(0),
             Input.WITHIN: by_within.sum(0),
             Input.EXIT_DISCOUNT: by_logs.exit_discount,

@@ -23,8 +23,8 @@ import scipy.linalg
 from fadcm.estimation.fitting.arrangement import Arranged
 from fadcm.estimation.fitting.observations import CONTINUED, UNKNOWN
 from fadcm.estimation.fitting.parameters import Parameters
-from fadcm.model.terms.kinds import KindBlocks
 from fadcm.model.terms.term import Input
+from fadcm.model.terms.user_classes import ClassBlocks
 
 
 class Point(NamedTuple):
@@ -93,14 +93,14 @@ def _of_continuation(data: Arranged, parameters: Parameters) -> np.ndarray:
     of_loading = (next_page_columns.T @ (next_page_columns * variance[:, None])).toarray()
 
     clicks = float(data.item_clicks.sum())
-    kinds = parameters.form.kinds
+    classes = parameters.form.classes
     of_leaving = clicks / 10 if parameters.leaves_within else 0.0
-    of_kinds = KindBlocks(
-        share=np.full(kinds, len(log.pages) / 20 / kinds),
-        clicks=np.full(kinds, clicks / 4 / kinds),
-        stay=np.full(kinds, (variance.sum() + of_leaving) / 4 / kinds),
+    of_classes = ClassBlocks(
+        share=np.full(classes, len(log.pages) / 20 / classes),
+        clicks=np.full(classes, clicks / 4 / classes),
+        stay=np.full(classes, (variance.sum() + of_leaving) / 4 / classes),
     )
-    diagonal = parameters.packed(of_kinds._asdict())
+    diagonal = parameters.packed(of_classes._asdict())
     diagonal[parameters.of[Input.WITHIN]] = of_leaving
     if parameters.has(Input.EXIT_DISCOUNT):
         by_page = np.add.reduceat(parameters.columns[Input.EXIT_DISCOUNT].toarray()[log.cell], log.rows[:-1])

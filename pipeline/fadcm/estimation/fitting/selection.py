@@ -22,12 +22,12 @@ from fadcm.estimation.fitting.user_fit import UserFit, fit_users
 from fadcm.estimation.relevance import fit_prior
 from fadcm.model.behaviour import OPTIONAL_TERMS
 from fadcm.model.terms.fatigue import FATIGUE
-from fadcm.model.terms.kinds import KINDS, MOST_KINDS
 from fadcm.model.terms.leaving import LEAVING
 from fadcm.model.terms.pages import NEXT_PAGE_BY_CLICK, NEXT_PAGE_BY_NUMBER, NEXT_PAGE_BY_SIZE, PAGES
 from fadcm.model.terms.position_bias import POSITION_BIAS_BY_SLOT, POSITION_BIAS_BY_START
 from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, NEXT_PAGE_BY_SURFACE
 from fadcm.model.terms.term import Input, Term
+from fadcm.model.terms.user_classes import MAX_CLASSES, USER_CLASSES
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 from fadcm.stats.estimate import Estimate
 
@@ -204,10 +204,10 @@ def _forward_pass(fits: _HeldOutFits, form: Form, terms: list[Term], trials: dic
         if term not in form.terms and _can_try(term, form, fits.arrangements):
             trials[term] = fits.trial(term, form.plus(term), form, near=form)
             form = form.plus(term) if trials[term].taken else form
-    while form.kinds < MOST_KINDS:
-        more = form._replace(kinds=form.kinds + 1)
-        trials[KINDS] = fits.trial(KINDS, more, form, near=form)
-        if not trials[KINDS].taken:
+    while form.classes < MAX_CLASSES:
+        more = form._replace(classes=form.classes + 1)
+        trials[USER_CLASSES] = fits.trial(USER_CLASSES, more, form, near=form)
+        if not trials[USER_CLASSES].taken:
             break
         form = more
     return form
@@ -254,8 +254,10 @@ def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: boo
         if form == grown:
             break
         terms = [term for term in terms if term not in grown.terms]
-    if form.kinds > 1:
-        trials[KINDS] = fits.trial(KINDS, form, form._replace(kinds=1), near=form)._replace(taken=True)
+    if form.classes > 1:
+        trials[USER_CLASSES] = fits.trial(USER_CLASSES, form, form._replace(classes=1), near=form)._replace(
+            taken=True
+        )
     trials[NEXT_PAGE_BY_CLICK] = fits.trial(
         NEXT_PAGE_BY_CLICK, form, form.less(NEXT_PAGE_BY_CLICK), near=form
     )
@@ -272,7 +274,7 @@ def select_terms(arrangements: Arrangements, is_filtered: bool, has_fatigue: boo
         fits.fit(baseline, near=form)
         baselines.append((name, fits.loss(baseline), fits.gain(form, baseline)))
     settled = [
-        trial._replace(taken=trial.term in form.terms or (trial.term == KINDS and trial.taken))
+        trial._replace(taken=trial.term in form.terms or (trial.term == USER_CLASSES and trial.taken))
         for trial in trials.values()
     ]
     return Selection(form, fits.fit(form), settled, baselines, fits.converged)

@@ -19,10 +19,10 @@ from fadcm.estimation.fitting.preconditioner import Point
 from fadcm.estimation.fitting.prediction import Predictions, predict
 from fadcm.estimation.item_learning import Exposed
 from fadcm.model.behaviour import TERMS, Behaviour
-from fadcm.model.terms.kinds import KINDS, KindBlocks
 from fadcm.model.terms.pages import CONTINUATION, LARGEST_PAGE, PAGES
 from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, click_levels
 from fadcm.model.terms.term import Fitted, Input
+from fadcm.model.terms.user_classes import USER_CLASSES, ClassBlocks
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, spread, totals
 from fadcm.stats.clustered import cluster_variance
@@ -70,16 +70,18 @@ class UserFit:
     @cached_property
     def session_shares(self) -> np.ndarray:
         """Each latent class's share of sessions. A simulated user is one session, so users are weighted by sessions."""
-        if self.form.kinds == 1:
+        if self.form.classes == 1:
             return np.ones(1)
         sessions = totals(self.data.number == 0, self.data.observations.pages)
-        return sessions @ self.predictions(self.data).kind / sessions.sum()
+        return sessions @ self.predictions(self.data).user_class / sessions.sum()
 
     @property
     def page_shares(self) -> np.ndarray:
         """Each latent class's share of pages, in the order of `Behaviour.kinds`."""
         pages = np.diff(self.data.observations.pages)
-        return (pages @ self.predictions(self.data).kind / pages.sum())[np.argsort(self.tables.click_odds)]
+        return (pages @ self.predictions(self.data).user_class / pages.sum())[
+            np.argsort(self.tables.click_odds)
+        ]
 
     @property
     def relevance(self) -> np.ndarray:
@@ -103,7 +105,7 @@ class UserFit:
 
     def factor(self, theta: np.ndarray, discount: Discounts) -> np.ndarray:
         """Each cell's position bias times its fatigue discount, like `tables.factor` but for another θ and discount."""
-        return self.parameters.attention(theta) * self.data.design.mean_discount(discount)
+        return self.parameters.position_bias(theta) * self.data.design.mean_discount(discount)
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -128,17 +130,18 @@ class UserFit:
 
     def _fitted(self, theta: np.ndarray) -> Fitted:
         design = self.data.design
-        kinds = self.parameters.kinds(theta)
-        stay = kinds.stay_log_odds()
+        classes = self.parameters.classes(theta)
+        stay = classes.stay_log_odds()
         mean_stay = self.session_shares @ stay
         return Fitted(
-            terms=self.form.terms | ({CONTINUATION, KINDS} if self.form.kinds > 1 else {CONTINUATION}),
+            terms=self.form.terms
+            | ({CONTINUATION, USER_CLASSES} if self.form.classes > 1 else {CONTINUATION}),
             blocks=self.parameters.unpacked(theta),
             cells=design.cells,
             next_page=self.parameters.linear(Input.NEXT_PAGE, theta) + mean_stay + self.next_page_shift,
             has_changed=bool(self.next_page_shift),
             mean_stay=mean_stay,
-            kinds=np.column_stack([self.session_shares, kinds.click_log_odds(design.click_rate), stay]),
+            classes=np.column_stack([self.session_shares, classes.click_log_odds(design.click_rate), stay]),
             surface_shares=self._surface_shares,
             page_sizes=self._page_sizes,
         )
@@ -200,10 +203,10 @@ def _first_guess(data: Arranged, form: Form, near: UserFit | None) -> Blocks:
     if near and near.data.design is data.design:
         guess |= near.blocks
     elif near:  # only these mean the same in both arrangements
-        guess |= {name: theta for name, theta in near.blocks.items() if name in (LEVEL, *KindBlocks._fields)}
-    kinds = KindBlocks._make(guess.get(name, np.zeros(1)) for name in KindBlocks._fields)
-    if len(kinds.share) == form.kinds - 1:
-        guess |= kinds.split()._asdict()
+        guess |= {name: theta for name, theta in near.blocks.items() if name in (LEVEL, *ClassBlocks._fields)}
+    classes = ClassBlocks._make(guess.get(name, np.zeros(1)) for name in ClassBlocks._fields)
+    if len(classes.share) == form.classes - 1:
+        guess |= classes.split()._asdict()
     return guess
 
 

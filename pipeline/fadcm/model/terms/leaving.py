@@ -10,9 +10,9 @@ from scipy.special import expit, logit
 
 from fadcm.model.step import tilted
 from fadcm.model.terms.cells import Cells
-from fadcm.model.terms.kinds import continuation_odds
 from fadcm.model.terms.pages import pages_of
 from fadcm.model.terms.term import Extent, Fitted, Input, Keys, Term, all_rounded
+from fadcm.model.terms.user_classes import continuation_odds
 
 
 class Leaving(Term):

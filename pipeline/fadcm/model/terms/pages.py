@@ -16,7 +16,6 @@ from scipy.special import expit
 
 from fadcm.model.step import tilted
 from fadcm.model.terms.cells import Cells, spline_basis
-from fadcm.model.terms.kinds import continuation_odds
 from fadcm.model.terms.term import (
     Extent,
     Factor,
@@ -31,6 +30,7 @@ from fadcm.model.terms.term import (
     require_sum_to_one,
     rounded,
 )
+from fadcm.model.terms.user_classes import continuation_odds
 
 LARGEST_PAGE = 10_000
 _RARE_SIZE = 1e-4  # sizes with a smaller share of the pages are dropped: they slow the replay and add little

@@ -67,10 +67,10 @@ def across_surfaces(user: UserArrays, surfaces: tuple[Surface, ...]) -> UserArra
     shares = np.array([surface.share for surface in surfaces], float)
     sizes = np.array([surface.sizes or user.size_share[0] for surface in surfaces], float)
     return user._replace(
-        kind_share=np.outer(shares / shares.sum(), user.kind_share).ravel(),
+        class_share=np.outer(shares / shares.sum(), user.class_share).ravel(),
         click_odds=np.tile(user.click_odds, len(surfaces)),
         surface_bias=np.outer([surface.clicks for surface in surfaces], user.surface_bias).ravel(),
-        size_share=np.repeat(sizes / sizes.sum(1, keepdims=True), len(user.kind_share), axis=0),
+        size_share=np.repeat(sizes / sizes.sum(1, keepdims=True), len(user.class_share), axis=0),
         next_page=np.concatenate([tilted(user.next_page, surface.stay) for surface in surfaces]),
         within=np.tile(user.within, (len(surfaces), 1)),
     )

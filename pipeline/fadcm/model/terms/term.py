@@ -59,7 +59,7 @@ class Fitted(NamedTuple):
     next_page: np.ndarray  # log-odds by page cell, for the average session
     has_changed: bool  # continuation changed over time, so `next_page` is that of the recent days only
     mean_stay: float  # what the latent user classes add to the log-odds of continuation, on average
-    kinds: np.ndarray  # (K, 3) each class's share of sessions, and log-odds of a click and of continuation
+    classes: np.ndarray  # (K, 3) each class's share of sessions, and log-odds of a click and of continuation
     surface_shares: np.ndarray  # of the sessions
     page_sizes: list[dict[int, int]]  # for each surface, the number of pages of each size
 

@@ -26,10 +26,10 @@ from fadcm.model.terms.term import (
     rounded,
 )
 
-MOST_KINDS = 5
+MAX_CLASSES = 5
 
 
-class Kind(Part):
+class UserClass(Part):
     """A latent user class. `clicks` multiplies the odds of a click, and `stay` the odds of continuation."""
 
     share: Probability
@@ -37,16 +37,16 @@ class Kind(Part):
     stay: Factor = 1.0
 
 
-def _make_up_all_users(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
-    require_sum_to_one([kind.share for kind in kinds])
-    return kinds
+def _make_up_all_users(classes: tuple[UserClass, ...]) -> tuple[UserClass, ...]:
+    require_sum_to_one([user_class.share for user_class in classes])
+    return classes
 
 
-Mixture = Annotated[tuple[Kind, ...], AfterValidator(_make_up_all_users)]
+Mixture = Annotated[tuple[UserClass, ...], AfterValidator(_make_up_all_users)]
 
 
 def _of_each(keys: Keys, name: str) -> np.ndarray:
-    return np.array([getattr(kind, name) for kind in keys.kinds or (Kind(share=1),)], float)
+    return np.array([getattr(user_class, name) for user_class in keys.kinds or (UserClass(share=1),)], float)
 
 
 def continuation_odds(keys: Keys) -> np.ndarray:
@@ -54,7 +54,7 @@ def continuation_odds(keys: Keys) -> np.ndarray:
     return _of_each(keys, "stay")
 
 
-class KindBlocks(NamedTuple):
+class ClassBlocks(NamedTuple):
     """The classes' blocks of θ, or of a gradient. They are empty if there is only one class."""
 
     share: np.ndarray
@@ -82,12 +82,12 @@ class KindBlocks(NamedTuple):
 
         return clicks - brentq(excess, -21, 21, xtol=1e-14)
 
-    def split(self) -> KindBlocks:
+    def split(self) -> ClassBlocks:
         """Starting values for a fit with one more class: the largest class is split in two."""
         share, clicks, stay = self
         most = share.argmax()
         halves = np.array([-0.4, 0.4])
-        return KindBlocks(
+        return ClassBlocks(
             share=np.append(np.delete(share, most), share[most] - np.log([2, 2])),
             clicks=np.append(np.delete(clicks, most), clicks[most] + halves),
             stay=np.append(np.delete(stay, most), stay[most] + halves * (-0.5) ** len(share)),
@@ -98,9 +98,9 @@ def _centred(block: np.ndarray) -> np.ndarray:
     return block - block.mean() if len(block) else np.zeros(1)
 
 
-def kinds_gradient(
-    shares: np.ndarray, click_odds: np.ndarray, click_rate: float, by_logs: KindBlocks
-) -> KindBlocks:
+def class_gradient(
+    shares: np.ndarray, click_odds: np.ndarray, click_rate: float, by_logs: ClassBlocks
+) -> ClassBlocks:
     """The gradient with respect to the blocks, given that with respect to the log shares and log odds ratios.
 
     The centre c solves Σ share · p = the click rate, where p is a class's click probability on a typical
@@ -112,26 +112,28 @@ def kinds_gradient(
     pull = shares * typical * (1 - typical)
     by_centre = -by_logs.clicks.sum() / pull.sum()
     by_share = by_logs.share + by_centre * shares * typical
-    return KindBlocks(
+    return ClassBlocks(
         share=by_share - by_share.sum() * shares,
         clicks=by_logs.clicks + by_centre * pull,
         stay=by_logs.stay - by_logs.stay.mean(),
     )
 
 
-class Kinds(Term):
+class UserClasses(Term):
     name = "kinds of user"
     replaces_g_and_q = True
 
     def arrays(self, keys: Keys, extent: Extent) -> dict[str, Any]:
         shares = _of_each(keys, "share")
-        return {"kind_share": shares / shares.sum(), "click_odds": _of_each(keys, "clicks")}
+        return {"class_share": shares / shares.sum(), "click_odds": _of_each(keys, "clicks")}
 
     def write(self, fitted: Fitted, world: dict[str, Any]) -> None:
         world["kinds"] = tuple(
-            Kind(share=share, clicks=rounded(np.exp(clicks)), stay=rounded(np.exp(stay - fitted.mean_stay)))
-            for share, clicks, stay in sorted(fitted.kinds.tolist(), key=lambda kind: kind[1])
+            UserClass(
+                share=share, clicks=rounded(np.exp(clicks)), stay=rounded(np.exp(stay - fitted.mean_stay))
+            )
+            for share, clicks, stay in sorted(fitted.classes.tolist(), key=lambda user_class: user_class[1])
         )
 
 
-KINDS = Kinds()
+USER_CLASSES = UserClasses()
