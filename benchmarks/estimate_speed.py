@@ -3,7 +3,7 @@
 Usage: FOLDER [full] [events] [daily] [small-days] [tenfold] [one-user]
 
 The logs are written into FOLDER once: 1.1 GB, and up to 4.5 GB more for each word. With BASELINE set to a
-checkout of another commit, `full` measures that too.
+checkout of another commit, `full` and the daily runs measure that too.
 """
 
 import shutil
@@ -96,7 +96,12 @@ def daily(share=1):
         for name, flags in (("32nd day, --window 7d", items + week), ("32nd day", items)):
             estimate(*days[:-1], *flags)
             costs[name] = estimate(*days, *flags, fresh=False)
-        return {"rebuild": estimate(*days, *items)} | costs
+        costs = {"rebuild": estimate(*days, *items)} | costs
+        if AT_BASELINE:
+            estimate(*days[:-1], *items, env=AT_BASELINE)
+            costs["32nd day at BASELINE"] = estimate(*days, *items, fresh=False, env=AT_BASELINE)
+            costs["rebuild at BASELINE"] = estimate(*days, *items, env=AT_BASELINE)
+        return costs
 
     side_by_side(one_round)
     print_store()
