@@ -95,14 +95,15 @@ def counted(folder, *logs, **settings):
     """The stages up to the sample, with no fit. Two logs with the same `essence` give the same estimates."""
     log, sessions, loaded, runner = sessions_of(folder, *logs, **settings)
     counts = counts_of(log, sessions, loaded)
-    sums, *rest = handed_on(sessions, loaded, runner)
+    sums, items, *rest = handed_on(sessions, loaded, runner)
+    items = items._replace(listed_items=0, listed_beyond=0)  # whether an item table gave the categories
     moments = {name: total for name, total in sums.items() if len(name) <= 2 or name.endswith("users")}
     return SimpleNamespace(
         counts=counts,
         warnings=[*log.warnings, *about_events(counts, loaded), *about_joins(log, sessions.sums, loaded)],
         exits=count_exits(sessions.sums.outcomes),
         catalogue=sessions.items.catalogue,
-        essence=(counts.model_dump(exclude=_OF_THE_FORM), moments, *rest),
+        essence=(counts.model_dump(exclude=_OF_THE_FORM), moments, items, *rest),
     )
 
 
