@@ -47,7 +47,7 @@ def measure(name, seed):
     """These logs have neither scores nor shuffles, so the re-ranker can take over only from a list that falls short."""
     site = KINDS[name](seed)
     with tempfile.TemporaryDirectory() as folder:
-        analyse = partial(estimated, Path(folder), site.log(), threads=1, seed=seed, columns=site.columns)
+        analyse = partial(estimated, Path(folder), site.log(), seed=seed, columns=site.columns)
         found = analyse(subjects=["list"])
         if not found.grounds.list_withheld and found.claims.subject is None:
             found = analyse(subjects=["list", "reranker"])

@@ -22,7 +22,7 @@ def measure(name, users):
     truth = {"exit_fatigue_rate": 0, "frequency_rate": 0} | dict(trouble.planted)
     for seed in range(1000, 1000 + LOGS):
         with tempfile.TemporaryDirectory() as folder:
-            found = estimated(Path(folder), trouble.log(users, seed), threads=1)
+            found = estimated(Path(folder), trouble.log(users, seed))
         wrong.update(mistakes := trouble.mistakes(found), any=bool(mistakes))
         claims.update([f"continuation {found.claims.continuation}", f"fatigue {found.claims.fatigue}"])
         covered.update({key: int(getattr(found.estimates, key).holds(value)) for key, value in truth.items()})

@@ -84,7 +84,7 @@ def simulator(seeds):
     with tempfile.TemporaryDirectory() as scratch:
         for seed in seeds:
             log, ranking, truth = shuffled_log(400, seed)
-            estimation = estimated(Path(scratch), log, randomized=True, threads=1)
+            estimation = estimated(Path(scratch), log, randomized=True)
             estimates.append({"simulator": _predicted(estimation.analysis, ranking, 3)})
     report("pages of 8, no interaction, first 3", estimates, truth)
 

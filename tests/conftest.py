@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import sync_playwright
 
-from fadcm._memory import reuse_freed
+from fadcm import _memory
 from fadcm.report.canvas import render
 from tests.support.planted import exponential, planted_log
 
@@ -22,8 +22,9 @@ def real_data():
 
 
 def pytest_configure():
-    """As on the command line. Page faults and garbage collection would take a good part of the tests' time."""
-    reuse_freed()
+    """Page faults and garbage collection would take a good part of the tests' time, so freed memory is kept."""
+    _memory.reuse_freed()
+    _memory._glibc = lambda: None
     gc.set_threshold(200_000)
 
 

@@ -23,7 +23,7 @@ def _clicks(order, relevance, rate):
 
 def decided(folder, log, seed=0, **settings):
     """With the decision on the list alone. Also returns the list's lift and its items."""
-    found = estimated(folder, log, subjects=["list"], threads=1, seed=seed, **settings)
+    found = estimated(folder, log, subjects=["list"], seed=seed, **settings)
     return found, found.analysis.recommended.proposal.lift, found.tables["recommendation"]["item"].to_list()
 
 
@@ -32,7 +32,7 @@ def shipped(folder, log, candidates=None, **settings):
     if candidates is not None:
         candidates.write_parquet(folder / "candidates.parquet")
         settings["candidates"] = [folder / "candidates.parquet"]
-    found = estimated(folder, log, subjects=["reranker"], threads=1, **settings)
+    found = estimated(folder, log, subjects=["reranker"], **settings)
     return found, found.analysis.reranker and found.analysis.reranker.document
 
 

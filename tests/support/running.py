@@ -108,9 +108,9 @@ def counted(folder, *logs, **settings):
 
 
 @one_blas_thread()
-def estimated(folder, *logs, subjects=(), **settings):
+def estimated(folder, *logs, subjects=(), threads=1, **settings):
     """The summary's fields, its tables and the analysis behind them, without the report. It proposes `subjects`."""
-    log, sessions, loaded, runner = sessions_of(folder, *logs, **settings)
+    log, sessions, loaded, runner = sessions_of(folder, *logs, threads=threads, **settings)
     analysis = analyse(log, sessions, loaded, Driver(runner), subjects)
     summary = new_summary("estimate")
     summary.warnings += log.warnings
