@@ -43,6 +43,7 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "window": (ESTIMATING, str, "DURATION"),
     "stale_after": (ESTIMATING, str, "DURATION"),
     "randomized": (ESTIMATING, bool, None),
+    "groupings": (ESTIMATING, list[str], "NAME"),
     "categories": (ESTIMATING, int, "N"),
     "items_per_category": (ESTIMATING, int, "N"),
     "max_length": (ESTIMATING, int, "N"),

@@ -25,6 +25,9 @@ An id is any text, and becomes a 64-bit key. A bad probability or amount is fata
 MOST_LABELS = 1_000
 """The maximum number of distinct values of a label in one log."""
 
+CATEGORY = "category"
+"""The name of the log's own grouping, beside those that --grouping names."""
+
 _EVERY_PURPOSE: tuple[Purpose, ...] = ("estimate", "shuffled", "weighted")
 _WITH_PAGES: tuple[Purpose, ...] = ("estimate", "shuffled")
 
@@ -60,7 +63,7 @@ class Role:
     absent_name: str = ""
     """For a label: a row without a value is kept, with the `absent` key and this name."""
     may_be_empty: bool = False
-    """For an optional number: a row without a value is kept, with the `absent` value."""
+    """For an optional number or flag: a row without a value is kept, with the `absent` value."""
     merge: Literal["min", "max", "bool_or", "farthest"] | None = None
     """How values of duplicate rows are merged: a SQL aggregate, or the value farthest from 0."""
     is_public: bool = True
@@ -198,6 +201,28 @@ _DECLARED = (
         merge="max",
     ),
     Role(
+        "value",
+        "number",
+        likely_names=("^(ad|max|click)?bid(price|amount|value)?$", "^(e?cpc|payout|clickvalue|value|price)$"),
+        read_for=_WITH_PAGES,
+        is_optional=True,
+        reject_reason="an unreadable value",
+        absent=-math.inf,
+        may_be_empty=True,
+        merge="max",
+    ),
+    Role(
+        "pinned",
+        "flag",
+        likely_names=("^(is)?(pinned|pin|promoted|promo|promotion|sponsored)$", "^isad$"),
+        read_for=("estimate",),
+        is_optional=True,
+        reject_reason="a pinned flag that is neither true nor false",
+        absent=False,
+        may_be_empty=True,
+        merge="bool_or",
+    ),
+    Role(
         "request",
         "id",
         likely_names=(
@@ -258,7 +283,7 @@ CARRIED_ROLES = tuple(role.name for role in _DECLARED if role.is_optional and no
 CLICK_ROLES = tuple(role.name for role in _DECLARED if "clicks" in role.needed_in)
 JOINING_ROLES = ("request", "position")
 """Extra join keys for click events, used when both the event and the log have them."""
-CANDIDATE_ROLES = ("user", "time", "request", "item", "score", "category")
+CANDIDATE_ROLES = ("user", "time", "request", "item", "score", "value", "category")
 ITEM_ROLES = tuple(role.name for role in _DECLARED if "items" in role.needed_in)
 
 

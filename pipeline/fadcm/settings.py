@@ -31,7 +31,7 @@ from fadcm._locations import Address, Location, located
 from fadcm._quantities import duration, size
 from fadcm._settings_file import PATH_LISTS, PATHS, read_settings
 from fadcm.errors import InputError
-from fadcm.roles import CLICK_ROLES, JOINING_ROLES, PUBLIC_ROLES
+from fadcm.roles import CATEGORY, CLICK_ROLES, JOINING_ROLES, PUBLIC_ROLES
 
 _OF_CLICKS = (*CLICK_ROLES, "click", *JOINING_ROLES)
 _MAX_COUNT = 10**9
@@ -44,10 +44,12 @@ def _as_list(value: Any) -> Any:
 
 
 def _with_plural_key(given: dict[str, Any]) -> dict[str, Any]:
-    """Accept `clicks_column`, the flag's spelling, as an alias of `clicks_columns`."""
-    if "clicks_column" in given and "clicks_columns" in given:
-        raise InputError("clicks_column and clicks_columns are one setting; give only one of them")
-    return {"clicks_columns" if name == "clicks_column" else name: value for name, value in given.items()}
+    """Accept a flag's spelling, such as `grouping`, as an alias of the setting's."""
+    plurals = {"clicks_column": "clicks_columns", "grouping": "groupings"}
+    for singular, plural in plurals.items():
+        if singular in given and plural in given:
+            raise InputError(f"{singular} and {plural} are one setting; give only one of them")
+    return {plurals.get(name, name): value for name, value in given.items()}
 
 
 def _as_location(value: Any) -> Location:
@@ -126,7 +128,8 @@ class Settings(BaseModel):
         None, description="Keep only the click tables' rows that meet this DuckDB SQL condition"
     )
     candidates: tuple[_Input, ...] = Field(
-        (), description="Table of the candidates for each page: user and time (or request), item, score"
+        (),
+        description="Table of the candidates for each page: user and time (or request), item, score, value",
     )
     attribution: str | None = Field(
         None,
@@ -150,6 +153,10 @@ class Settings(BaseModel):
     log_end: str | None = Field(None, description="When logging stopped; default: the latest time in the log")
     window: str | None = Field(None, description="Use only this much time before the log's end; default: all")
     randomized: bool = Field(False, description="Declare that every logged list was shown in random order")
+    groupings: tuple[str, ...] = Field(
+        (),
+        description="Another column of the log or the item table that users may tire of, such as the brand",
+    )
     categories: int = Field(
         5, ge=1, le=_MAX_COUNT, description="Number of categories in the simulator's catalogue"
     )
@@ -254,7 +261,7 @@ class Settings(BaseModel):
     def _as_names(cls, value: Any) -> Any:
         return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
-    @field_validator(*PATH_LISTS, "notify", mode="before")
+    @field_validator(*PATH_LISTS, "notify", "groupings", mode="before")
     @classmethod
     def _accept_one_or_many(cls, value: Any) -> Any:
         return _as_list(value)
@@ -281,6 +288,13 @@ class Settings(BaseModel):
             raise InputError(f"{unknown[0]!r} is not a role; the roles are {', '.join(PUBLIC_ROLES)}")
         return columns
 
+    @field_validator("groupings")
+    @classmethod
+    def _are_other_groupings(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if CATEGORY in names:
+            raise InputError(f"{CATEGORY!r} stands for the log's own category, which is always fitted")
+        return names
+
     @field_validator("timezone")
     @classmethod
     def _is_zone(cls, name: str) -> str:
@@ -298,6 +312,11 @@ class Settings(BaseModel):
         except LookupError:
             raise InputError(f"{name!r} is not a text encoding; use a name like gbk or cp1252") from None
         return name and codecs.lookup(name).name
+
+    @property
+    def named_groupings(self) -> tuple[str, ...]:
+        """An empty name only silences the suggestion of a grouping."""
+        return tuple(filter(None, dict.fromkeys(self.groupings)))
 
     @property
     def gap_us(self) -> int:
@@ -350,7 +369,12 @@ class Settings(BaseModel):
     @staticmethod
     def flag(name: str) -> str:
         """A setting's name on the command line."""
-        singular = {"columns": "column", "clicks_columns": "clicks_column", "policies": "policy"}
+        singular = {
+            "columns": "column",
+            "clicks_columns": "clicks_column",
+            "policies": "policy",
+            "groupings": "grouping",
+        }
         return "--" + singular.get(name, name).replace("_", "-")
 
     @classmethod

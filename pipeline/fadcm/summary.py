@@ -122,6 +122,9 @@ class DecisionEvidence(BaseModel):
     is_confirmed: bool  # whether shuffled pages confirm the list, without the simulator
     obstacle: Obstacle | None  # why the action is unknown
     list_withheld: str | None = None  # why the list's lift is withheld
+    likely_value: str | None = None  # a column that looks like a value, and was not given that role
+    has_values: bool = False
+    grouping: str | None = None  # of `groupings`, the one with the clearest fatigue
     about: Subject = "list"  # whose lift the action rests on
     hourly_lift: Estimated | None = None  # the share of items' clicks that is due to when they were shown
 
@@ -222,6 +225,24 @@ class RerankerResult(BaseModel):
     from_scores: float | None  # and to correcting the scores
     shuffled: list[ShuffledCheck]
     obstacle: Obstacle | None  # why the lift is withheld
+    value_gain: Estimated | None = (
+        None  # the lift in value, if there are values; the two parts are then of this
+    )
+    over_sorting: Estimated | None = None  # what diversified pages already earn over a sort by score
+    forgone: float = 0.0  # the further lift in clicks if the scores were corrected in full
+    passed_over: float = 0.0  # the share of the ranker's top choices that it did not show
+    score_fatigue: float = 0.0  # the fatigue rate that the scores already include
+    has_pins: bool = False
+    is_held_out: bool = True  # whether the replayed pages are all of held-out users
+
+    @property
+    def objective(self) -> Estimate:
+        """The lift that the decision rests on."""
+        return self.value_gain or self.gain
+
+
+class Grouping(BaseModel):
+    fatigue_rate: Estimated  # controlling for the other groupings
 
 
 class WorldResult(BaseModel):
@@ -315,6 +336,7 @@ class Summary(BaseModel):
     evidence: Evidence | None = None
     grounds: DecisionEvidence | None = None  # the evidence for the decision
     reranker: RerankerResult | None = None
+    groupings: dict[str, Grouping] = {}  # by column, with the log's own as "category"
     check: CheckResult | None = None
     cannot_replay: str | None = None  # why the log supports no simulator
     experiment_iv: ExperimentFour | None = None

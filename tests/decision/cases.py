@@ -32,6 +32,15 @@ USUAL = {  # a clean log behind a shared ranker, with no shuffled pages
     # Of the re-ranker
     "has_scores": True,
     "scores_explain_order": True,
+    "is_order_checked": True,
+    "clicks_rise_with_scores": True,
+    "has_values": False,
+    "has_pins": False,
+    "passed_over": 0.0,
+    "preference_cost": 0.0,
+    "forgone": 0.0,
+    "is_diversified": False,
+    "grouping_rates": {},
     "among": "candidates",
     "has_single_item_pages": False,
     "is_ordered": True,
@@ -40,6 +49,8 @@ USUAL = {  # a clean log behind a shared ranker, with no shuffled pages
 }
 CONFIRMED = (about(1.3, 0.05), about(1.3, 0.1))
 UNCONFIRMED = (about(1.05, 0.05), about(1.05, 0.1))
+NO_LIFT = about(0, 0.005)
+BY_BRAND = {"category": about(0.03, 0.02), "brand": about(0.15, 0.02)}
 LIST = ("list",)
 RERANKER = ("reranker",)
 BOTH = LIST + RERANKER
@@ -92,7 +103,25 @@ CASES = [  # subjects, situation, action, blocker
     # The re-ranker alone
     (RERANKER, {"ranker": "personal", "scores_explain_order": False}, "unknown", "unexplained_order"),
     (RERANKER, {"ranker": "unknown", "scores_explain_order": False}, "unknown", "unexplained_order"),
-    (RERANKER, {"scores_explain_order": False}, "test", None),
+    (RERANKER, {"scores_explain_order": False}, "unknown", "unexplained_order"),
+    (RERANKER, {"clicks_rise_with_scores": False}, "unknown", "mixed_scores"),
+    (RERANKER, {"passed_over": 0.5}, "test", None),
+    (RERANKER, {"passed_over": 0.7}, "unknown", "passed_over"),
+    (RERANKER, {"passed_over": 0.1, "is_order_checked": False}, "unknown", "passed_over"),
+    (RERANKER, {"preference_cost": 0.004}, "test", None),
+    (RERANKER, {"preference_cost": 0.02}, "unknown", "preferred_items"),
+    (RERANKER, {"forgone": 0.1}, "test", None),
+    (RERANKER, {"forgone": 0.1, "lift": NO_LIFT}, "unknown", "large_corrections"),
+    (RERANKER, {"forgone": 0.1, "lift": NO_LIFT, "is_diversified": True}, "keep", None),
+    (RERANKER, {"forgone": 0.005, "lift": NO_LIFT}, "keep", None),
+    (RERANKER, {"grouping_rates": BY_BRAND}, "test", None),
+    (RERANKER, {"grouping_rates": BY_BRAND, "lift": NO_LIFT}, "unknown", "other_grouping"),
+    (RERANKER, {"grouping_rates": BY_BRAND | {"brand": about(0.03, 0.03)}, "lift": NO_LIFT}, "keep", None),
+    (RERANKER, {"has_pins": True, "shuffled": CONFIRMED}, "serve", None),
+    (RERANKER, {"has_values": True, "shuffled": CONFIRMED}, "test", None),
+    (RERANKER, {"has_values": True, "shuffled": CONFIRMED, "unshuffled": about(1.6, 0.02)}, "test", None),
+    (LIST, {"has_values": True}, "unknown", "values_or_pins"),
+    (LIST, {"has_pins": True}, "unknown", "values_or_pins"),
     (RERANKER, {"among": "pages"}, "test", None),
     (RERANKER, {"among": "pages", "lift": about(0.002, 0.002)}, "unknown", "needs_candidates"),
     (RERANKER, {"among": "pages", "has_single_item_pages": True}, "unknown", "single_item_pages"),
@@ -120,7 +149,6 @@ for situation, blocker in OF_ITEM_RATES:
     CASES.append((BOTH, situation | {"has_scores": False}, "unknown", blocker))
     CASES.append((RERANKER, situation, "test", None))
 
-NO_LIFT = about(0, 0.005)
 CHOICES = [  # the situation of the list, that of the re-ranker, the action and its subject
     ({}, {}, "test", "reranker"),
     ({}, {"has_scores": False}, "test", "reranker"),

@@ -25,6 +25,10 @@ def fit_of(given):
         traits=evidence.LogTraits(
             has_scores=given.has_scores,
             scores_explain_order=given.scores_explain_order,
+            is_order_checked=given.is_order_checked,
+            clicks_rise_with_scores=given.clicks_rise_with_scores,
+            has_values=given.has_values,
+            has_pins=given.has_pins,
             is_ordered=given.is_ordered,
             has_single_item_pages=given.has_single_item_pages,
         ),
@@ -36,6 +40,7 @@ def fit_of(given):
         ),
         catalogue=evidence.CatalogueEvidence(given.catalogue_clicks, 50_000, 0.1, given.live_items, 0),
         has_simulator=given.has_simulator,
+        grouping_rates=given.grouping_rates,
     )
 
 
@@ -56,10 +61,13 @@ def proposal_of(subject, given):
             off_policy.append(
                 evidence.OffPolicyCheck(top, predicted, clicks, clicks, over_shuffle, given.effective_clicks)
             )
-    replay = (
-        evidence.RerankerReplay(given.among, given.pages, given.converged) if subject == "reranker" else None
-    )
-    return evidence.Proposal(subject, given.lift, tuple(off_policy), replay)
+    if subject == "list":
+        return evidence.Proposal(subject, given.lift, tuple(off_policy))
+    overruling = {
+        name: getattr(given, name) for name in ("passed_over", "preference_cost", "is_diversified", "forgone")
+    }
+    replay = evidence.RerankerReplay(given.among, given.pages, given.converged, **overruling)
+    return evidence.Proposal(subject, given.lift, tuple(off_policy), replay, given.has_values)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +80,8 @@ def test_each_situation_gets_its_action(subject, situation, action, blocker):
     verdict = decision.verdict
     assert (decision.action, verdict.blocker and verdict.blocker.name) == (action, blocker)
     assert decision.subject == (subject if action in ("serve", "test") else None)
-    assert verdict.is_withheld == (blocker not in (None, "inconclusive", "needs_candidates"))
+    with_a_lift = (None, "inconclusive", "needs_candidates", "large_corrections", "other_grouping")
+    assert verdict.is_withheld == (blocker not in with_a_lift)
 
 
 @pytest.mark.parametrize(("of_list", "of_reranker", "action", "subject"), CHOICES)

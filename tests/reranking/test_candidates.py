@@ -4,7 +4,7 @@ import pytest
 
 import fadcm
 from fadcm.reranking.candidates import with_candidates
-from fadcm.sessions.candidates import NTH, candidates_of
+from fadcm.sessions.candidates import CandidateTables
 from fadcm.sessions.passes import take_sample
 from tests.support.decisions import shipped
 from tests.support.feeds import Feed
@@ -73,15 +73,15 @@ def test_missing_candidates_are_refused_or_asked_for(tmp_path):
 @pytest.mark.parametrize("filters", [True, False])
 def test_what_was_shown_stays_on_offer_where_the_ranker_only_left_it_out_for_that(filters):
     """One session of two pages, from the items 1 to 4. The first page shows item 1."""
-    score = np.float32(0.5)
+    numbers = {"score": 0.5, "value": 1.0}
     shown = pl.DataFrame(
         {"place": [0, 1], "page": [0, 1], "session": 1, "item": [1, 2], "is_shuffled": False}
     )
     later = [2, 3, 4] if filters else [1, 2, 3, 4]
-    candidates = pl.DataFrame(
-        {"page": [0] * 4 + [1] * len(later), "item": [1, 2, 3, 4, *later], "score": 0.5}
+    candidates = pl.DataFrame({"page": [0] * 4 + [1] * len(later), "item": [1, 2, 3, 4, *later]})
+    offers, filters_seen = with_candidates(
+        shown.with_columns(**numbers, is_pinned=False), candidates.with_columns(**numbers)
     )
-    offers, filters_seen = with_candidates(shown.with_columns(score=score), candidates, True)
     assert filters_seen == filters
     assert sorted(offers.filter(page=1)["item"]) == [1, 2, 3, 4]
 
@@ -147,8 +147,10 @@ def test_two_requests_at_one_time_keep_their_own_candidates(tmp_path):
     log.write_csv(tmp_path / "log.csv")
     pl.DataFrame({"request": [7, 8, 9], "item": [70, 80, 90]}).write_csv(tmp_path / "offers.csv")
     settings = {"columns": {"request": "request"}, "candidates": tmp_path / "offers.csv", "time_unit": "s"}
-    stored, *rest = sessions_of(tmp_path, tmp_path / "log.csv", **settings)
-    sampled = take_sample(*rest)
+    stored, sessions, *rest = sessions_of(tmp_path, tmp_path / "log.csv", **settings)
+    sampled = take_sample(sessions, *rest)
     first_items = sampled.item_keys[sampled.sample.item[sampled.sample.begins_page]]
-    found = candidates_of(stored, sampled.page_keys.with_columns(NTH, page=np.arange(3)))
+    found = CandidateTables(stored, sessions.items, sampled.item_keys, sampled.page_keys).of_pages(
+        np.arange(3)
+    )
     assert dict(zip(first_items, found["item"], strict=True)) == {2: 70, 1: 80, 4: 90}

@@ -150,7 +150,7 @@ def test_served_orders_equal_the_replays(tmp_path, monkeypatch):
     monkeypatch.setattr(Replayed, "lift", lambda self, *rest: replays.append(self) or gain(self, *rest))
     found, document = shipped(tmp_path, log, candidates, columns=feed.columns)
     (replayed,) = replays
-    in_replay = replayed.texts.items[replayed.served()].reshape(-1, PAGE)
+    in_replay = replayed.texts.items[replayed.served].reshape(-1, PAGE)
     reranker = fadcm.Reranker(document)
     by_page = candidates.with_columns(pl.col("time") * 10**6).partition_by("user", "time", as_dict=True)
     begins = np.isin(np.arange(len(in_replay)), replayed.candidates.session_pages)

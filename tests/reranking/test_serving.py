@@ -12,6 +12,7 @@ from tests.support.requests import BY_COUNT, RECENT, USERS, document, shortfalls
 ITEMS = ["a", "b", "c", "d"]
 CATEGORIES = ["shoes", "shoes", "lamps", "hats"]
 SCORES = [0.10, 0.09, 0.08, 0.05]
+SIX = (ITEMS, CATEGORIES, SCORES, (), 3, None)  # the arguments before `values`
 
 
 def rerank(typed, *request, **options):
@@ -32,6 +33,39 @@ def test_orders_worked_by_hand():
     assert rerank(document(), surface="rail", length=2) == [1, 0]  # its second slot is looked at more
     assert rerank(document(), surface="unheard of", length=2) == [0, 1]
     assert rerank(document(exit_rate=0.05), length=2) == [0, 2]  # a repeat would cost 0.03 later clicks
+
+
+def test_values_and_pins_worked_by_hand():
+    tiring = document(discount=BY_COUNT)
+    assert rerank(document(), values=[1, 2, 0, 3]) == [1, 3, 0, 2]  # 0.18, 0.15, 0.10, 0
+    assert rerank(tiring, pinned={0: 1}, length=3) == [1, 0, 2]  # 0.1 · exp(-0.2) = 0.082 > 0.08
+    assert rerank(tiring, pinned={0: 1}, seen=["shoes"], length=2) == [1, 2]  # the pinned shoes tire too
+    assert rerank(tiring, ITEMS, CATEGORIES, [*SCORES[:3], None], values=[1, 1, 1, None], pinned={1: 3}) == [
+        0,
+        3,
+        2,
+        1,
+    ]
+    leaving = document(exit_rate=0.05)
+    assert rerank(leaving, length=2, values=[500] * 4) == rerank(leaving, length=2), (
+        "the currency is irrelevant"
+    )
+
+
+def test_format_2_puts_scores_on_one_scale_and_removes_their_fatigue():
+    logits = {"own": np.log(SCORES[::-1]).tolist(), "common": SCORES[::-1]}
+    second = {"format": 2, "score_maps": {"app": logits}, "score_fatigue": {"rate": 0.2, "is_factor": True}}
+    typed = document(discount=BY_COUNT) | second
+    assert rerank(typed, ITEMS, CATEGORIES, np.log(SCORES), surface="app") == rerank(typed) == [0, 2, 1, 3]
+    tired = np.array(SCORES) * np.exp([-0.2, -0.2, 0, 0])  # 0.082 is still above 0.08, unless it tires twice
+    assert rerank(typed, ITEMS, CATEGORIES, tired, ["shoes"], 1) == [0]
+    assert rerank(typed | {"format": 1}, ITEMS, CATEGORIES, tired, ["shoes"], 1) == [2]
+
+
+@pytest.mark.parametrize("name", USERS)
+def test_with_values_and_a_pin_it_is_near_brute_force_too(name):
+    typed = document(**USERS[name])
+    assert shortfalls(fadcm.Reranker(typed), typed, 7, 4, 60, 0, has_bids=True).mean() < 0.01
 
 
 def test_without_scores_an_unseen_item_has_its_categorys_relevance():
@@ -79,6 +113,10 @@ def test_every_order_has_each_candidate_at_most_once(name):
             categories, seen = (rng.integers(3, size=size).astype(str) for size in (count, rng.integers(5)))
             order = reranker.rerank(range(count), categories, rng.random(count), seen, length)
             assert len(order) == len(set(order) & set(range(count))) == min(length, count)
+            pinned = dict(zip(rng.permutation(len(order))[:3], rng.permutation(count), strict=False))
+            order = reranker.rerank(range(count), categories, rng.random(count), seen, length, pinned=pinned)
+            assert len(set(order)) == min(length, count)
+            assert all(order[slot] == candidate for slot, candidate in pinned.items())
 
 
 @pytest.mark.parametrize(
@@ -91,6 +129,15 @@ def test_every_order_has_each_candidate_at_most_once(name):
         ((ITEMS, CATEGORIES, ["high"] * 4), "list of numbers"),
         ((ITEMS, CATEGORIES, SCORES, "shoes"), "seen must be a list"),
         ((ITEMS, CATEGORIES, SCORES, (), -1), "length must be"),
+        ((*SIX, [1, 2]), "4 items but 2 values"),
+        ((*SIX, [1, -2, 1, 1]), "item 'b', at index 1, is -2.0"),
+        ((*SIX, [1, 1, None, 1], {0: 1}), "item 'c', at index 2, is nan"),
+        ((*SIX, [1, 1, 1, float("inf")]), "item 'd', at index 3, is inf"),
+        ((*SIX, None, [0]), "pinned must map slots"),
+        ((*SIX, None, {3: 0}), "the slot 3, but the page has 3 slots"),
+        ((*SIX, None, {0: "a"}), "not an index into the 4 candidates"),
+        ((*SIX, None, {0: -1}), "not an index into the 4 candidates"),
+        ((*SIX, None, {0: 1, 2: 1}), "one candidate in two slots"),
     ],
 )
 def test_a_bad_request_is_refused_with_its_cause(request_, message):
@@ -104,7 +151,8 @@ def test_a_bad_request_is_refused_with_its_cause(request_, message):
         (None, "cannot read"),
         ('{"format": 1', "valid JSON"),
         ('{"format": 1, "g": 0.8}', "not a re-ranker"),
-        (json.dumps(document() | {"format": 2}), "Upgrade fadcm"),
+        (json.dumps(document() | {"format": 3}), "Upgrade fadcm"),
+        (json.dumps(document() | {"format": 2}), "the key 'score_maps' is missing"),
         (json.dumps(document(discount=[1, 1.5])), "fatigue: it holds a number outside"),
         (json.dumps(document() | {"page": {}}), "page: the key 'attention' is missing"),
     ],

@@ -59,8 +59,8 @@ def expected_clicks(typed, orders, relevance, category, seen):
     return clicks + staying * typed["page"]["later_clicks"] * bool(fatigue["exit_rate"])
 
 
-def shortfalls(reranker, typed, candidates, length, requests, seed):
-    """Behind the best of all orders, on random requests with three categories."""
+def shortfalls(reranker, typed, candidates, length, requests, seed, has_bids=False):
+    """Behind the best of all orders, on random requests with three categories; `has_bids` adds values and a pin."""
     rng = np.random.default_rng(seed)
     every_order = np.array(list(permutations(range(candidates), length)))
     found = []
@@ -68,9 +68,13 @@ def shortfalls(reranker, typed, candidates, length, requests, seed):
         relevance = 0.08 * rng.lognormal(0, 0.5, candidates)
         category = rng.integers(3, size=candidates)
         seen = rng.integers(3, size=rng.choice([0, 4]))
-        order = reranker.rerank(
-            np.arange(candidates).astype(str), category.astype(str), relevance, seen.astype(str), length
-        )
-        clicks = expected_clicks(typed, np.vstack([every_order, order]), relevance, category, seen)
+        values, pinned, orders = None, None, every_order
+        if has_bids:
+            values, slot = rng.lognormal(0, 0.3, candidates), rng.integers(length)
+            pinned, orders = {slot: 0}, every_order[every_order[:, slot] == 0]
+        request = np.arange(candidates).astype(str), category.astype(str), relevance, seen.astype(str), length
+        order = reranker.rerank(*request, values=values, pinned=pinned)
+        worth = relevance * values if has_bids else relevance
+        clicks = expected_clicks(typed, np.vstack([orders, order]), worth, category, seen)
         found.append(1 - clicks[-1] / clicks.max())
     return np.array(found)

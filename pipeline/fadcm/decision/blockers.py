@@ -19,6 +19,7 @@ from fadcm.decision.evidence import (
 )
 from fadcm.decision.fatigue import CLICK_EVENTS
 from fadcm.decision.findings import Findings, findings_of
+from fadcm.decision.overruling import value_flag
 from fadcm.decision.ranker import times_its_items
 
 NAMES = {"reranker": "re-ranker", "list": "list"}
@@ -36,7 +37,9 @@ class Blocker(NamedTuple):
 
 
 def is_confirmed(proposal: Proposal, checks: CheckEvidence) -> bool:
-    return any(off_policy.confirms(check, checks.unshuffled_clicks) for check in proposal.off_policy)
+    """Shuffled pages are checked in clicks, so they cannot confirm a lift in value."""
+    confirms = (off_policy.confirms(check, checks.unshuffled_clicks) for check in proposal.off_policy)
+    return not proposal.is_in_value and any(confirms)
 
 
 def _no_list(fit: FitEvidence, findings: Findings) -> Iterator[Blocker]:
@@ -44,6 +47,9 @@ def _no_list(fit: FitEvidence, findings: Findings) -> Iterator[Blocker]:
         yield Blocker("no_simulator", "the log gives no simulator", "See the first warning.")
     if findings.too_thin:
         yield Blocker("thin_catalogue", findings.too_thin, "Run again with more of the log.")
+    if fit.traits.has_values or fit.traits.has_pins:
+        reason = "the list allows for neither values nor pinned slots"
+        yield Blocker("values_or_pins", reason, "Use the re-ranker, which allows for both.")
 
 
 def _faulty_log(quality: DataQuality) -> Iterator[Blocker]:
@@ -76,12 +82,33 @@ def _better_informed_ranker(fit: FitEvidence, findings: Findings) -> Iterator[Bl
         yield Blocker("timed_ranker", reason, _SCORES)
 
 
-def _unexplained_order(traits: LogTraits, findings: Findings) -> Iterator[Blocker]:
-    if findings.ranker.claim != "shared" and not traits.is_all_shuffled and not traits.scores_explain_order:
+def _unexplained_order(traits: LogTraits, replay: RerankerReplay) -> Iterator[Blocker]:
+    """The ranker acts on something that its scores lack, which re-ranking by those scores would undo."""
+    by_value = "" if traits.has_values else f" Give any bid with {value_flag(traits)}."
+    if not traits.scores_explain_order:
         yield Blocker(
             "unexplained_order",
             "the scores do not explain the order of your pages, so your ranker knows more than they say",
-            "Log the final score, by which each page was sorted.",
+            f"Log the click score that each page was sorted by.{by_value} Mark fixed slots with --column pinned=NAME.",
+        )
+    if not traits.clicks_rise_with_scores:
+        yield Blocker(
+            "mixed_scores",
+            "some higher scores get far fewer clicks than lower ones, as when two models' scores are mixed",
+            "Name the model with --column surface=NAME, or mark boosted items with --column pinned=NAME.",
+        )
+    most = thresholds.MAX_PASSED_OVER if traits.is_order_checked else thresholds.NOTABLE_PASSED_OVER
+    if replay.passed_over >= most:
+        yield Blocker(
+            "passed_over",
+            f"your ranker did not show {replay.passed_over:.0%} of the candidates that it scored highest",
+            f"Log the candidates after every filter.{by_value} Mark fixed slots with --column pinned=NAME.",
+        )
+    if replay.preference_cost > thresholds.MAX_PREFERENCE_COST:
+        yield Blocker(
+            "preferred_items",
+            "your ranker favours some items beyond what their scores and clicks explain, as with bids or boosts",
+            f"Mark promoted items with --column pinned=NAME.{by_value}",
         )
 
 
@@ -123,7 +150,8 @@ def _refuted_by_shuffled_pages(proposal: Proposal, checks: CheckEvidence) -> Ite
     if any(off_policy.contradicts(check.predicted, check.measured) for check in proposal.off_policy):
         reason = f"the shuffled pages contradict the model behind the {name}"
         yield Blocker("contradicted", reason, _ab_test(proposal))
-    if any(off_policy.loses(check, checks.unshuffled_clicks) for check in proposal.off_policy):
+    loses = any(off_policy.loses(check, checks.unshuffled_clicks) for check in proposal.off_policy)
+    if loses and not proposal.is_in_value:
         reason = f"the shuffled pages show that your ranker orders a page better than the {name} does"
         yield Blocker("loses_to_the_ranker", reason, _ab_test(proposal))
 
@@ -173,8 +201,8 @@ def _blockers(fit: FitEvidence, checks: CheckEvidence, proposal: Proposal) -> It
     if is_list:
         yield from _no_list(fit, findings)
     yield from _faulty_log(fit.quality)
-    if uses_scores:
-        yield from _unexplained_order(fit.traits, findings)
+    if uses_scores and proposal.replay:
+        yield from _unexplained_order(fit.traits, proposal.replay)
     if needs_item_rates:
         yield from _better_informed_ranker(fit, findings)
     yield from _fixed_order(fit.quality)

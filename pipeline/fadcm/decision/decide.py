@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from fadcm.decision import thresholds
@@ -17,7 +18,9 @@ from fadcm.decision.blockers import (
 )
 from fadcm.decision.evidence import CheckEvidence, FitEvidence, Proposal, Subject
 from fadcm.decision.findings import Findings, findings_of
+from fadcm.decision.overruling import value_flag
 from fadcm.decision.simulator import SimulatorVerdict, simulator_verdict
+from fadcm.roles import CATEGORY
 
 Action = Literal["serve", "test", "keep", "unknown"]
 _STRENGTH = {"serve": 2, "test": 1, "keep": 0, "unknown": 0}
@@ -51,6 +54,24 @@ class Decision(NamedTuple):
         return self.about if _STRENGTH[self.action] else None
 
 
+def _untapped(fit: FitEvidence, proposal: Proposal) -> Iterator[Blocker]:
+    """Reasons why a small lift is no evidence that nothing can be gained."""
+    replay = proposal.replay
+    if (grouping := findings_of(fit).grouping) not in (None, CATEGORY):
+        reason = f"users tire of the same {grouping} more clearly than of the same category"
+        step = f"Run again with --column {shlex.quote(f'category={grouping}')}."
+        yield Blocker("other_grouping", reason, step)
+    if replay and replay.forgone >= thresholds.MIN_LIFT and not replay.is_diversified:
+        yield Blocker(
+            "large_corrections",
+            f"correcting your scores would add {replay.forgone:.0%} more clicks, but would undo any bid that they hold",
+            f"Give the click score and the bid apart, with {value_flag(fit.traits)}. Without bids, use a value of 1.",
+        )
+    if replay and replay.among == "pages" and replay.changes_order:
+        reason = "reordering each page gains little, and the log does not say what else it could have shown"
+        yield Blocker("needs_candidates", reason, CANDIDATES)
+
+
 def _verdict(fit: FitEvidence, checks: CheckEvidence, proposal: Proposal) -> Verdict:
     """A model alone can earn `test` at most."""
     if blocker := first_blocker(fit, checks, proposal):
@@ -63,20 +84,22 @@ def _verdict(fit: FitEvidence, checks: CheckEvidence, proposal: Proposal) -> Ver
         reason = f"the {NAMES[proposal.subject]} may gain {thresholds.PROMISING_LIFT:.0%} or more, or nothing"
         needs_shuffle = replay and value < thresholds.PROMISING_LIFT
         return Verdict("unknown", Blocker("inconclusive", reason, SHUFFLE if needs_shuffle else MORE_DAYS))
-    if replay and replay.among == "pages" and replay.changes_order:
-        reason = "reordering each page gains little, and the log does not say what else it could have shown"
-        return Verdict("unknown", Blocker("needs_candidates", reason, CANDIDATES))
+    if blocker := next(_untapped(fit, proposal), None):
+        return Verdict("unknown", blocker)
     return Verdict("keep")
 
 
 def _priority(fit: FitEvidence, proposal: Proposal, verdict: Verdict) -> tuple[int, int]:
-    """The stronger action wins. A tie goes to the re-ranker if it builds on the ranker's scores or candidates.
+    """The stronger action wins. A tie goes to the re-ranker if it builds on the ranker's own signals.
 
     It also wins a tie at `serve`, since what shuffled pages confirm is a new order of each page.
     """
     if proposal.replay is None:
         return _STRENGTH[verdict.action], 0
-    builds_on_the_ranker = fit.traits.has_scores or proposal.replay.among == "candidates"
+    traits = fit.traits
+    builds_on_the_ranker = (
+        traits.has_scores or traits.has_values or traits.has_pins or proposal.replay.among == "candidates"
+    )
     return _STRENGTH[verdict.action], 1 if builds_on_the_ranker or verdict.action == "serve" else -1
 
 

@@ -29,13 +29,21 @@ class DataQuality(NamedTuple):
 
 class LogTraits(NamedTuple):
     has_scores: bool = False
-    scores_explain_order: bool = True
+    scores_explain_order: bool = (
+        True  # with the values, repeats of a category and the items; or too few pairs tell
+    )
+    is_order_checked: bool = True  # enough pairs of items share a page for that
+    clicks_rise_with_scores: bool = True
+    names_values: bool = False  # the role is given
+    has_values: bool = False  # and they differ, so that value and not clicks is the objective
+    has_pins: bool = False
     is_all_shuffled: bool = False
     is_ordered: bool = True  # the order within pages is known
     has_single_item_pages: bool = False  # all of them
     has_candidates: bool = False  # whether any were given, usable or not
     has_window: bool = False  # --window
     likely_surface: str | None = None  # a column that looks like a surface, and was not given that role
+    likely_value: str | None = None
 
 
 class FatigueEvidence(NamedTuple):
@@ -114,6 +122,7 @@ class FitEvidence(NamedTuple):
     has_simulator: bool = True  # it needs g, q and a catalogue
     exit_fatigue_rate: Estimate = Estimate()
     frequency_rate: Estimate = Estimate()  # empty where its fits disagree
+    grouping_rates: Mapping[str, Estimate] = {}  # λ by the category and by each --grouping, fitted together
 
 
 class Residual(NamedTuple):
@@ -176,10 +185,17 @@ class RerankerReplay(NamedTuple):
     pages: int
     converged: bool = True
     changes_order: bool = True  # it has fatigue or item effects, so more candidates could add to its lift
+    passed_over: float = 0.0  # the share of the ranker's top choices that it did not show
+    preference_cost: float = (
+        0.0  # the lift from ignoring the ranker's preferences for items, beyond their scores
+    )
+    is_diversified: bool = False  # the logged pages already avoid repeats
+    forgone: float = 0.0  # the lift from corrections to the scores that was given up
 
 
 class Proposal(NamedTuple):
     subject: Subject
-    lift: Estimate = Estimate()  # in clicks, over today's; not measured where something blocks it
+    lift: Estimate = Estimate()  # over today's; not measured where something blocks it
     off_policy: tuple[OffPolicyCheck, ...] = ()
     replay: RerankerReplay | None = None  # of the re-ranker
+    is_in_value: bool = False  # the lift is in value and not in clicks; the off-policy checks are in clicks

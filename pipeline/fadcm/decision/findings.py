@@ -7,7 +7,14 @@ from typing import NamedTuple
 from fadcm.decision import thresholds
 from fadcm.decision.continuation import ContinuationFinding, continuation_finding
 from fadcm.decision.evidence import CatalogueEvidence, FitEvidence
-from fadcm.decision.fatigue import FatigueClaim, fatigue_claim, is_wear, reacts_to_clicks
+from fadcm.decision.fatigue import (
+    FatigueClaim,
+    confounding,
+    fatigue_claim,
+    is_significant,
+    is_wear,
+    reacts_to_clicks,
+)
 from fadcm.decision.ranker import RankerFinding, ranker_finding
 
 
@@ -19,6 +26,7 @@ class Findings(NamedTuple):
     shows_frequency: bool
     too_thin: str | None  # why no list can be recommended
     too_noisy: str | None  # why no policy can be named the winner
+    grouping: str | None = None  # of those that were fitted together, the one with the clearest fatigue
 
     @property
     def shows_fatigue(self) -> bool:
@@ -42,6 +50,16 @@ def _too_noisy(catalogue: CatalogueEvidence) -> str | None:
     return f"the differences between the catalogue's items are mostly noise ({noise:.0%} of their variance)"
 
 
+def _clearest_grouping(fit: FitEvidence) -> str | None:
+    """Clarity is measured in standard errors. As a re-ranker's lift does, it grows with the rate and the repeats."""
+    z = {
+        name: (rate.value or 0) / rate.standard_error
+        for name, rate in fit.grouping_rates.items()
+        if is_significant(rate)
+    }
+    return None if confounding(fit.fatigue).signs else max(z, key=z.__getitem__, default=None)
+
+
 def findings_of(fit: FitEvidence) -> Findings:
     too_thin = _too_thin(fit.catalogue)
     return Findings(
@@ -52,4 +70,5 @@ def findings_of(fit: FitEvidence) -> Findings:
         shows_frequency=is_wear(fit.frequency_rate),
         too_thin=too_thin,
         too_noisy=too_thin or _too_noisy(fit.catalogue),
+        grouping=_clearest_grouping(fit),
     )

@@ -122,19 +122,22 @@ STRONG_THEME_CORRELATION = 0.5
 """A stronger theme counts as personalisation unless its effect on clicks is shown to be small."""
 HARMLESS_THEME_LIFT = 0.25
 """That effect is small if its CI lies wholly below this lift."""
-MIN_SORTED_SHARE = 0.75
-"""Scores explain the logged order if this share of a page's pairs is in score order. A diversity rule breaks
-some."""
 MIN_SCORE_PAIRS = 200
-"""With fewer pairs, the scores are presumed to explain the order."""
+"""Pairs of items needed to test the logged order, or to look for fatigue in the scores."""
 MIN_SCORED_SHARE = 0.5
 """A score column is ignored if a smaller share of the impressions has a score."""
 SUSPECT_AUC = 0.9
 """Click predictions rarely reach this AUC, so the score gets a warning that it may be an outcome."""
 LEAKED_AUC = 0.95
 """No click prediction reaches this AUC, so the score is ignored."""
+SCALE_TOLERANCE = 0.5
+"""A surface has its own score scale if its log scores differ from the main surface's by this much more, or less,
+than its log click rate does."""
+MAX_CALIBRATION_FALL = 0.1
+"""Scores are on mixed scales if a decile's log click rate is significantly more than this below a lower
+decile's."""
 MIN_KNOWN_CANDIDATES = 0.02
-"""If a smaller share of the candidates' items appears in the log, their ids do not match the log's."""
+"""If a smaller share of the best candidates appears in the log, their ids do not match the log's."""
 SCORE_TOLERANCE = 0.05
 """An item's scores in the log and among the candidates are equal if they are within this many standard
 deviations."""
@@ -142,6 +145,37 @@ MAX_UNEQUAL_SCORES = 0.1
 """If a larger share of those scores differs, the candidates come from another model and are not used."""
 MIN_CANDIDATE_COVERAGE = 0.95
 """If a smaller share of the pages has candidates, a warning says that the lift holds for those pages only."""
+
+# Overruling the ranker
+
+MIN_ORDER_AGREEMENT = 0.88
+"""The logged order is explained if a model of score, value, repeats and item gets this share of held-out pairs
+right. Below it, what the ranker knows beyond its scores can be worth more than fatigue."""
+MIN_AGREEMENT_GAIN = 0.01
+"""That model gets a further term only if the term explains this share of the pairs."""
+PINNED_DISORDER = 0.6
+"""A slot looks pinned if, without it, the share of pairs that are out of score order falls to this part of what it
+was."""
+NOTABLE_PASSED_OVER = 0.02
+"""A warning follows if the ranker left out this share of its top choices. Where the order within pages cannot be
+tested, the lift is withheld, since the cause may be a bid."""
+MIN_REPEATS_AMONG_SKIPPED = 0.9
+"""If this share of the candidates that it left out would have repeated a category, the cause is a cap and not a
+filter. Under a filter the share is near a half."""
+BAD_DAY_RATIO = 4
+"""If the recent days have this many times the earlier days' share of such candidates, rows were probably lost, and
+the earlier days are replayed instead."""
+MAX_PASSED_OVER = 0.6
+"""If it left out this share, the candidates say too little about what it could have shown."""
+MAX_PREFERENCE_COST = 0.005
+"""If the ranker's preference for some items costs a larger lift, it has a reason that the re-ranker would undo."""
+CORRECTION_ALLOWANCE = 0.4
+"""Without values, corrections to the scores are scaled down if their lift is above this part of the lift from
+fatigue. Undoing a bid costs about 1.5 times as much revenue as it gains clicks, so fatigue still pays for it."""
+FREE_CORRECTION_LIFT = 0.003
+"""They may add this much more. If they undid a bid, that would cost under 0.5% of revenue."""
+MIN_VALUE_IN_SCORE = 0.2
+"""The score seems to include the value if, at a given score, clicks fall with at least this power of the value."""
 
 # The simulator check
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Block, Blocks
+from fadcm.estimation.logged_order import LoggedOrder
 from fadcm.estimation.score_scale import ScoreScale, scale_of
 from fadcm.estimation.taste import Taste
 from fadcm.model.history import match_table
@@ -21,8 +22,9 @@ _SLOT_STEP_OF_A_SURFACE = 0.05
 
 
 class Covariates:
-    def __init__(self, sample: Sample, with_scores: bool = True) -> None:
+    def __init__(self, sample: Sample, with_scores: bool = True, order: LoggedOrder | None = None) -> None:
         self.sample = sample
+        self.order = order
         self.has_scores = with_scores and sample.has_scores
         self.surfaces = int(sample.surface.max()) + 1
 
@@ -84,6 +86,15 @@ class Covariates:
     def of_score(self, score: np.ndarray) -> Block:
         knots, at = self.score_scale
         return blocks.between_knots(score, knots, blocks.smooth(at, _SCORE_BEND))
+
+    @cached_property
+    def _value_range(self) -> np.ndarray:
+        value = self.sample.value
+        return np.quantile(value[value > 0], [0.01, 0.5, 0.99]) if (value > 0).any() else np.ones(3)
+
+    def of_value(self, value: np.ndarray) -> Block:
+        low, median, high = self._value_range
+        return blocks.numbers(np.log(value.clip(low, high) / median))
 
     def of_taste(self, rows: np.ndarray) -> Block:
         return blocks.numbers(*self.taste.of_rows[:, rows])

@@ -25,7 +25,6 @@ from fadcm.estimation.fatigue_specifications import (
 )
 from fadcm.estimation.fitting.decay import fit_curve, fit_rate, widened
 from fadcm.estimation.fitting.poisson import PoissonModel
-from fadcm.estimation.scores import explains_the_order
 from fadcm.model.terms.extra_fatigue import discount_by_matches
 from fadcm.sessions.sample import Sample
 from fadcm.stats.estimate import Estimate
@@ -44,7 +43,7 @@ class _Fitted(NamedTuple):
     converged: bool = True
 
 
-def _usable(covariates: Covariates, first_day: int) -> np.ndarray:
+def usable_for_fatigue(covariates: Covariates, first_day: int) -> np.ndarray:
     """With scores, the rows that have one. Without, the randomized rows if there are any."""
     sample = covariates.sample
     usable = usable_rows(sample, first_day)
@@ -74,7 +73,7 @@ class _Fits:
         self.design = SCORED if self.has_scores else RANDOMIZED if self.is_randomized else OBSERVATIONAL
         self.first_day = first_day
         self.terms = terms
-        self.rows = FatigueRows(sample, _usable(covariates, first_day), examination)
+        self.rows = FatigueRows(sample, usable_for_fatigue(covariates, first_day), examination)
         self.extra = ExtraFatigue()
         self.added_variance = 0.0
         self.converged = True
@@ -187,7 +186,7 @@ def _with_diagnostics(fatigue: Fatigue, first_day: int) -> Fatigue:
 def choose_extra_terms(covariates: Covariates, shuffled: Sample | None, first_day: int) -> ExtraTerms:
     if shuffled and not covariates.has_scores:
         covariates = Covariates(shuffled, with_scores=False)
-    return FatigueRegression(covariates, None, _usable(covariates, first_day)).choose_terms()
+    return FatigueRegression(covariates, None, usable_for_fatigue(covariates, first_day)).choose_terms()
 
 
 def estimate_fatigue(
@@ -217,7 +216,9 @@ def estimate_fatigue(
     is_replicated = is_significant(scored.rate) and on_shuffled.sign(thresholds.STRICT.z) > 0
     if sample.is_randomized.all() or is_replicated:
         return replace(scored, evidence=scored.evidence._replace(is_randomized=True))
-    if not explains_the_order(sample):  # then the ranker knows more than its scores say
+    if (
+        covariates.order and not covariates.order.is_explained
+    ):  # then the ranker knows more than its scores say
         plain = fit(whole, with_scores=False)
         return replace(scored, evidence=scored.evidence._replace(without_scores=plain.evidence))
     return scored

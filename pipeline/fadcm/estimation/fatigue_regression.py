@@ -96,8 +96,9 @@ def _spread_of(fit: RowFit) -> float:
     return float(max(np.sqrt(max(variance, 0)), _MIN_SPREAD))
 
 
-def _rate_of(fit: RowFit) -> Estimate:
-    rate = fit.estimate("rate", np.ones(1))
+def rate_of(fit: RowFit, block: str = "rate") -> Estimate:
+    """Empty if the controls leave no variation in the count."""
+    rate = fit.estimate(block, np.ones(1))
     return rate if rate.standard_error < 1 else Estimate()
 
 
@@ -113,7 +114,7 @@ class FatigueRegression:
         sample = covariates.sample
         has_scores = covariates.has_scores
         self._covariates = covariates
-        self._rows = rows = covariates.some_users(usable, _MAX_ROWS[has_scores])
+        self.rows = rows = covariates.some_users(usable, _MAX_ROWS[has_scores])
         item = covariates.effect_of_item[sample.item[rows]]
         exposure = np.ones(len(rows)) if examination is None else examination[rows]
         self._clicks = Clicks(sample.click[rows], exposure, np.ones(len(rows)), item, sample.fold[rows])
@@ -125,13 +126,13 @@ class FatigueRegression:
     @property
     def has_enough(self) -> bool:
         clicks = int(self._clicks.click.sum())
-        return min(clicks, len(self._rows) - clicks) >= 10 * MIN_EVENTS and bool(self._category_count.any())
+        return min(clicks, len(self.rows) - clicks) >= 10 * MIN_EVENTS and bool(self._category_count.any())
 
     @cached_property
     def _controls(self) -> Blocks:
         covariates = self._covariates
         sample = covariates.sample
-        rows = self._rows
+        rows = self.rows
         of_slot = covariates.of_slot(sample.slot[rows], sample.surface[rows])
         return covariates.of_page(rows) | of_slot | covariates.of_user(rows)
 
@@ -153,14 +154,14 @@ class FatigueRegression:
     def _with_curve(self, terms: ExtraTerms) -> Blocks:
         return (
             self._controls
-            | self._adjusted(terms, self._rows)
+            | self._adjusted(terms, self.rows)
             | {"count": self._covariates.of_count(self._category_count)}
         )
 
     def _with_rate(self, terms: ExtraTerms) -> Blocks:
         return (
             self._controls
-            | self._adjusted(terms, self._rows)
+            | self._adjusted(terms, self.rows)
             | {"rate": blocks.numbers(-self._category_count)}
         )
 
@@ -175,10 +176,14 @@ class FatigueRegression:
         self.converged &= fit.converged
         return fit
 
+    def fit_rate_beside(self, columns: Blocks) -> RowFit:
+        """Fit the fatigue rate with these further columns, which are given for `rows`."""
+        return self._fit(self._with_rate(ExtraTerms()) | columns)
+
     def rate_without_taste(self) -> Estimate:
         columns = self._with_rate(ExtraTerms())
         del columns["taste"]
-        return _rate_of(self._fit(columns))
+        return rate_of(self._fit(columns))
 
     @cached_property
     def _halves(self) -> list[np.ndarray]:
@@ -188,7 +193,7 @@ class FatigueRegression:
 
     def _losses(self, columns: Blocks) -> np.ndarray:
         """Each row's Poisson loss, by a fit on the other half of the users."""
-        losses = np.zeros(len(self._rows))
+        losses = np.zeros(len(self.rows))
         for half, rows in enumerate(self._halves):
             fit = self._fit(columns, 1 - half)
             tested = self._clicks.at(rows)
@@ -200,15 +205,15 @@ class FatigueRegression:
     def _trial(self, term: Term, richer: np.ndarray, poorer: np.ndarray) -> Trial:
         sample = self._covariates.sample
         is_in = self._clicks.fold >= HELD_OUT_FOLDS
-        user = sample.user[self._rows][is_in]
+        user = sample.user[self.rows][is_in]
         by_user = np.bincount(user, (poorer - richer)[is_in])[np.unique(user)]
-        sessions = max(int(sample.begins_session[self._rows][is_in].sum()), 1)
+        sessions = max(int(sample.begins_session[self.rows][is_in].sum()), 1)
         gain = held_out_gain(by_user, sessions)
         return Trial(term, gain.sign(STRICT.one_sided_z) > 0, gain)
 
     def _common_categories(self) -> tuple[int, ...]:
         is_counted = self._clicks.click & (self._category_count > 0)
-        clicks = np.bincount(self._covariates.sample.category[self._rows][is_counted], minlength=1)
+        clicks = np.bincount(self._covariates.sample.category[self.rows][is_counted], minlength=1)
         most = np.argsort(-clicks, kind="stable")[:_MAX_CATEGORIES]
         return tuple(sorted(most[clicks[most] >= _CLICKS_OF_A_CATEGORY].tolist()))
 
@@ -217,7 +222,7 @@ class FatigueRegression:
         terms = ExtraTerms()
         sample = self._covariates.sample
         own = self._common_categories()
-        tries_recent = sample.knows_order and sample.matches[self._rows].any()
+        tries_recent = sample.knows_order and sample.matches[self.rows].any()
         if not (self.has_enough and (tries_recent or len(own) > 1)):
             return terms
         trials = []
@@ -256,6 +261,6 @@ class FatigueRegression:
         adjustment = Adjustment(
             exposure=fit.effect(adjusted) * np.ones(rows),
             added_variance=float(linear.covariance[-1, -1] - given_those),
-            rate=_rate_of(linear),
+            rate=rate_of(linear),
         )
         return ExtraFatigue(found("recent"), terms.categories, found("categories")), adjustment

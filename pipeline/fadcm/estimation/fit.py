@@ -15,6 +15,7 @@ from fadcm.estimation.catalogue import Catalogue, still_shown, weigh_catalogue
 from fadcm.estimation.continuation import estimate_continuation, without_users
 from fadcm.estimation.fitting.user_fit import UserFit
 from fadcm.estimation.frequency import Frequency, estimate_frequency
+from fadcm.estimation.groupings import grouping_rates
 from fadcm.estimation.inputs import Inputs
 from fadcm.estimation.item_learning import learn_items
 from fadcm.estimation.leaving import continuation_evidence
@@ -144,5 +145,6 @@ def fit(inputs: Inputs) -> Fit:
         has_simulator=calibration.has_worlds,
         exit_fatigue_rate=models.leaving.exit_fatigue_rate,
         frequency_rate=Estimate() if frequency.across_users else frequency.rate,
+        grouping_rates=grouping_rates(models.covariates, models.leaving.examination, inputs.groupings),
     )
     return Fit(evidence, models, frequency, calibration, items.history)

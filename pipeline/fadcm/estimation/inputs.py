@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from fadcm.decision.evidence import DataQuality, LogTraits
+from fadcm.estimation.scoring import Scoring
+from fadcm.sessions.candidates import CandidateTables
 from fadcm.sessions.passes import Sampled, Sessions
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
@@ -22,7 +25,9 @@ class Inputs:
     sum_catalogue: Callable[[pl.DataFrame], pl.DataFrame]  # gives those for another table of items
     quality: DataQuality
     traits: LogTraits
-    score_warnings: list[str]
+    scoring: Scoring
+    candidates: CandidateTables | None
+    groupings: Mapping[str, np.ndarray]  # by column: the group of each item of the sample
     synthetic: bool
     settings: Settings
     threads: int

@@ -43,7 +43,7 @@ def fit_models(inputs: Inputs) -> Models:
     shuffled = inputs.sampled.shuffled
     at_once = inputs.threads
     arrangements = Arrangements(sample, inputs.surface_names, inputs.sessions.items.category_names, at_once)
-    covariates = Covariates(sample)
+    covariates = Covariates(sample, order=inputs.scoring.order)
     first_day = arrangements.first_day
     return_freed()
     terms = choose_extra_terms(covariates, shuffled, first_day)

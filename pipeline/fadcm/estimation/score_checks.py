@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from fadcm.decision import thresholds
+from fadcm.estimation.score_maps import have_one_scale
 from fadcm.estimation.scores import auc
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
 
 _MIN_ROWS_OF_A_DAY = 500
+_SCORE_BINS = 10
 _IGNORED = "It was ignored."
 
 
@@ -46,11 +48,24 @@ def _days_on_this_scale(sample: Sample, has_score: np.ndarray) -> int | None:
     score = sample.score[has_score]
     latest = None
     for number in np.flatnonzero(np.bincount(day) >= _MIN_ROWS_OF_A_DAY).tolist():
-        quartiles = np.quantile(score[day == number], [0.25, 0.5, 0.75])
-        latest = quartiles if latest is None else latest
-        if not (latest[0] <= quartiles[1] <= latest[2] and quartiles[0] <= latest[1] <= quartiles[2]):
+        of_day = score[day == number]
+        latest = of_day if latest is None else latest
+        if not have_one_scale(latest, of_day):
             return number
     return None
+
+
+def clicks_rise_with_scores(sample: Sample) -> bool:
+    """False if a decile of the scores gets far fewer clicks than a lower one, as where two models' scores are mixed."""
+    has_score = np.isfinite(sample.score)
+    score, click, surface = (column[has_score] for column in (sample.score, sample.click, sample.surface))
+    decile = np.searchsorted(np.quantile(score, np.arange(1, _SCORE_BINS) / _SCORE_BINS), score)
+    usual = np.bincount(surface, click) / np.bincount(surface).clip(1)
+    clicks, expected = (np.bincount(decile, weight) + 0.5 for weight in (click, usual[surface]))
+    level = np.log(clicks / expected)
+    fall = np.triu(np.subtract.outer(level, level))
+    error = np.sqrt(np.add.outer(1 / clicks, 1 / clicks))
+    return not (fall > thresholds.MAX_CALIBRATION_FALL + thresholds.STRICT.z * error).any()
 
 
 def _with_scores_of(sample: Sample, rows: np.ndarray | bool) -> Sample:
@@ -62,8 +77,8 @@ def with_sound_scores(sample: Sample, column: str | None) -> tuple[Sample, list[
     if column is None:
         return sample, []
     has_score = np.isfinite(sample.score)
-    empty = 1 - has_score.mean()
-    if has_score.mean() < thresholds.MIN_SCORED_SHARE:
+    empty = 1 - has_score.sum() / max((~sample.is_pinned).sum(), 1)
+    if 1 - empty < thresholds.MIN_SCORED_SHARE:
         warning = f"The score, {column}, is empty in {empty:.0%} of the impressions. {_IGNORED}"
         return _with_scores_of(sample, False), [warning]
     warnings = []

@@ -5,10 +5,18 @@ from __future__ import annotations
 import math
 from statistics import NormalDist
 
+import numpy as np
+
 from fadcm.decision.evidence import Baseline
 from fadcm.decision.thresholds import NOMINAL, POWER
 
 _SQUARED_Z = (NOMINAL.z + NormalDist().inv_cdf(POWER)) ** 2
+
+
+def in_value(baseline: Baseline, values: np.ndarray) -> Baseline:
+    """Approximately the baseline of value per session, in units of the mean of these values of clicks."""
+    relative_variance = float(values.var() / values.mean() ** 2) if values.any() else 0.0
+    return baseline._replace(variance=baseline.variance + (baseline.clicks.value or 0) * relative_variance)
 
 
 def users_for_a_test(baseline: Baseline, lift: float, variance: float | None = None) -> int | None:

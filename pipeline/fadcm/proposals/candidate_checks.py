@@ -7,26 +7,27 @@ import polars as pl
 
 from fadcm.decision import thresholds
 
+_BEST = 50  # of each page, by score. Among thousands of candidates, most are never shown
 _FALLBACK = "So the re-ranker's lift is measured within each page."
 
 
-def mismatch(
-    shown: pl.DataFrame, candidates: pl.DataFrame, item_keys: np.ndarray, by_request: bool
-) -> str | None:
-    """Why the candidates cannot be used, or None. `shown` has the pages whose candidates were looked up."""
-    matched = candidates["page"].n_unique()
-    pages = shown["page"].n_unique()
-    if matched < min(thresholds.MIN_REPLAY_PAGES, pages):
-        key = (
-            "its request id"
-            if by_request
-            else "exactly its user and time (or give both a --column request=NAME)"
-        )
-        return (
-            f"The candidates do not match the log: only {matched:,} of the {pages:,} recent pages to replay have any. "
-            f"A page's candidates need {key}. {_FALLBACK}"
-        )
-    if np.isin(candidates["item"].to_numpy(), item_keys).mean() < thresholds.MIN_KNOWN_CANDIDATES:
+def too_few(matched: int, pages: int, by_request: bool) -> str | None:
+    """A warning if too few of the recent pages have candidates for those to be used."""
+    if matched >= min(thresholds.MIN_REPLAY_PAGES, pages):
+        return None
+    key = (
+        "its request id" if by_request else "exactly its user and time (or give both a --column request=NAME)"
+    )
+    return (
+        f"The candidates do not match the log, or are too few: only {matched:,} of the {pages:,} recent pages have "
+        f"any. A page's candidates need {key}. {_FALLBACK}"
+    )
+
+
+def mismatch(shown: pl.DataFrame, candidates: pl.DataFrame, item_keys: np.ndarray) -> str | None:
+    """Why the candidates cannot be used, or None."""
+    best = candidates.filter(pl.col("score").rank("ordinal", descending=True).over("page") <= _BEST)
+    if np.isin(best["item"].to_numpy(), item_keys).mean() < thresholds.MIN_KNOWN_CANDIDATES:
         return (
             "The candidates do not match the log: hardly any of their items was ever shown. "
             f"Ids are compared as text. {_FALLBACK}"
@@ -46,10 +47,25 @@ def mismatch(
     return None
 
 
-def about_coverage(shown: pl.DataFrame, candidates: pl.DataFrame) -> str | None:
-    share = candidates["page"].n_unique() / shown["page"].n_unique()
+def about_coverage(share: float) -> str | None:
     if share >= thresholds.MIN_CANDIDATE_COVERAGE:
         return None
+    return f"Only {100 * share:.2g}% of the recent pages have candidates. The re-ranker's lift covers only those pages."
+
+
+def about_filters(passed_over: float) -> str | None:
+    if passed_over < thresholds.NOTABLE_PASSED_OVER:
+        return None
     return (
-        f"Only {share:.0%} of the recent pages have candidates. The re-ranker's lift covers only those pages."
+        f"Your ranker did not show {passed_over:.0%} of the candidates that it scored highest. They may have been "
+        "logged before a filter, impressions may be lost, or a slot may be pinned (--column pinned=NAME). The replay "
+        "leaves such candidates out, so its lift holds only if you call the re-ranker after every filter."
+    )
+
+
+def about_bad_days(passed_over: float) -> str:
+    return (
+        f"In the latest days, {passed_over:.0%} of the candidates that your ranker scored highest are missing from the "
+        "log, far more than before. Impressions may be lost, or a filter may be new. The re-ranker's lift was measured "
+        "on the earlier days."
     )

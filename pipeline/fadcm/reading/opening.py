@@ -60,6 +60,7 @@ class Reading:
     clicks_are_events: bool = False
     is_called_candidates: bool = False  # by its file's or folder's name
     of_clicks: tuple[str, ...] = ()  # the roles among `columns` that --clicks-column sets
+    groupings: tuple[str, ...] = ()  # the columns that --grouping names
     declared: Declared | None = None  # by the log of its Delta table
     # The next two fields are inferred from the table itself.
     click_spellings: tuple[str, ...] = LENIENT
@@ -139,8 +140,7 @@ def _as_candidates(table: Table, partition: Partition, reading: Reading) -> Clas
     """Match a candidates table, which joins to pages by request, or else by user and time."""
     shaped, found = _match_side_table(table, partition, reading)
     needs = ["item"] if "request" in found else ["user", "time", "item"]
-    if reading.columns.get("score"):
-        needs.append("score")
+    needs += [role for role in ("score", "value") if reading.columns.get(role)]
     if missing := [role for role in needs if role not in found]:
         problem = columns.missing_message(shaped.names, missing, reading.columns, [*found.values()])
         raise InputError(f"as --candidates, it {problem}. Its columns must be named as the log's are")

@@ -70,7 +70,7 @@ def one_row_an_impression(pages: pl.DataFrame, may_have_one_flag: bool) -> tuple
     encoded.
 
     `click` is the clicked item or items, or a flag per shown item. For click events and candidates it may be
-    one flag for the whole row. `position`, `category` and `score` may be lists too.
+    one flag for the whole row. Other columns, such as `position` and `score`, may be lists too.
     """
     pages = pages.with_columns(
         pl.col(name).arr.to_list() for name, kind in pages.schema.items() if kind == pl.Array

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import polars as pl
 
 from fadcm.errors import InputError
-from fadcm.reading import event_kinds, ids, values
+from fadcm.reading import event_kinds, groupings, ids, values
 from fadcm.reading.clicks import read_clicks
 from fadcm.reading.labels import read_labels
 from fadcm.reading.opening import Reading
@@ -42,6 +42,7 @@ class Checked(NamedTuple):
     text_ids: Mapping[str, tuple[int, str]] = {}  # by role: count of rows with a text id, and the first id
     labels: Mapping[str, dict[int, str]] = {}  # by role: the name of each key that an impression has
     requested: pl.DataFrame = pl.DataFrame()  # the click events with a request, which are not among `rows`
+    groups: pl.DataFrame = pl.DataFrame()  # see `groupings.groups_of`
 
 
 def _excerpt(rows: pl.DataFrame) -> pl.Expr:
@@ -261,6 +262,8 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
     checked = Checked(
         rows, categories, names, rejects, _heavy_user_names(rows, user_names), +tally, text_ids, labels
     )
+    if reading.groupings:
+        checked = checked._replace(groups=groupings.groups_of(rows.filter(~is_event), raw.filter(~is_event)))
     return _split_requested_clicks(checked) if "request" in rows and tally["events"] else checked
 
 
@@ -295,5 +298,8 @@ def check_items(batch: Batch) -> Checked:
     rows = pl.DataFrame({"item": item, "category": ids.as_category(batch.rows["category"])})
     if keep is not None:
         rows = rows.filter(keep)
-    categories = rows.drop_nulls().with_columns(time=pl.lit(0, pl.Int64))
-    return Checked(rows, categories, names, rejects, names.clear(), _missing_words(batch.rows))
+    timed = rows.with_columns(time=pl.lit(0, pl.Int64))
+    groups = groupings.groups_of(timed, batch.rows if keep is None else batch.rows.filter(keep))
+    return Checked(
+        rows, timed.drop_nulls(), names, rejects, names.clear(), _missing_words(batch.rows), groups=groups
+    )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 from itertools import islice
 
-from fadcm.decision.thresholds import LONG_LIFE_DAYS, LOW_CATALOGUE_SHARE
+from fadcm.decision.thresholds import LONG_LIFE_DAYS, LOW_CATALOGUE_SHARE, NOTABLE_PASSED_OVER
 from fadcm.report.dates import days
 from fadcm.report.numbers import number, percent, significant
+from fadcm.roles import CATEGORY
 from fadcm.stats.estimate import Estimate
 from fadcm.summary import Claims, DecisionEvidence, Recommended, RerankerResult, Summary
 
@@ -38,7 +40,10 @@ def decision(summary: Summary) -> Iterator[str]:
         yield f"Next step: {blocker.step[0].lower()}{blocker.step[1:]}"
         return
     assert lift
-    yield _OPENINGS[claims.action].format(_SUBJECTS[evidence.about])
+    if claims.action == "keep" and reranker and allows_for_fatigue(reranker):
+        yield "Keep today's ranking: your pages already allow for fatigue."
+    else:
+        yield _OPENINGS[claims.action].format(_SUBJECTS[evidence.about])
     yield lift
     if reranker:
         support = _reranker_support(reranker, evidence)
@@ -49,13 +54,16 @@ def decision(summary: Summary) -> Iterator[str]:
         caveats = _list_caveats(summary, claims, evidence)
     if claims.action != "keep":
         yield support
-    if most_important := " ".join(islice(caveats, _MAX_CAVEATS)):
+    elif reranker and (earned := about_diversified_pages(reranker)):
+        yield earned
+    if most_important := " ".join([*_revenue_caveat(claims, evidence), *islice(caveats, _MAX_CAVEATS)]):
         yield most_important
 
 
-def _size_and_interval(lift: Estimate) -> tuple[str, str]:
+def _size_and_interval(lift: Estimate, outcome: str = "clicks") -> tuple[str, str]:
     value, low, high = (end or 0 for end in lift)
-    size = f"{percent(abs(value))} {'more' if value >= 0 else 'fewer'} clicks"
+    less = "fewer" if outcome == "clicks" else "less"
+    size = f"{percent(abs(value))} {'more' if value >= 0 else less} {outcome}"
     return size, f"(95% CI {low:+z.1%} to {high:+z.1%})"
 
 
@@ -74,9 +82,33 @@ def _list_lift(found: Recommended | None, evidence: DecisionEvidence) -> str | N
 def reranker_lift(found: RerankerResult) -> str | None:
     if found.gain.value is None:
         return None
-    size, interval = _size_and_interval(found.gain)
+    size, interval = _size_and_interval(found.objective, _outcome(found))
     how = "chooses among each page's candidates" if found.among == "candidates" else "reorders each page"
-    return f"If the re-ranker {how}, a click model predicts {size} than on your logged pages {interval}."
+    clicks = ", and {} {}".format(*_size_and_interval(found.gain)) if found.value_gain else ""
+    return (
+        f"If the re-ranker {how}, a click model predicts {size} than on your logged pages {interval}{clicks}."
+    )
+
+
+def _outcome(found: RerankerResult) -> str:
+    return "value" if found.value_gain else "clicks"
+
+
+def allows_for_fatigue(found: RerankerResult) -> bool:
+    return bool(found.over_sorting and (found.over_sorting.low or 0) > 0)
+
+
+def about_diversified_pages(found: RerankerResult) -> str | None:
+    if found.over_sorting is None:
+        return None
+    size, interval = _size_and_interval(found.over_sorting, _outcome(found))
+    how = (
+        "Your scores already fall as a category repeats"
+        if found.score_fatigue
+        else "Your pages already avoid repeats of a category"
+    )
+    sort = "by a score that does not" if found.score_fatigue else "by score"
+    return f"{how}. A click model predicts that this earns {size} than sorting {sort} {interval}."
 
 
 def _confirmation(new: Estimate, today: Estimate, top: int | None, evidence: DecisionEvidence) -> str:
@@ -121,6 +153,17 @@ def _reranker_support(found: RerankerResult, evidence: DecisionEvidence) -> str:
     return f"{parts}. No shuffled pages confirm it.{_test_size(found.ab_test_users)}"
 
 
+def _revenue_caveat(claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
+    if claims.action != "keep" and not evidence.has_values:
+        flag = shlex.quote(f"value={evidence.likely_value or 'NAME'}")
+        yield f"Only clicks were counted. If clicks differ in value, revenue may fall: see --column {flag}."
+
+
+def _grouping_caveat(evidence: DecisionEvidence) -> Iterator[str]:
+    if evidence.grouping not in (None, CATEGORY):
+        yield f"More may be gained with --column {shlex.quote(f'category={evidence.grouping}')}."
+
+
 def _surface_caveat(evidence: DecisionEvidence) -> Iterator[str]:
     if evidence.likely_surface:
         yield f"The log may mix several surfaces: run again with --column surface={evidence.likely_surface}."
@@ -135,6 +178,11 @@ def _time_caveats(claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
 
 def _reranker_caveats(found: RerankerResult, claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
     """The most important first."""
+    if found.has_pins and claims.action != "keep":
+        yield "The lift holds only if you pass the re-ranker your pinned slots."
+    if found.passed_over >= NOTABLE_PASSED_OVER and claims.action != "keep":
+        yield "The lift holds only if you call the re-ranker after every filter."
+    yield from _grouping_caveat(evidence)
     yield from _surface_caveat(evidence)
     if claims.ranker == "unknown" and not found.has_scores and claims.action != "serve":
         yield "The log cannot show whether your ranker is personalised; if it is, the re-ranker may lose clicks."

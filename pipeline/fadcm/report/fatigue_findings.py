@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import shlex
 from collections.abc import Iterator, Mapping
 
 import polars as pl
 
 from fadcm import published
 from fadcm.report.numbers import interval, number, percent
+from fadcm.roles import CATEGORY
 from fadcm.stats.estimate import Estimate
-from fadcm.summary import Claims, Evidence
+from fadcm.summary import Claims, Evidence, Grouping
 
 _PER_ITEM = "for each earlier item of the same category"
 
@@ -78,6 +80,22 @@ def about_fatigue(
             f"{'; and '.join(signs)}.{settle}"
         )
     return f"The log cannot tell whether there is fatigue{figures}.{settle}"
+
+
+def about_groupings(groupings: Mapping[str, Grouping], clearest: str | None, evidence: Evidence) -> str:
+    rates = "; ".join(
+        f"by {name}, {'unknown' if each.fatigue_rate.low is None else _rate_with_interval('λ', each.fatigue_rate)}"
+        for name, each in groupings.items()
+    )
+    advice = "None shows significant fatigue."
+    if evidence.fatigue_doubts:
+        advice = "The log shows signs of confounding, so none of them is established."
+    elif clearest == CATEGORY:
+        advice = "Fatigue is clearest by your category, so keep it."
+    elif clearest:
+        flag = shlex.quote(f"category={clearest}")
+        advice = f"Fatigue is clearest by {clearest}, so use that as the category: --column {flag}."
+    return f"Fitted together, the fatigue rates are: {rates}. {advice}"
 
 
 def about_exit_fatigue(rate: Estimate) -> str:

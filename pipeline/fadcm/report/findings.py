@@ -9,8 +9,8 @@ import polars as pl
 from fadcm.decision import thresholds
 from fadcm.replay.verdict import against_the_benchmark
 from fadcm.report.dates import days
-from fadcm.report.decision import reranker_lift
-from fadcm.report.fatigue_findings import about_exit_fatigue, about_fatigue, about_frequency
+from fadcm.report.decision import about_diversified_pages, reranker_lift
+from fadcm.report.fatigue_findings import about_exit_fatigue, about_fatigue, about_frequency, about_groupings
 from fadcm.report.labels import simulator
 from fadcm.report.numbers import number, percent
 from fadcm.report.off_policy import about_the_policy
@@ -61,6 +61,10 @@ def findings_by_topic(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> d
     found["Change over time"] = " ".join(_about_time(summary.grounds))
     if summary.reranker and summary.grounds.about == "list":
         found["Re-ranker"] = reranker_lift(summary.reranker)
+    if summary.reranker:
+        found["Your pages"] = about_diversified_pages(summary.reranker)
+    if summary.groupings:
+        found["Groupings"] = about_groupings(summary.groupings, summary.grounds.grouping, evidence)
     found["Simulator"] = summary.check.verdict
     found["Policies"] = _about_the_comparison(summary)
     return {topic: sentence for topic, sentence in found.items() if sentence}

@@ -68,7 +68,11 @@ def with_model_labels(text: str) -> str:
 
 def baseline_setting(stored: str) -> str:
     """The `setting` of a row of the table `reranker_rivals`."""
-    return stored.replace("log chance", "log probability").replace(", less ", ", minus ")
+    return (
+        stored.replace("log chance × value", "log (probability × value)")
+        .replace("log chance", "log probability")
+        .replace(", less ", ", minus ")
+    )
 
 
 def simulator(name: str) -> str:

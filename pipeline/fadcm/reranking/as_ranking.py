@@ -36,6 +36,7 @@ class RerankerOrder:
         score = (
             seen.column("score") if self.log.has("score") and self.reranker._document.calibration else None
         )
+        value = seen.column("value").clip(0) if self.log.has("value") else None
         surface = seen.column("surface")
         surface_names = self.log.names_of("surface")
         is_shuffled = seen.column("randomized")[pages[:-1]] | self.is_all_shuffled
@@ -48,6 +49,7 @@ class RerankerOrder:
                 None if score is None else score[rows],
                 seen=categories[session_start[page] : first],
                 surface=surface_names.get(int(surface[first]), str(surface[first])),
+                values=None if value is None else value[rows],
             )
             found[rows[order]] = -np.arange(len(rows))
         return found

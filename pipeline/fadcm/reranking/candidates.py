@@ -11,11 +11,10 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import combined, starts
-from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample, as_scores
+from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread, totals
 
 _MAX_PAGES_OF_A_SESSION = 50  # later ones stay as they were logged
-_MAX_CANDIDATES = 500  # of a page, by score
 _FILTERED_RECURRENCE = (
     0.2  # seen items count as filtered if they recur at under this share of unshown candidates' rate
 )
@@ -30,11 +29,11 @@ class Chosen(NamedTuple):
 
 
 def choose_sessions(sample: Sample, is_wanted: np.ndarray, most_pages: float) -> Chosen:
-    """Choose held-out users' sessions that have a wanted page. `is_wanted` has a flag for each row."""
+    """Choose some users' sessions that have a wanted page. `is_wanted` has a flag for each row."""
     pages = bounds(sample.begins_page)
     first = pages[:-1]
     sessions = bounds(sample.begins_session[first])
-    is_free = (totals(is_wanted, pages) == np.diff(pages)) & (sample.fold[first] < HELD_OUT_FOLDS)
+    is_free = totals(is_wanted, pages) == np.diff(pages)
     is_free &= ranks(sessions) < _MAX_PAGES_OF_A_SESSION
     is_free &= sample.user[first] % 97 < math.ceil(97 * most_pages / max(is_free.sum(), 1))
     is_in = spread(totals(is_free, sessions) > 0, sessions)
@@ -53,7 +52,9 @@ class Candidates:
     item: np.ndarray  # in the sample; -1 for one that is not there
     category: np.ndarray
     score: np.ndarray
+    value: np.ndarray  # 0 for none
     logged: np.ndarray  # (places,) the candidate that was shown there
+    is_pinned: np.ndarray  # (places,)
 
     @cached_property
     def page_places(self) -> np.ndarray:
@@ -89,6 +90,9 @@ def shown_of(sample: Sample, chosen: Chosen, item_keys: np.ndarray) -> pl.DataFr
         "step": np.cumsum(starts(page, sample.slot[rows], np.where(sample.size[rows] == 1, rows, 0))),
         "item": item_keys[sample.item[rows]],
         "score": sample.score[rows],
+        "value": sample.value[rows],
+        "category": sample.category[rows],
+        "is_pinned": sample.is_pinned[rows],
         "is_shuffled": sample.is_randomized[rows],
     }
     shown = pl.DataFrame(columns).sort("step", -pl.col("score"), maintain_order=True)
@@ -108,28 +112,23 @@ def _recurrence_rates(candidates: pl.DataFrame) -> tuple[float, float]:
     return shown, unshown
 
 
-def with_candidates(shown: pl.DataFrame, logged: pl.DataFrame, has_scores: bool) -> tuple[pl.DataFrame, bool]:
+def with_candidates(shown: pl.DataFrame, logged: pl.DataFrame) -> tuple[pl.DataFrame, bool]:
     """Merge the shown items with the `logged` candidates, and detect whether the ranker filters out seen items.
 
     If it does, and its unshown candidates mostly recur, a shown item is assumed to remain a candidate for the
     session's later pages. It would have been one, had it not been shown.
     """
     sessions = shown.select("page", "session").unique()
-    logged = logged.with_columns(score=pl.Series(as_scores(logged["score"].to_numpy())))
-    if has_scores:
-        logged = logged.filter(pl.col("score").is_finite())
-        logged = logged.filter(
-            pl.col("score").rank("ordinal", descending=True).over("page") <= _MAX_CANDIDATES
-        )
-    else:
-        logged = logged.with_columns(score=pl.lit(-np.inf, pl.Float32))
     others = logged.join(shown, on=["page", "item"], how="anti").join(sessions, on="page")
     candidates = pl.concat([shown, others], how="diagonal")
     covered = sessions.join(logged, on="page", how="semi")
     of_shown, of_unshown = _recurrence_rates(candidates.join(covered, on="page", how="semi"))
     filters_seen = of_shown < _FILTERED_RECURRENCE * of_unshown
     if filters_seen and of_unshown > 0.5:
-        earlier = shown.select("session", "item", "score", shown_on="page").join(covered, on="session")
+        earlier = shown.filter(~pl.col("is_pinned")).select(
+            "session", "item", "score", "value", shown_on="page"
+        )
+        earlier = earlier.join(covered, on="session")
         earlier = earlier.filter(pl.col("shown_on") < pl.col("page")).sort("shown_on").drop("shown_on")
         earlier = earlier.unique(["page", "item"], keep="last").join(
             candidates, on=["page", "item"], how="anti"
@@ -144,6 +143,12 @@ def in_order(candidates: pl.DataFrame) -> pl.DataFrame:
     return candidates.sort("page", -pl.col("score"), logged, "item", nulls_last=True)
 
 
+def sample_items(item_keys: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """The index of each key among the sorted `item_keys`, or -1."""
+    item = np.searchsorted(item_keys, key).clip(max=len(item_keys) - 1)
+    return np.where(item_keys[item] == key, item, -1)
+
+
 def page_candidates_of(
     sample: Sample,
     chosen: Chosen,
@@ -154,16 +159,17 @@ def page_candidates_of(
 ) -> Candidates:
     """Build the candidates from a `table` sorted by `in_order`."""
     key = table["item"].to_numpy()
-    item = np.searchsorted(item_keys, key).clip(max=len(item_keys) - 1)
-    logged = table.with_row_index("offer").drop_nulls("place").sort("place")["offer"]
+    logged = table.with_row_index("offer").drop_nulls("place").sort("place")
     return Candidates(
         sample=sample,
         chosen=chosen,
         filters_seen=filters_seen,
         page=table["page"].to_numpy(),
         key=key,
-        item=np.where(item_keys[item] == key, item, -1),
+        item=sample_items(item_keys, key),
         category=category,
         score=table["score"].to_numpy(),
-        logged=logged.to_numpy().astype(np.int64),
+        value=table["value"].to_numpy().clip(0),
+        logged=logged["offer"].to_numpy().astype(np.int64),
+        is_pinned=logged["is_pinned"].to_numpy(),
     )

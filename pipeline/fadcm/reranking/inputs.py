@@ -31,6 +31,7 @@ class RerankerInputs:
     exit_fatigue: Estimate
     own_categories: tuple[int, ...]  # those with a fatigue rate of their own
     history: ItemHistory
+    has_values: bool
     items_last: bool  # whether item effects persist to the next day
 
     @property
@@ -82,14 +83,17 @@ class RerankerInputs:
         return np.append(total / (np.bincount(item, np.isfinite(self.sample.score)) + 3), 0)
 
     def of_items(self, item: np.ndarray, with_scores: bool) -> Blocks:
-        """Item covariates from the logging policy: log impressions and mean score. Item -1 is an unseen one.
+        """Item covariates from the logging policy: log impressions, mean score and any preference beyond it.
 
         They set the prior mean of the item effects. Otherwise a poor item that the ranker rarely shows would be
-        shrunk up to the average.
+        shrunk up to the average. Item -1 is an unseen one.
         """
         found = {
             "popularity": blocks.spline(self._log_impressions[item], self._impression_knots, _POPULARITY_STEP)
         }
         if with_scores:
             found["mean score"] = blocks.numbers(self._mean_scores[item])
+            order = self.covariates.order
+            if order and order.by_item is not None and order.by_item.any():
+                found["preference"] = blocks.numbers(order.by_item[item] / np.abs(order.by_item).max())
         return found

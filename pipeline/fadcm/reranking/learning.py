@@ -19,11 +19,11 @@ from fadcm.estimation.covariates import MOST_ITEMS
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.row_regression import RowFit
 from fadcm.estimation.score_scale import BELOW_THE_LOG
+from fadcm.estimation.scoring import Scoring
 from fadcm.model.step import mean_continuation
 from fadcm.model.terms.term import all_rounded, rounded
 from fadcm.reranking.inputs import RerankerInputs
 from fadcm.reranking.item_effects import ItemEffects, fit_item_effects
-from fadcm.serving.document import FORMAT
 from fadcm.sessions.sample import HELD_OUT_FOLDS
 from fadcm.sessions.visits import bounds, spread, totals
 
@@ -196,8 +196,22 @@ def _fatigue(inputs: RerankerInputs) -> dict[str, Any]:
     }
 
 
-def learn(inputs: RerankerInputs, ids: ItemIds, synthetic: bool) -> Learned | None:
-    """Learn the re-ranker; None with too few clicks or skips. `ids` maps the sample's item numbers to their ids."""
+def score_adjustments(scoring: Scoring, surface_names: tuple[str, ...]) -> dict[str, Any]:
+    """The keys that make a document one of format 2; none if it does not need them."""
+    if not (scoring.maps or scoring.fatigue.rate):
+        return {}
+    maps = {
+        surface_names[surface]: {"own": score_map.own.tolist(), "common": score_map.common.tolist()}
+        for surface, score_map in scoring.maps.items()
+    }
+    return {"format": 2, "score_maps": maps, "score_fatigue": scoring.fatigue._asdict()}
+
+
+def learn(inputs: RerankerInputs, ids: ItemIds) -> Learned | None:
+    """Learn a re-ranker for scores on the sample's scale; None with too few clicks or skips.
+
+    `ids` maps the sample's item numbers to their ids.
+    """
     sample = inputs.sample
     click = sample.click[sample.fold >= HELD_OUT_FOLDS]
     if min(click.sum(), (~click).sum()) < MIN_EVENTS:
@@ -208,8 +222,7 @@ def learn(inputs: RerankerInputs, ids: ItemIds, synthetic: bool) -> Learned | No
         mean_continuation(float(click.mean()), *inputs.continuation) if inputs.continuation else 1.0
     )
     document = {
-        "format": FORMAT,
-        "synthetic": synthetic,
+        "format": 1,
         "fatigue": _fatigue(inputs),
         "going_on": rounded(continuation),
         **_pages(inputs, scored or plain),

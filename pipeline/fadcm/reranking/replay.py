@@ -10,6 +10,7 @@ import numpy as np
 from fadcm.model.history import RECENT
 from fadcm.reranking.candidates import Candidates
 from fadcm.serving.reranker import Reranker
+from fadcm.sessions.shown_categories import ShownCategories
 from fadcm.sessions.visits import ranks, spread
 
 
@@ -17,7 +18,8 @@ class Requests(NamedTuple):
     """A batch of pages that have the same number in their sessions. For `place`, see `Candidates`."""
 
     candidate: np.ndarray  # (pages, most candidates)
-    is_available: np.ndarray  # the same shape
+    is_available: np.ndarray  # the same shape; false for a pinned one
+    pinned: np.ndarray  # (pages, largest size) the column that a slot must show, or -1
     size: np.ndarray  # (pages,)
     first: np.ndarray  # the page's first place
     session_start: np.ndarray  # its session's first place
@@ -28,6 +30,12 @@ class Requests(NamedTuple):
         """The categories of the last few items before each page, oldest first; 0 for none."""
         places = (self.first - back for back in range(RECENT, 0, -1))
         return [np.where(place >= self.session_start, self.category_at[place.clip(0)], 0) for place in places]
+
+    def counts_before(self, category: np.ndarray) -> np.ndarray:
+        """The same-category counts at the top of each page, for categories in the shape of `candidate`."""
+        return ShownCategories(self.category_at).count(
+            category, self.session_start[:, None], self.first[:, None]
+        )
 
 
 Policy = Callable[[Requests], np.ndarray]
@@ -42,6 +50,8 @@ def replay(candidates: Candidates, policy: Policy) -> np.ndarray:
     session_start = spread(places[candidates.session_pages[:-1]], candidates.session_pages)
     number_at = spread(number, places)
     is_seen = np.zeros(len(candidates.page), np.bool_)
+    is_movable = np.ones(len(candidates.page), np.bool_)
+    is_movable[served[candidates.is_pinned]] = False
     for turn in range(int(number[candidates.chosen.is_free].max()) + 1):
         pages = np.flatnonzero((number == turn) & candidates.chosen.is_free)
         if len(pages):
@@ -49,20 +59,25 @@ def replay(candidates: Candidates, policy: Policy) -> np.ndarray:
             size = np.diff(places)[pages]
             exists = np.arange(count.max()) < count[:, None]
             candidate = (candidates.page_candidates[pages, None] + np.arange(count.max())) * exists
+            page, slot = np.nonzero(np.arange(size.max()) < size[:, None])
+            place = places[pages][page] + slot
+            pinned = np.full((len(pages), size.max()), -1)
+            pinned[page, slot] = np.where(candidates.is_pinned[place], served[place] - candidate[page, 0], -1)
+            exists &= is_movable[candidate]
             is_new = exists & ~is_seen[candidates.session_item[candidate]]
-            is_available = np.where((is_new.sum(1) >= size)[:, None], is_new, exists)
+            is_available = np.where((is_new.sum(1) >= size - (pinned >= 0).sum(1))[:, None], is_new, exists)
             order = policy(
                 Requests(
                     candidate,
                     is_available,
+                    pinned,
                     size,
                     places[pages],
                     session_start[pages],
                     candidates.category[served],
                 )
             )
-            page, slot = np.nonzero(np.arange(size.max()) < size[:, None])
-            served[places[pages][page] + slot] = candidate[page, order[page, slot]]
+            served[place] = candidate[page, order[page, slot]]
         if candidates.filters_seen:
             is_seen[candidates.session_item[served[number_at == turn]]] = True
     return served
@@ -76,7 +91,9 @@ class Texts(NamedTuple):
     surfaces: Sequence[str]
 
 
-def by_reranker(reranker: Reranker, candidates: Candidates, texts: Texts, has_scores: bool) -> Policy:
+def by_reranker(
+    reranker: Reranker, candidates: Candidates, texts: Texts, has_scores: bool, has_values: bool
+) -> Policy:
     """The re-ranker as a policy. It calls the same code that serves in production."""
     surface_at = candidates.sample.surface[candidates.chosen.rows]
     categories = texts.categories[candidates.category]
@@ -84,7 +101,9 @@ def by_reranker(reranker: Reranker, candidates: Candidates, texts: Texts, has_sc
     def policy(requests: Requests) -> np.ndarray:
         order = np.zeros((len(requests.size), requests.size.max()), np.int64)
         for page, size in enumerate(requests.size.tolist()):
-            columns = np.flatnonzero(requests.is_available[page])
+            pinned = requests.pinned[page]
+            slots = np.flatnonzero(pinned >= 0)
+            columns = np.append(pinned[slots], np.flatnonzero(requests.is_available[page]))
             candidate = requests.candidate[page, columns]
             first = requests.first[page]
             chosen = reranker.rerank(
@@ -94,6 +113,8 @@ def by_reranker(reranker: Reranker, candidates: Candidates, texts: Texts, has_sc
                 seen=texts.categories[requests.category_at[requests.session_start[page] : first]],
                 length=size,
                 surface=texts.surfaces[surface_at[first]],
+                values=candidates.value[candidate] if has_values else None,
+                pinned={slot: at for at, slot in enumerate(slots.tolist())},
             )
             order[page, :size] = columns[chosen]
         return order

@@ -7,6 +7,7 @@ does not inflate the lift.
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,8 @@ def fit_reward_model(inputs: RerankerInputs) -> ItemEffects:
     columns |= _of_fatigue(inputs, sample.category[rows], sample.category_count[rows], sample.matches[rows])
     if covariates.has_scores:
         columns |= {"score": covariates.of_score(sample.score[rows]), "taste": covariates.of_taste(rows)}
+    if inputs.has_values:
+        columns["value"] = covariates.of_value(sample.value[rows])
     columns |= inputs.of_items(sample.item[rows], covariates.has_scores)
     return fit_item_effects(columns, inputs.clicks(rows), inputs.category_of_effect)
 
@@ -62,7 +65,7 @@ class _Outcome(NamedTuple):
 
 
 class RewardModel:
-    """Evaluates a replay. In each method, `served` is the candidate at each place (see `Candidates`)."""
+    """Evaluates a replay in clicks, or `in_value`. `served` is the candidate at each place (see `Candidates`)."""
 
     def __init__(self, inputs: RerankerInputs, effects: ItemEffects, candidates: Candidates) -> None:
         sample = inputs.sample
@@ -88,10 +91,37 @@ class RewardModel:
             self._effect, candidates.category
         )
         self._position_bias = effects.fit.effect(self._of_places)
+        if candidates.is_pinned.any():
+            self._match_pinned_clicks()
         self._as_logged = self._outcome(candidates.logged, inputs.exit_fatigue.value)
+        self._click_value = np.ones(len(candidates.page))
+
+    def _match_pinned_clicks(self) -> None:
+        """The model does not cover pinned items, so they all get the relevance that gives their click rate."""
+        sample = self._inputs.sample
+        logged = self._candidates.logged
+        places = self._candidates.is_pinned
+        levels = self._inputs.history.day_levels[sample.day[sample.is_pinned]]
+        click_rate = sample.click[sample.is_pinned].sum() / levels.sum()
+        fatigue = self._effects.fit.effect(self._of_order(logged))[places]
+        self._position_bias[places] = 1
+        self._relevance[logged[places]] = click_rate / fatigue.mean()
+
+    def in_value(self) -> RewardModel:
+        """The same model, with each click weighted by its value."""
+        weighted = copy(self)
+        weighted._click_value = self._candidates.value.astype(float)
+        return weighted
+
+    @property
+    def value_elasticity(self) -> Estimate:
+        """The slope of log clicks on log value, at a given score."""
+        return self._effects.fit.estimate("value", np.ones(1))
 
     def _of_candidates(self, served: np.ndarray) -> Blocks:
         of_items = self._inputs.of_items(self._candidates.item[served], self._taste is not None)
+        if self._inputs.has_values:
+            of_items["value"] = self._inputs.covariates.of_value(self._candidates.value[served])
         if self._taste is None:
             return of_items
         return of_items | {
@@ -157,9 +187,11 @@ class RewardModel:
         ours = self._outcome(served, exit_rate)
         logged = self._outcome(self._candidates.logged, exit_rate) if exit_change else self._as_logged
         counts = self._candidates.is_counted & (self.slot < (top or np.inf))
-        return ours.clicks * self._reach(
-            ours.continuation / logged.continuation
-        ) * counts, logged.clicks * counts
+        reach = self._reach(ours.continuation / logged.continuation)
+        return (
+            ours.clicks * reach * counts * self._click_value[served],
+            logged.clicks * counts * self._click_value[self._candidates.logged],
+        )
 
     def lift(self, served: np.ndarray, top: int | None = None, exit_change: float = 0.0) -> float:
         """Clicks over those of the logged pages, minus 1; in the first `top` positions, or in all."""
@@ -187,7 +219,10 @@ class RewardModel:
             (served, ours / logged.sum()),
             (self._candidates.logged, -ratio * logged / logged.sum()),
         ):
-            for name, block in (self._of_places | self._of_candidates(order) | self._of_order(order)).items():
+            for name, block in self._of_order(order).items():
+                by_blocks[name] = by_blocks.get(name, 0) + block.totals(weight)
+            weight = weight * ~self._candidates.is_pinned
+            for name, block in (self._of_places | self._of_candidates(order)).items():
                 by_blocks[name] = by_blocks.get(name, 0) + block.totals(weight)
             effect = self._effect[order]
             by_items += np.bincount(effect + 1, weight, len(by_items) + 1)[1:]

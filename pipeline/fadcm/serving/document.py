@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fadcm.errors import InputError
+from fadcm.serving.scores import ScoreFatigue, ScoreMap
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""Format 2 adds `score_maps` and `score_fatigue`. A file that needs neither is written as format 1."""
 TINY = 1e-30  # replaces a factor of 0, so that candidates are still ordered by relevance
 
 
@@ -23,6 +25,21 @@ def _numbers(values: Any, least: float = 0.0, most: float = math.inf) -> tuple[f
 
 def _by_name(values: Mapping[str, Any]) -> dict[str, float]:
     return dict(zip(values, _numbers(values.values()), strict=True))
+
+
+def _curve(part: Mapping[str, Any], x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
+    knots, heights = (np.array(_numbers(part[name], -math.inf)) for name in (x, y))
+    if len(knots) != len(heights) or len(knots) < 2 or (np.diff(knots) <= 0).any():
+        raise ValueError(f"{x} must be two or more increasing numbers, with one value of {y} each")
+    return knots, heights
+
+
+def _score_maps(part: Mapping[str, Any]) -> dict[str, ScoreMap]:
+    return {surface: ScoreMap(*_curve(each, "own", "common")) for surface, each in part.items()}
+
+
+def _score_fatigue(part: Mapping[str, Any]) -> ScoreFatigue:
+    return ScoreFatigue(_numbers([part["rate"]])[0], bool(part["is_factor"]))
 
 
 def value_at(values: Sequence[float], at: int) -> float:
@@ -88,14 +105,7 @@ class Calibration(NamedTuple):
 
     @classmethod
     def of(cls, part: Mapping[str, Any]) -> Calibration:
-        scores, log_probabilities = (
-            np.array(_numbers(part[name], -math.inf)) for name in ("scores", "log_chances")
-        )
-        if len(scores) != len(log_probabilities) or len(scores) < 2 or (np.diff(scores) <= 0).any():
-            raise ValueError(
-                "scores must be two or more increasing numbers, with one value of log_chances each"
-            )
-        return cls(scores, log_probabilities, Table.of(part["corrections"]))
+        return cls(*_curve(part, "scores", "log_chances"), Table.of(part["corrections"]))
 
 
 class Document(NamedTuple):
@@ -105,14 +115,16 @@ class Document(NamedTuple):
     continuation: float  # the probability of continuing from one slot to the next
     page: Page
     surfaces: dict[str, Page]
+    score_maps: Mapping[str, ScoreMap] = {}  # by surface
+    score_fatigue: ScoreFatigue = ScoreFatigue()
 
     @classmethod
     def of(cls, document: Mapping[str, Any]) -> Document:
         if not isinstance(document, Mapping) or not {"format", "relevance", "fatigue"} <= set(document):
             raise InputError("this is not a re-ranker: use the reranker.json in the folder of a run")
-        if document["format"] != FORMAT:
+        if document["format"] not in FORMATS:
             raise InputError(
-                f"format: is {document['format']!r}, and this fadcm reads {FORMAT}. Upgrade fadcm"
+                f"format: is {document['format']!r}, and this fadcm reads up to {FORMATS[-1]}. Upgrade fadcm"
             )
         readers: dict[str, Any] = {
             "calibration": lambda part: None if part is None else Calibration.of(part),
@@ -122,6 +134,8 @@ class Document(NamedTuple):
             "page": Page.of,
             "surfaces": lambda part: {name: Page.of(page) for name, page in part.items()},
         }
+        if document["format"] == 2:
+            readers |= {"score_maps": _score_maps, "score_fatigue": _score_fatigue}
         parts = {}
         for name, read in readers.items():
             try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -21,13 +21,15 @@ _SPARES = 2  # unplaced candidates that the search may swap in, on a page under 
 
 
 class Request(NamedTuple):
-    relevance: np.ndarray  # of each candidate
+    relevance: np.ndarray  # of each candidate; times its value, if there are values
     code: np.ndarray  # each candidate's category, as an index into `names`
     names: list[str]
     seen: list[int]  # the categories shown so far, as codes; -1 for one that no candidate has
+    pinned: dict[int, int]  # by slot: the candidate that it must show
+    click_value: float = 1.0  # of a click on a later page
 
 
-def _category_counts(request: Request) -> list[int]:
+def category_counts(request: Request) -> list[int]:
     """How many items of each category the session has shown so far."""
     category_count = [0] * len(request.names)
     for code in request.seen:
@@ -45,7 +47,7 @@ def _greedy_order(
     leaves.
     """
     names = request.names
-    category_count = _category_counts(request)
+    category_count = category_counts(request)
     by_count = np.array(
         [fatigue.by_count(name, at) if at else 1.0 for name, at in zip(names, category_count, strict=True)]
     )
@@ -57,18 +59,24 @@ def _greedy_order(
     code_at = dict(enumerate(request.seen, -len(request.seen)))  # by slot
     relevance = request.relevance.copy()
     order = [0] * len(examination)
+    for slot, candidate in request.pinned.items():
+        order[slot] = candidate
+        relevance[candidate] = -np.inf
+        code_at[slot] = int(request.code[candidate])
     for slot in sorted(range(len(examination)), key=examination.__getitem__, reverse=True):
-        discount = by_count.copy() if fatigue.recent else by_count
-        for distance, factor in enumerate(fatigue.recent, 1):
-            for neighbour in (code_at.get(slot - distance, -1), code_at.get(slot + distance, -1)):
-                if neighbour >= 0:
-                    discount[neighbour] *= factor
-        marginal_clicks = relevance * discount[request.code]
-        if future_clicks:
-            marginal_clicks -= (loss / examination[slot])[request.code]
-        best = order[slot] = int(marginal_clicks.argmax())
-        relevance[best] = -np.inf
-        code = code_at[slot] = int(request.code[best])
+        if slot not in request.pinned:
+            discount = by_count.copy() if fatigue.recent else by_count
+            for distance, factor in enumerate(fatigue.recent, 1):
+                for neighbour in (code_at.get(slot - distance, -1), code_at.get(slot + distance, -1)):
+                    if neighbour >= 0:
+                        discount[neighbour] *= factor
+            marginal_clicks = relevance * discount[request.code]
+            if future_clicks:
+                marginal_clicks -= (loss / examination[slot])[request.code]
+            best = order[slot] = int(marginal_clicks.argmax())
+            relevance[best] = -np.inf
+            code_at[slot] = int(request.code[best])
+        code = code_at[slot]
         category_count[code] += 1
         by_count[code] = fatigue.by_count(names[code], category_count[code])
         if future_clicks:
@@ -78,18 +86,21 @@ def _greedy_order(
     return order
 
 
-@cache
-def _neighbours(slots: int, spares: int) -> np.ndarray:
+@lru_cache(maxsize=1024)
+def _neighbours(slots: int, spares: int, pinned: frozenset[int]) -> np.ndarray:
     """The permutations that one round tries: the identity, every swap and, on a short page, every move."""
-    same = list(range(slots + spares))
-    found = [same]
-    for one, other in combinations(same, 2):
-        if one < slots:
-            before, between, after = same[:one], same[one + 1 : other], same[other + 1 :]
-            found.append([*before, other, *between, one, *after])
+    free = [at for at in range(slots + spares) if at not in pinned]
+    found = [free]
+    for one, other in combinations(range(len(free)), 2):
+        if free[one] < slots:
+            before, between, after = free[:one], free[one + 1 : other], free[other + 1 :]
+            a, b = free[one], free[other]
+            found.append([*before, b, *between, a, *after])
             if between and slots < _SEARCHED_SLOTS:
-                found += [[*before, *between, other, one, *after], [*before, other, one, *between, *after]]
-    return np.array(found)
+                found += [[*before, *between, b, a, *after], [*before, b, a, *between, *after]]
+    permutations = np.tile(np.arange(slots + spares), (len(found), 1))
+    permutations[:, free] = found
+    return permutations
 
 
 @cache
@@ -120,7 +131,7 @@ def _local_search(
     slots = len(examination)
     code = request.code[order]
     same_category = np.equal.outer(code, code).astype(float)
-    count_before = np.array(_category_counts(request))[code]
+    count_before = np.array(category_counts(request))[code]
     relevance = request.relevance[order]
     powers = np.array([fatigue.powers.get(request.names[each], 1.0) for each in code.tolist()])
     log_discount = np.log(fatigue.discount)
@@ -129,8 +140,9 @@ def _local_search(
         logs = np.log(fatigue.recent[back : back + slots])
         after_seen[code == seen, : len(logs)] += logs
     permutation = np.arange(len(order))
+    neighbours = _neighbours(slots, len(order) - slots, frozenset(request.pinned))
     for _ in range(_SEARCH_BUDGET // slots):
-        tried = permutation[_neighbours(slots, len(order) - slots)]
+        tried = permutation[neighbours]
         page = tried[:, :slots]
         pairs = same_category.take((page * len(order))[:, :, None] + page[:, None, :]).reshape(len(page), -1)
         effects = pairs @ _effects_of_earlier(slots, fatigue.recent)
@@ -151,7 +163,7 @@ def _local_search(
 
 
 def _can_skip_search(request: Request, order: list[int], fatigue: Fatigue, examination: list[float]) -> bool:
-    """Whether a search has little to add: no category repeats soon, and examination never increases."""
+    """Whether a search has little to add: no category repeats soon, examination never rises, and nothing is pinned."""
     code = request.code[order].tolist()
     if len(set(code)) == len(code) and not (fatigue.recent and request.seen):
         return True
@@ -160,7 +172,7 @@ def _can_skip_search(request: Request, order: list[int], fatigue: Fatigue, exami
         each in shown[max(at - len(fatigue.recent), 0) : at]
         for at, each in enumerate(code, len(shown) - len(code))
     )
-    rises = examination != sorted(examination, reverse=True)
+    rises = examination != sorted(examination, reverse=True) or bool(request.pinned)
     return not (repeats_soon or (rises and (fatigue.recent or len(fatigue.discount) > 1)))
 
 
@@ -169,7 +181,9 @@ def best_order(request: Request, fatigue: Fatigue, page: Page, continuation: flo
     examination = [value_at(page.attention, slot) * max(continuation**slot, TINY) for slot in range(length)]
     candidates = len(request.code)
     # If all candidates are shown, their repeats cost later pages the same clicks in any order.
-    future_clicks = page.later_clicks if fatigue.exit_rate and length < candidates else 0.0
+    future_clicks = (
+        page.later_clicks * request.click_value if fatigue.exit_rate and length < candidates else 0.0
+    )
     if length >= _LONG_PAGE and candidates > _FEW_CANDIDATES * length:
         return _greedy_order(request, fatigue, examination, future_clicks, 0)
     spares = min(_SPARES, candidates - length) if length < _SEARCHED_SLOTS else 0

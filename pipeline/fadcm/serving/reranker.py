@@ -4,55 +4,19 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from fadcm.errors import InputError
+from fadcm.serving import arguments
 from fadcm.serving.document import Document
-from fadcm.serving.ordering import Request, best_order
-
-_NO_CATEGORY = (None, "")
-
-
-def _as_list(values: Any, what: str) -> list[Any]:
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
-        raise InputError(f"{what} must be a list, not {values!r:.60}")
-    return values.tolist() if isinstance(values, np.ndarray) else list(values)
-
-
-def _as_scores(scores: Any, items: list[str]) -> np.ndarray:
-    try:
-        found = np.asarray(scores, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"scores must be a list of numbers, not {scores!r:.60}") from None
-    if found.shape != (len(items),):
-        given = f"{len(found)} scores" if found.ndim == 1 else f"scores of shape {found.shape}"
-        raise InputError(f"there are {len(items)} items but {given}; their lengths must be equal")
-    if np.isnan(found).any():
-        at = int(np.isnan(found).argmax())
-        raise InputError(f"the score of item {items[at]!r}, at index {at}, is NaN")
-    return found
-
-
-def _coded(categories: list[Any], seen: list[Any]) -> tuple[np.ndarray, list[str], list[int]]:
-    """Encode the categories as integers: the candidates' codes, the codes' names, and the codes of `seen`.
-
-    An item without a category gets a category of its own.
-    """
-    keys: list[Any] = categories
-    if set(map(type, categories)) != {str} or "" in categories:
-        keys = [at if name in _NO_CATEGORY else str(name) for at, name in enumerate(categories)]
-    codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
-    names = [key if isinstance(key, str) else "" for key in codes]
-    history = [-1 if name is None else codes.get(str(name), -1) for name in seen]
-    return np.array(list(map(codes.__getitem__, keys)), np.intp), names, history
+from fadcm.serving.ordering import Request, best_order, category_counts
 
 
 class Reranker:
-    """Reorders a request's candidates for the most expected clicks, taking fatigue into account.
+    """Reorders a request's candidates for the most expected clicks or value, taking fatigue into account.
 
     `fadcm.estimate` and `fadcm.run` learn one, and write it as reranker.json in the run's folder. Open that
     with `Reranker.load`. A re-ranker is immutable, so threads can share one.
@@ -117,6 +81,8 @@ class Reranker:
         seen: Iterable[str | None] | None = (),
         length: int | None = None,
         surface: str | None = None,
+        values: Sequence[float] | np.ndarray | None = None,
+        pinned: Mapping[int, int] | None = None,
     ) -> list[int]:
         """Order one request's candidates.
 
@@ -129,13 +95,18 @@ class Reranker:
             length: The number of slots to fill; by default, one for every candidate.
             surface: The placement, tab or device, as named in the log. If it is missing or unknown, the
                 default position bias is used.
+            values: What a click on each candidate earns, such as its bid. With them the order has the most
+                expected value, and without them the most expected clicks.
+            pinned: The slots that are fixed, counted from 0, each with the index of its candidate. A pinned
+                item still causes fatigue. Its score and value may be None.
 
         Returns:
             Indices into the candidates, in the order to show them: `length` of them, or all if there are
                 fewer.
 
         Raises:
-            InputError: The lists differ in length, a score is NaN, or `length` is negative or not an integer.
+            InputError: The lists differ in length, a score is NaN, a value is negative or not finite,
+                `length` is negative or not an integer, or a pin is outside the page or the candidates.
 
         Example:
             >>> import fadcm
@@ -145,39 +116,62 @@ class Reranker:
             ...     items, ["shoes", "shoes", "hats"], scores=[0.12, 0.11, 0.10], seen=["shoes"], length=2
             ... )
             >>> page = [items[index] for index in order]
+
+            With bids, and the cap fixed in the first slot:
+
+            >>> order = reranker.rerank(
+            ...     items, ["shoes", "shoes", "hats"], [0.12, 0.11, 0.10], values=[0.4, 0.9, 0.2], pinned={0: 2}
+            ... )
         """
-        ids = list(map(str, _as_list(items, "items")))
-        categories = _as_list(categories, "categories")
-        if len(categories) != len(ids):
-            raise InputError(
-                f"there are {len(ids)} items but {len(categories)} categories; their lengths must be equal"
-            )
-        given = None if scores is None else _as_scores(scores, ids)
-        if length is not None and (not isinstance(length, Integral) or length < 0):
-            raise InputError(f"length must be a whole number from 0 up, not {length!r}")
-        length = len(ids) if length is None else min(int(length), len(ids))
-        code, names, history = _coded(categories, _as_list(() if seen is None else seen, "seen"))
+        ids = list(map(str, arguments.as_list(items, "items")))
+        categories = arguments.as_categories(categories, ids)
+        length = arguments.as_length(length, ids)
+        pins = arguments.as_pins(pinned, length, ids) if pinned is not None else {}
+        given = None if scores is None else arguments.as_scores(scores, ids, pins)
+        value = None if values is None else arguments.as_values(values, ids, pins)
+        code, names, history = arguments.coded(categories, seen)
         if not length:
             return []
-        by_score = np.arange(len(ids)) if given is None else np.argsort(-given, kind="stable")
-        relevance = self._relevance_of(ids, names, code, given, by_score)
-        request = Request(relevance[by_score], code[by_score], names, history)
         document = self._document
-        page = document.page if surface is None else document.surfaces.get(str(surface), document.page)
+        surface = None if surface is None else str(surface)
+        by_score = np.arange(len(ids)) if given is None else (-given).argsort(kind="stable")
+        request = Request(np.empty(0), code, names, history, pins)
+        relevance = self._relevance_of(ids, request, given, by_score, surface)
+        click_value = 1.0
+        if value is not None:
+            if document.fatigue.exit_rate:
+                click_value = _mean_value(relevance, value, length)
+            relevance = relevance * value
+        pins = {slot: int((by_score == candidate).argmax()) for slot, candidate in pins.items()}
+        request = Request(relevance[by_score], code[by_score], names, history, pins, click_value)
+        page = document.page if surface is None else document.surfaces.get(surface, document.page)
         return by_score[best_order(request, document.fatigue, page, document.continuation, length)].tolist()
 
     def _relevance_of(
         self,
         items: list[str],
-        names: list[str],
-        code: np.ndarray,
+        request: Request,
         scores: np.ndarray | None,
         by_score: np.ndarray,
+        surface: str | None,
     ) -> np.ndarray:
-        if scores is not None and (calibration := self._document.calibration):
+        document = self._document
+        if scores is not None and (calibration := document.calibration):
+            if surface is not None and surface in document.score_maps:
+                scores = document.score_maps[surface].of(scores)
+            if document.score_fatigue.rate:
+                scores = document.score_fatigue.removed(
+                    scores, np.array(category_counts(request))[request.code]
+                )
             probability = np.exp(np.interp(scores, calibration.scores, calibration.log_probabilities))
-            return probability * calibration.corrections.look_up(items, names, code)
-        relevance = self._document.relevance.look_up(items, names, code)
+            return probability * calibration.corrections.look_up(items, request.names, request.code)
+        relevance = document.relevance.look_up(items, request.names, request.code)
         if scores is not None:  # the scores are not calibrated, so only their order is used
             relevance[by_score] = np.sort(relevance)[::-1]
         return relevance
+
+
+def _mean_value(relevance: np.ndarray, value: np.ndarray, length: int) -> float:
+    """The mean value of a click on the best candidates, which stands in for that of a click on later pages."""
+    best = (relevance * value).argpartition(-length)[-length:]
+    return float(relevance[best].dot(value[best]) / (relevance[best].sum() or 1))

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from fadcm.sessions.items import Items
+from fadcm.sessions.sample import as_values
 from fadcm.store.parts import Bucket, leading_bits, read_bucket
 from fadcm.store.stored_log import StoredLog
 
-NTH = pl.int_range(pl.len()).over("user", "time").alias("nth")
+_NTH = pl.int_range(pl.len()).over("user", "time").alias("nth")
 """Numbers a user's pages that share a timestamp."""
-_SCHEMA = {"page": pl.Int64, "item": pl.Int64, "score": pl.Float64}
-
-
-def candidate_rows(log: StoredLog) -> int:
-    return sum(file.count("kept") for file in log.of_kind("candidates"))
+_SCHEMA = {"page": pl.Int64, "item": pl.Int64, "score": pl.Float64, "value": pl.Float64}
 
 
 def _bucket_of(pages: pl.DataFrame) -> Bucket:
@@ -40,31 +38,8 @@ def _requests_of(log: StoredLog, pages: pl.DataFrame) -> pl.DataFrame:
         rows = rows.filter(~pl.col("click"))
     requests = rows.group_by("user", "request").agg(pl.col("time").min()).sort("user", "time", "request")
     return (
-        requests.with_columns(NTH).join(pages, on=["user", "time", "nth"]).select("page", "user", "request")
+        requests.with_columns(_NTH).join(pages, on=["user", "time", "nth"]).select("page", "user", "request")
     )
-
-
-def _matches(log: StoredLog, pages: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """Yield these pages' candidates, one Parquet part at a time."""
-    requests = _requests_of(log, pages) if log.has("request") else None
-    for file in log.of_kind("candidates"):
-        roles = file.table.roles
-        keys: list[str] = [role for role in ("user", "time") if role in roles]
-        wanted = pages
-        if requests is not None and "request" in roles:
-            keys = [role for role in ("user", "request") if role in roles]
-            wanted = requests
-        bucket = _bucket_of(pages) if "user" in roles else Bucket(0, 0)
-        for part in file.parts:
-            rows = read_bucket([part], bucket, ["user", *{*keys} - {"user"}, "item", "score"])
-            score = pl.col("score") if "score" in rows else pl.lit(-np.inf)
-            yield rows.join(wanted, on=keys).select("page", "item", score=score).cast(pl.Schema(_SCHEMA))
-
-
-def candidates_of(log: StoredLog, pages: pl.DataFrame) -> pl.DataFrame:
-    """Return distinct, sorted (page, item, score) rows for `pages`, which has page, user, time and `NTH`."""
-    found = pl.concat([pl.DataFrame(schema=_SCHEMA), *_matches(log, pages)])
-    return found.group_by("page", "item").agg(pl.col("score").max()).sort("page", "item")
 
 
 def _listed_categories(log: StoredLog, kind: str, keys: pl.Series) -> pl.DataFrame:
@@ -91,3 +66,53 @@ def categories_of(log: StoredLog, items: Items, keys: np.ndarray) -> tuple[np.nd
             found[item] = code_of.setdefault(name, len(code_of))
     codes = pl.Series(keys).replace_strict(found, default=0, return_dtype=pl.Int32) if found else None
     return np.zeros(len(keys), np.int32) if codes is None else codes.to_numpy(), tuple(code_of)
+
+
+class CandidateTables:
+    """The candidates of the sample's pages, which are numbered from 0."""
+
+    def __init__(self, log: StoredLog, items: Items, item_keys: np.ndarray, page_keys: pl.DataFrame) -> None:
+        """`page_keys` has each page's user and time."""
+        self._log = log
+        self._items = items
+        self._pages = page_keys.with_columns(_NTH, page=pl.int_range(pl.len()))
+        self.item_keys = item_keys
+
+    @cached_property
+    def _requests(self) -> pl.DataFrame | None:
+        return _requests_of(self._log, self._pages) if self._log.has("request") else None
+
+    def _matches(self, pages: np.ndarray, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Yield these pages' candidates, one Parquet part at a time."""
+        is_wanted = pl.col("page").is_in(pl.Series(pages).implode())
+        for file in self._log.of_kind("candidates"):
+            roles = file.table.roles
+            keys: list[str] = [role for role in ("user", "time") if role in roles]
+            wanted = self._pages
+            if self._requests is not None and "request" in roles:
+                keys = [role for role in ("user", "request") if role in roles]
+                wanted = self._requests
+            if not {"time", "request"} & set(keys):
+                continue
+            wanted = wanted.filter(is_wanted).select("page", *keys)
+            bucket = _bucket_of(self._pages) if "user" in roles else Bucket(0, 0)
+            for part in file.parts:
+                rows = read_bucket([part], bucket, ["user", *{*keys} - {"user"}, *columns])
+                found = (pl.col(name) if name in rows else pl.lit(-np.inf).alias(name) for name in columns)
+                yield rows.join(wanted, on=keys).select("page", *found)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of rows that the tables have for each page."""
+        counts = np.zeros(len(self._pages), np.int64)
+        for rows in self._matches(np.arange(len(counts)), []):
+            counts += np.bincount(rows["page"], minlength=len(counts))
+        return counts
+
+    def of_pages(self, pages: np.ndarray) -> pl.DataFrame:
+        """Distinct, sorted rows of page, item, score, value and category."""
+        parts = (rows.cast(pl.Schema(_SCHEMA)) for rows in self._matches(pages, ["item", "score", "value"]))
+        found = pl.concat([pl.DataFrame(schema=_SCHEMA), *parts])
+        found = found.group_by("page", "item").max().sort("page", "item")
+        category, _ = categories_of(self._log, self._items, found["item"].to_numpy())
+        return found.with_columns(value=as_values(found["value"].to_numpy()), category=category)

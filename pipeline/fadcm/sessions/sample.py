@@ -36,6 +36,8 @@ class Sample(NamedTuple):
     surface: np.ndarray  # numbered from the most common; rare ones share the last number
     is_randomized: np.ndarray
     score: np.ndarray  # the ranker's; -inf for none
+    value: np.ndarray  # of a click; -inf for none
+    is_pinned: np.ndarray
     matches: np.ndarray  # see `history.recent_matches`; valid only where the order is known
     age: np.ndarray  # whole days before the log's end
     stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none
@@ -78,6 +80,10 @@ class Sample(NamedTuple):
         return bool(np.isfinite(self.score).any())
 
     @property
+    def has_values(self) -> bool:
+        return bool(np.isfinite(self.value).any())
+
+    @property
     def knows_order(self) -> bool:
         """Whether the order within the session is known for nearly all impressions."""
         return bool((self.size == 1).mean() > 0.9)
@@ -102,6 +108,11 @@ def as_scores(values: np.ndarray) -> np.ndarray:
     """Convert scores to the sample's format: float32, with -inf for missing."""
     largest = np.finfo(np.float32).max
     return np.where(np.isfinite(values), values.clip(-largest, largest), -np.inf).astype(np.float32)
+
+
+def as_values(values: np.ndarray) -> np.ndarray:
+    """Convert values likewise. A negative one counts as missing."""
+    return as_scores(np.where(values >= 0, values, -np.inf))
 
 
 def fold_of(users: np.ndarray) -> np.ndarray:

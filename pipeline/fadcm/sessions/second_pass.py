@@ -14,7 +14,7 @@ from fadcm.sessions.category_counts import capped, prior_exposures_of, standing_
 from fadcm.sessions.cutting import Cutting, Stretch
 from fadcm.sessions.impressions import impressions_of
 from fadcm.sessions.pages import visits_of
-from fadcm.sessions.sample import Sample, as_scores, fold_of, is_sampled
+from fadcm.sessions.sample import Sample, as_scores, as_values, fold_of, is_sampled
 from fadcm.sessions.visits import Visits, ranks, spread
 from fadcm.store.parts import Bucket
 
@@ -76,6 +76,8 @@ def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
         surface=visits.column("surface"),
         is_randomized=visits.column("randomized"),
         score=as_scores(visits.column("score")),
+        value=as_values(visits.column("value")),
+        is_pinned=visits.column("pinned"),
         matches=counts_and_matches(sessions, category)[1],
         age=spread(capped((cutting.log_end - visits.time) // DAY), pages),
         stay=spread(stay_classes(visits), sessions),

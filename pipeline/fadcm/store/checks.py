@@ -243,6 +243,37 @@ def about_scores(log: StoredLog) -> Iterator[str]:
         )
 
 
+def about_values_and_pins(log: StoredLog) -> Iterator[str]:
+    uses = {
+        "value": ("what a click earns", "maximise that and not clicks"),
+        "pinned": ("a flag for fixed slots", "keep them in place"),
+    }
+    for role, (meaning, use) in uses.items():
+        if likely := log.likely_columns(role):
+            yield (
+                f"The column {likely[0]} looks like {meaning}. To let the re-ranker {use}, add "
+                f"--column {shlex.quote(f'{role}={likely[0]}')}; --column {role}= silences this."
+            )
+
+
+def about_groupings(log: StoredLog, settings: Settings) -> Iterator[str]:
+    """Raises InputError for a grouping that no table has."""
+    tables = [file.table for file in log.of_kind("log", "items")]
+    for name in settings.named_groupings:
+        if not any(name in table.groupings for table in tables):
+            names = [*dict.fromkeys(name for table in tables for name in table.names)]
+            raise InputError(
+                f"--grouping: neither the log nor the item table has a column {name!r}. "
+                f"Their columns are: {', '.join(names[:60])}"
+            )
+    if not (settings.groupings or log.synthetic) and (likely := log.likely_groupings[:3]):
+        flags = " ".join(f"--grouping {shlex.quote(name)}" for name in likely)
+        yield (
+            f"Users may tire of another grouping than the category, such as {likely[0]}. To find out, add {flags}; "
+            "--grouping '' silences this."
+        )
+
+
 def about_times(files: list[LogFile], span: Span, end: int, settings: Settings) -> Iterator[str]:
     if span.wild_example is not None:
         yield (

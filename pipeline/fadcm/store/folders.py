@@ -97,6 +97,9 @@ def _reading_of(found: Found, purpose: Purpose, settings: Settings) -> Reading:
     return Reading(
         columns=settings.columns | of_clicks,
         of_clicks=tuple(sorted(of_clicks)),
+        groupings=settings.named_groupings
+        if found.given_as in ("log", "items") and purpose == "estimate"
+        else (),
         clock=clock_of(settings),
         encoding=settings.encoding,
         given_as=found.given_as,

@@ -144,4 +144,5 @@ def ingest(
     warnings += [*hints.about_requests(log, settings), *hints.about_kinds(log), *hints.about_click_lists(log)]
     if purpose == "estimate":
         warnings += [*checks.about_surfaces(log), *checks.about_scores(log)]
+        warnings += [*checks.about_values_and_pins(log), *checks.about_groupings(log, settings)]
     return replace(log, warnings=tuple(warnings))

@@ -13,7 +13,7 @@ import polars as pl
 from pydantic import BaseModel
 
 from fadcm.errors import InputError
-from fadcm.reading import clicks, event_kinds, streams
+from fadcm.reading import clicks, event_kinds, groupings, streams
 from fadcm.reading.columns import alternative_columns, plain, suggested
 from fadcm.reading.labels import require_few
 from fadcm.reading.opening import (
@@ -64,6 +64,7 @@ class StoredTable(BaseModel):
     names: list[str] = []
     roles: dict[str, str] = {}  # and the column that plays each
     likely: dict[str, list[str]] = {}  # for each unassigned role: unused columns that may fit it
+    groupings: list[str] = []  # those of --grouping that it has
     event_column: str = ""  # see `event_kinds`
     problem: str = ""  # why an "other" table is not a log
     notes: list[str] = []
@@ -195,6 +196,10 @@ def _read_table(
     if (at := event_kinds.column_of(classified, reading)) is not None:
         stored.event_column = table.names[at]
         found[event_kinds.KEY] = at
+    if kind in ("log", "items"):
+        of_groupings = groupings.match(table.names, reading.groupings)
+        stored.groupings = [*of_groupings]
+        found |= {groupings.key(name): at for name, at in of_groupings.items()}
     label_keys: defaultdict[str, set[int]] = defaultdict(set)
 
     def store(job: tuple[int, Callable[[], Batch]]) -> Chunk:
@@ -231,7 +236,7 @@ def _store_batch(batch: Batch, kind: str, reading: Reading, folder: Path, name: 
         text_ids=dict(checked.text_ids),
         labels=dict(checked.labels),
     )
-    for what in ("rows", "categories", "names", "user_names", "rejects", "requested"):
+    for what in ("rows", "categories", "names", "user_names", "rejects", "requested", "groups"):
         frame = getattr(checked, what)
         path = folder / f"{what}-{name}.parquet"
         if frame.is_empty() or (what == "rows" and kind == "items"):

@@ -10,6 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from fadcm._files import digest
+from fadcm.reading import groupings
 from fadcm.reading.columns import suggested
 from fadcm.reading.table import REJECTS
 from fadcm.roles import ROLES
@@ -103,6 +104,15 @@ class StoredLog:
         if self.has(role):
             return []
         return suggested([name for file in self._shown for name in file.table.likely.get(role, [])], role)
+
+    @property
+    def likely_groupings(self) -> list[str]:
+        """Unused columns whose names suggest a grouping that users may tire of."""
+        found = []
+        for table in (file.table for file in self.of_kind("log", "items")):
+            unused = [name for name in table.names if name not in table.roles.values()]
+            found += groupings.suggested(unused, table.kind == "items")
+        return [*dict.fromkeys(found)]
 
     @property
     def _shown(self) -> list[LogFile]:

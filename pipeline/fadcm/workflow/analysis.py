@@ -12,11 +12,12 @@ from fadcm.decision.evidence import LogTraits, Subject
 from fadcm.estimation.data_quality import data_quality
 from fadcm.estimation.fit import Fit, fit
 from fadcm.estimation.inputs import Inputs
-from fadcm.estimation.score_checks import with_sound_scores
-from fadcm.estimation.scores import explains_the_order
+from fadcm.estimation.scoring import Scoring, prepare_scores
 from fadcm.proposals.recommended_list import RecommendedList, propose_list
 from fadcm.proposals.reranker import LearnedReranker, propose_reranker
 from fadcm.runner import Runner, side_by_side
+from fadcm.sessions.candidates import CandidateTables
+from fadcm.sessions.groupings import group_codes
 from fadcm.sessions.passes import Sessions, sum_catalogue, take_sample
 from fadcm.sessions.sample import Sample
 from fadcm.settings import Settings
@@ -37,27 +38,36 @@ class Analysis:
     decision: Decision
 
 
-def _traits(log: StoredLog, sample: Sample, settings: Settings) -> LogTraits:
+def _traits(log: StoredLog, sample: Sample, scoring: Scoring, settings: Settings) -> LogTraits:
     return LogTraits(
         has_scores=sample.has_scores,
-        scores_explain_order=not sample.has_scores or explains_the_order(sample),
+        scores_explain_order=scoring.explains_order,
+        is_order_checked=scoring.order is None or scoring.order.is_checked,
+        clicks_rise_with_scores=scoring.is_monotone,
+        names_values=log.has("value"),
+        has_values=log.has("value") and not 0 < sample.value.min() == sample.value.max(),
+        has_pins=bool(sample.is_pinned.any()),
         is_all_shuffled=bool(sample.is_randomized.all()),
         is_ordered=sample.is_ordered,
         has_single_item_pages=bool(sample.begins_page.all()),
         has_candidates=bool(log.of_kind("candidates")),
         has_window=bool(settings.window),
         likely_surface=next(iter(log.likely_columns("surface")), None),
+        likely_value=next(iter(log.likely_columns("value")), None),
     )
 
 
 def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runner) -> Inputs:
-    """Sample some users' sessions, drop any scores that cannot be used, and flag faults of the log."""
+    """Sample some users' sessions, prepare their scores, and flag faults of the log."""
     return_freed()
     sums_of = partial(sum_catalogue, sessions, settings=settings, runner=runner)
     catalogue_sums = sums_of(sessions.items.catalogue)  # before the sample takes its memory
     return_freed()
     sampled = take_sample(sessions, settings, runner)
-    sample, score_warnings = with_sound_scores(sampled.sample, log.columns.get("score"))
+    candidates = None
+    if sampled.page_keys is not None:
+        candidates = CandidateTables(log, sessions.items, sampled.item_keys, sampled.page_keys)
+    sample, scoring = prepare_scores(sampled.sample, log.columns.get("score"), candidates)
     names = log.names_of("surface")
     return_freed()
     return Inputs(
@@ -69,8 +79,10 @@ def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runn
         catalogue_sums=catalogue_sums,
         sum_catalogue=sums_of,
         quality=data_quality(log, sessions.sums, sample, sessions.items),
-        traits=_traits(log, sample, settings),
-        score_warnings=score_warnings,
+        traits=_traits(log, sample, scoring, settings),
+        scoring=scoring,
+        candidates=candidates,
+        groupings={name: group_codes(log, name, sampled.item_keys) for name in settings.named_groupings},
         synthetic=bool(log.synthetic),
         settings=settings,
         threads=runner.affordable(settings.memory_bytes),

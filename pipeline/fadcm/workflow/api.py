@@ -23,7 +23,7 @@ Logs = Any
 _RUNNING = ("seed", "out", "keep", "notify", "memory_limit", "threads")
 _EVALUATING = ("ranking", "top")
 _REPLAYING = ("policies", "horizon", "runs", "tune", "draws")
-_ESTIMATING = ("stale_after", "categories", "items_per_category", "max_length")
+_ESTIMATING = ("stale_after", "groupings", "categories", "items_per_category", "max_length")
 _READING = tuple(
     name
     for name in Settings.model_fields

@@ -24,7 +24,7 @@ FOLDER = ".frames"
 
 def _used_by(settings: Settings) -> IsUsed:
     """A test for the columns that may be read: those that can fill a role, or that an expression names."""
-    chosen = [*settings.columns.values(), *settings.clicks_columns.values()]
+    chosen = [*settings.columns.values(), *settings.clicks_columns.values(), *settings.named_groupings]
     usual = [name for role in ROLES.values() for name in role.usual_names]
     roles = {"score", "rank", *usual, *EVENT_TYPES, *map(plain, chosen)}
     in_expressions = names_in_expressions(settings)

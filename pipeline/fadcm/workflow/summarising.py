@@ -15,7 +15,7 @@ from fadcm.estimation.fit import Fit
 from fadcm.estimation.turnover import days_until_stale
 from fadcm.proposals.recommended_list import RecommendedList
 from fadcm.proposals.reranker import LearnedReranker
-from fadcm.report import warnings
+from fadcm.report import ranker_warnings, warnings
 from fadcm.sessions.items import item_ids
 from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
@@ -28,6 +28,7 @@ from fadcm.summary import (
     Evidence,
     ExperimentFour,
     GapRow,
+    Grouping,
     Obstacle,
     Recommended,
     RerankerResult,
@@ -131,6 +132,9 @@ def _decision_evidence(analysis: Analysis) -> DecisionEvidence:
         is_confirmed=bool(analysis.recommended and is_confirmed(analysis.recommended.proposal, checks)),
         obstacle=_obstacle(decision.verdict.blocker),
         list_withheld=withheld.reason if withheld else None,
+        likely_value=fit.traits.likely_value,
+        has_values=fit.traits.names_values,
+        grouping=decision.findings.grouping,
         about=decision.about,
     )
 
@@ -156,7 +160,7 @@ def _shuffled_checks(reranker: LearnedReranker, unshuffled: Estimate | None) -> 
             clicks=check.clicks,
             today=unshuffled if unshuffled and check.top else found.estimates.logged,
             contradicts=off_policy.contradicts(check.predicted, check.measured),
-            confirms=off_policy.confirms(check, unshuffled),
+            confirms=off_policy.confirms(check, unshuffled) and not reranker.proposal.is_in_value,
         )
         for check, found in zip(reranker.proposal.off_policy, reranker.shuffled, strict=True)
     ]
@@ -164,20 +168,28 @@ def _shuffled_checks(reranker: LearnedReranker, unshuffled: Estimate | None) -> 
 
 def _reranker_result(reranker: LearnedReranker, analysis: Analysis) -> RerankerResult:
     replay = reranker.proposal.replay
+    lift = reranker.lift
     assert replay
     return RerankerResult(
         file=RERANKER_FILE,
-        gain=reranker.proposal.lift,
+        gain=lift.clicks if lift else Estimate(),
         ab_test_users=reranker.test_users,
         among=replay.among,
         pages=replay.pages,
         has_scores=analysis.inputs.traits.has_scores,
         items=reranker.items,
         has_fatigue=reranker.has_fatigue,
-        from_fatigue=reranker.lift.from_fatigue if reranker.lift else None,
-        from_scores=reranker.lift.from_scores if reranker.lift else None,
+        from_fatigue=lift.from_fatigue if lift else None,
+        from_scores=lift.from_scores if lift else None,
         shuffled=_shuffled_checks(reranker, analysis.checks.evidence.unshuffled_clicks),
         obstacle=_why_withheld(analysis.decision, "reranker"),
+        value_gain=reranker.proposal.lift if reranker.proposal.is_in_value else None,
+        over_sorting=lift.over_sorting if lift else None,
+        forgone=replay.forgone,
+        passed_over=replay.passed_over,
+        score_fatigue=analysis.inputs.scoring.fatigue.rate,
+        has_pins=analysis.inputs.traits.has_pins,
+        is_held_out=reranker.is_held_out,
     )
 
 
@@ -243,14 +255,16 @@ def summarise(log: StoredLog, analysis: Analysis, summary: Summary) -> dict[str,
     summary.check = _check_result(analysis)
     summary.cannot_replay = " ".join(no_simulator) or None
     summary.reranker = _reranker_result(reranker, analysis) if reranker else None
+    rates = analysis.fit.evidence.grouping_rates
+    summary.groupings = {name: Grouping(fatigue_rate=rate) for name, rate in rates.items()}
     summary.warnings += [
         *no_simulator,
-        *inputs.score_warnings,
+        *ranker_warnings.about_the_scores(inputs),
         *warnings.about_click_rows(inputs.quality),
         *about_events(counts, settings),
         *about_joins(log, inputs.sessions.sums, settings),
         *warnings.about_the_analysis(inputs, analysis.fit, analysis.checks, analysis.decision),
-        *(reranker.warnings if reranker else ()),
+        *(ranker_warnings.about_the_reranker(reranker, inputs.traits) if reranker else ()),
     ]
     if not log.synthetic and published.is_full_taobao(counts.model_dump()):
         summary.experiment_iv = _experiment_four(tables["gaps"])

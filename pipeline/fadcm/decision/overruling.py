@@ -1,0 +1,45 @@
+"""When the re-ranker may overrule the ranker for a reason other than fatigue.
+
+The ranker's order is presumed right except for fatigue. Where it gives up clicks, it usually has a reason that the
+log lacks, such as a bid, a pin or a filter. So a large lift from overruling it is a warning sign.
+"""
+
+from __future__ import annotations
+
+import math
+import shlex
+
+from fadcm.decision import thresholds
+from fadcm.decision.evidence import LogTraits
+from fadcm.stats.estimate import Estimate
+
+
+def score_may_hold_value(traits: LogTraits) -> bool:
+    """Whether correcting the scores by clicks might undo a bid. A shuffled log has no order of its own to respect."""
+    return traits.has_scores and not (traits.names_values or traits.is_all_shuffled)
+
+
+def share_of_corrections(correction_lift: float, fatigue_lift: float, shortfall: float) -> float:
+    """How much of the corrections to apply to scores that may hold a value, given the lift in clicks of each part.
+
+    If the scores are right, a share s of the corrections loses value in proportion to s² times their lift. With the
+    share chosen here, that loss stays below the lift from fatigue however large the bids are.
+
+    The logged pages may already have corrections, so that a re-ranker without any has a `shortfall` against them.
+    The share is then at least the one that makes up for it, given that s earns 2s - s² of their lift.
+    """
+    if correction_lift <= 0:
+        return 0.0
+    allowed = thresholds.FREE_CORRECTION_LIFT + thresholds.CORRECTION_ALLOWANCE * max(fatigue_lift, 0)
+    as_logged = 1 - math.sqrt(1 - min(max(shortfall, 0) / correction_lift, 1))
+    return min(1.0, round(max(allowed / correction_lift, as_logged), 2))
+
+
+def is_counted_twice(value_elasticity: Estimate) -> bool:
+    """Whether clicks fall with the value at a given score, as when the score already includes the value."""
+    fall = -(value_elasticity.value or 0)
+    return value_elasticity.sign(thresholds.VERY_STRICT.z) < 0 and fall >= thresholds.MIN_VALUE_IN_SCORE
+
+
+def value_flag(traits: LogTraits) -> str:
+    return "--column " + shlex.quote(f"value={traits.likely_value or 'NAME'}")
