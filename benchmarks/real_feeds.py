@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 
 import fadcm
+from fadcm._memory import reuse_freed
 from tests.support.decisions import shipped
 from tests.support.real_feeds import REAL_FEEDS, RealFeed
 
@@ -25,6 +26,7 @@ OWN_PAGES = "its own pages"
 
 
 def learned(feed):
+    reuse_freed()
     with tempfile.TemporaryDirectory() as folder:
         found, document = shipped(Path(folder), *feed.tables, columns=feed.columns)
     return found, fadcm.Reranker(document)
@@ -47,6 +49,11 @@ def measure(name, seed):
     has_values = "value" in feed.roles
     lift, truth = found.reranker.objective, value if has_values else clicks
     is_advised = found.claims.action in ("test", "serve")
+    over_sorting = earned = np.nan
+    if found.reranker.over_sorting:
+        plain = replace(feed, rule=None, score_fatigue=0)
+        over_sorting = found.reranker.over_sorting.value
+        earned = feed.earnings(feed.ranker, SESSIONS)[1] / plain.earnings(plain.ranker, SESSIONS)[1] - 1
     return {
         "reported": lift.value is not None,
         "covered": bool(lift.holds(truth)),
@@ -57,6 +64,8 @@ def measure(name, seed):
         "estimate": np.nan if lift.value is None else lift.value,
         "clicks": clicks,
         "value": value,
+        "over_sorting": over_sorting,
+        "true_over_sorting": earned,
     }
 
 

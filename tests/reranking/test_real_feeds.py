@@ -27,8 +27,8 @@ def learned(folder, feed, **settings):
     return found, document, feed.true_lifts(feed.served_by(fadcm.Reranker(document)), 250)
 
 
-def is_near(lift, truth):
-    return abs(lift.value - truth) < 3 * lift.standard_error + 0.005
+def is_near(lift, truth, slack=0.005):
+    return abs(lift.value - truth) < 3 * lift.standard_error + slack
 
 
 def said(found):
@@ -135,7 +135,8 @@ def test_diversified_pages_are_credited_with_what_they_earn(tmp_path, name):
     plain = replace(feed, rule=None, score_fatigue=0)
     assert is_near(found.reranker.gain, truth)
     earned = feed.earnings(feed.ranker, 500)[0] / plain.earnings(plain.ranker, 500)[0] - 1
-    assert found.reranker.over_sorting.value == pytest.approx(earned, rel=0.5)
+    assert is_near(found.reranker.over_sorting, earned, slack=0.015)
+    assert found.reranker.over_sorting.value > 0
     assert found.reranker.passed_over < 0.02
     assert found.reranker.score_fatigue == pytest.approx(feed.score_fatigue, abs=0.03)
     assert document["format"] == (2 if feed.score_fatigue else 1)

@@ -244,6 +244,8 @@ def about_scores(log: StoredLog) -> Iterator[str]:
 
 
 def about_values_and_pins(log: StoredLog) -> Iterator[str]:
+    if not log.has("score"):  # that is the first thing to add
+        return
     uses = {
         "value": ("what a click earns", "maximise that and not clicks"),
         "pinned": ("a flag for fixed slots", "keep them in place"),
