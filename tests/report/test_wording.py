@@ -9,6 +9,7 @@ from fadcm.report import labels
 from fadcm.report.decision import decision
 from fadcm.report.experiment_iv import about_missing_policies, regret_rows
 from fadcm.stats.estimate import Estimate
+from fadcm.summary import DecisionEvidence, RerankerResult
 from fadcm.validation import holdout
 
 
@@ -43,15 +44,18 @@ def test_serve_says_what_was_confirmed_and_what_was_not(unshuffled, today):
     check = SimpleNamespace(confirms=True, top=5, clicks=Estimate(1.5), today=Estimate(1.0))
     summary = SimpleNamespace(
         claims=SimpleNamespace(action="serve", ranker="shared", fatigue="cause"),
-        grounds=SimpleNamespace(about="reranker", unshuffled=unshuffled, likely_surface=None),
-        reranker=SimpleNamespace(
+        grounds=DecisionEvidence.model_construct(
+            about="reranker", unshuffled=unshuffled, likely_surface=None
+        ),
+        reranker=RerankerResult.model_construct(
             gain=Estimate(0.1, 0.05, 0.15), among="candidates", shuffled=[check], items=0
         ),
         worlds={},
     )
-    action, _, support = decision(summary)
+    action, _, support, caveat = decision(summary)
     assert action == "Serve the re-ranker."
     assert (
         f"first 5 positions than what users get today ({today}): 1.50 clicks per page against 1.00" in support
     )
     assert support.endswith("The size of the overall lift still comes from the model.")
+    assert caveat.startswith("Only clicks were counted.")

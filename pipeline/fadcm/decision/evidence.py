@@ -29,9 +29,7 @@ class DataQuality(NamedTuple):
 
 class LogTraits(NamedTuple):
     has_scores: bool = False
-    scores_explain_order: bool = (
-        True  # with the values, repeats of a category and the items; or too few pairs tell
-    )
+    scores_explain_order: bool = True  # see `estimation.logged_order`
     is_order_checked: bool = True  # enough pairs of items share a page for that
     clicks_rise_with_scores: bool = True
     names_values: bool = False  # the role is given
@@ -186,9 +184,7 @@ class RerankerReplay(NamedTuple):
     converged: bool = True
     changes_order: bool = True  # it has fatigue or item effects, so more candidates could add to its lift
     passed_over: float = 0.0  # the share of the ranker's top choices that it did not show
-    preference_cost: float = (
-        0.0  # the lift from ignoring the ranker's preferences for items, beyond their scores
-    )
+    preference_cost: float = 0.0  # what it gives up by favouring items beyond their scores
     is_diversified: bool = False  # the logged pages already avoid repeats
     forgone: float = 0.0  # the lift from corrections to the scores that was given up
 

@@ -11,9 +11,7 @@ from fadcm.reading.columns import plain
 from fadcm.reading.ids import as_category
 
 _PREFIX = "grouping "  # of such a column's key in a batch
-_LIKELY = (
-    "brand|campaign|advertiser|author|creator|publisher|artist|seller|merchant|genre|topic|subcategory"
-)
+_LIKELY = "brand|campaign|advertiser|author|creator|publisher|artist|seller|merchant|genre|topic|subcategory"
 _LIKELY_IN_AN_ITEM_TABLE = f"{_LIKELY}|customer"  # Taobao's word for the advertiser
 _SCHEMA = pl.Schema({"grouping": pl.String(), "item": pl.Int64(), "group": pl.String(), "time": pl.Int64()})
 

@@ -108,6 +108,7 @@ def about_diversified_pages(found: RerankerResult) -> str | None:
         else "Your pages already avoid repeats of a category"
     )
     sort = "by a score that does not" if found.score_fatigue else "by score"
+    sort += ", times value" if found.value_gain else ""
     return f"{how}. A click model predicts that this earns {size} than sorting {sort} {interval}."
 
 
