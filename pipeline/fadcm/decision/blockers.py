@@ -84,7 +84,7 @@ def _better_informed_ranker(fit: FitEvidence, findings: Findings) -> Iterator[Bl
 
 def _unexplained_order(traits: LogTraits, replay: RerankerReplay) -> Iterator[Blocker]:
     """The ranker acts on something that its scores lack, which re-ranking by those scores would undo."""
-    by_value = "" if traits.has_values else f" Give any bid with {value_flag(traits)}."
+    by_value = "" if traits.has_values else f" Give any bid with {value_flag(traits.likely_value)}."
     if not traits.scores_explain_order:
         yield Blocker(
             "unexplained_order",

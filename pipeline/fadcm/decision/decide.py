@@ -62,10 +62,11 @@ def _untapped(fit: FitEvidence, proposal: Proposal) -> Iterator[Blocker]:
         step = f"Run again with --column {shlex.quote(f'category={grouping}')}."
         yield Blocker("other_grouping", reason, step)
     if replay and replay.forgone >= thresholds.MIN_LIFT and not replay.is_diversified:
+        flag = value_flag(fit.traits.likely_value)
         yield Blocker(
             "large_corrections",
             f"correcting your scores would add {replay.forgone:.0%} more clicks, but would undo any bid that they hold",
-            f"Give the click score and the bid apart, with {value_flag(fit.traits)}. Without bids, use a value of 1.",
+            f"Give the click score and the bid apart, with {flag}. Without bids, use a value of 1.",
         )
     if replay and replay.among == "pages" and replay.changes_order:
         reason = "reordering each page gains little, and the log does not say what else it could have shown"

@@ -41,5 +41,5 @@ def is_counted_twice(value_elasticity: Estimate) -> bool:
     return value_elasticity.sign(thresholds.VERY_STRICT.z) < 0 and fall >= thresholds.MIN_VALUE_IN_SCORE
 
 
-def value_flag(traits: LogTraits) -> str:
-    return "--column " + shlex.quote(f"value={traits.likely_value or 'NAME'}")
+def value_flag(likely_column: str | None) -> str:
+    return "--column " + shlex.quote(f"value={likely_column or 'NAME'}")

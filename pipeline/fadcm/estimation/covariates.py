@@ -13,7 +13,7 @@ from fadcm.estimation.score_scale import ScoreScale, scale_of
 from fadcm.estimation.taste import Taste
 from fadcm.model.history import match_table
 from fadcm.model.terms.cells import choose_knots
-from fadcm.sessions.sample import CAP, Sample
+from fadcm.sessions.sample import CAP, Sample, within_budget
 
 MOST_ITEMS = 50_000  # with an effect of their own; less shown items share one per category
 _SCORE_BEND = 0.04
@@ -126,4 +126,4 @@ class Covariates:
 
     def some_users(self, keep: np.ndarray, most_rows: int) -> np.ndarray:
         """The indices of the rows in `keep`, subsampled by user to about `most_rows`."""
-        return np.flatnonzero(keep & (self.sample.user % 97 < 97 * most_rows / max(int(keep.sum()), 1)))
+        return np.flatnonzero(keep & within_budget(self.sample.user, most_rows, int(keep.sum())))

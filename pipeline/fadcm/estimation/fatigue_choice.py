@@ -216,9 +216,8 @@ def estimate_fatigue(
     is_replicated = is_significant(scored.rate) and on_shuffled.sign(thresholds.STRICT.z) > 0
     if sample.is_randomized.all() or is_replicated:
         return replace(scored, evidence=scored.evidence._replace(is_randomized=True))
-    if (
-        covariates.order and not covariates.order.is_explained
-    ):  # then the ranker knows more than its scores say
+    # Scores that do not explain the order leave out some of what the ranker knows.
+    if covariates.order and not covariates.order.is_explained:
         plain = fit(whole, with_scores=False)
         return replace(scored, evidence=scored.evidence._replace(without_scores=plain.evidence))
     return scored

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 from fadcm.decision import thresholds
-from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample, within_budget
 from fadcm.sessions.shown_categories import Repeats, ShownCategories
 from fadcm.sessions.visits import bounds, spread
 
@@ -66,7 +66,7 @@ def pairs_of(sample: Sample) -> Pairs:
     is_usable = np.isfinite(sample.score) & ~sample.is_randomized & (sample.size == 1)
     if sample.has_values:
         is_usable &= np.isfinite(sample.value)
-    rows = np.flatnonzero(sample.user % 97 < 97 * _MAX_ROWS / max(int(is_usable.sum()), 1))
+    rows = np.flatnonzero(within_budget(sample.user, _MAX_ROWS, is_usable.sum()))
     is_usable = is_usable[rows]
     pages = bounds(sample.begins_page[rows])
     sessions = bounds(sample.begins_session[rows])
@@ -214,7 +214,7 @@ def _explains_more(richer: LoggedOrder, simpler: LoggedOrder) -> bool:
 def fit_logged_order(sample: Sample) -> LoggedOrder:
     """The simplest model that explains the order about as well as any. The sample must have scores."""
     pairs = pairs_of(sample)
-    plain = order = LoggedOrder(pairs.priority, len(pairs.lead))
+    plain = LoggedOrder(pairs.priority, len(pairs.lead))
     if not plain.is_checked:
         return plain
     chooser = _Chooser(sample, pairs)

@@ -15,7 +15,7 @@ from fadcm.estimation.score_fatigue import score_fatigue
 from fadcm.estimation.score_maps import on_one_scale, score_maps
 from fadcm.serving.scores import ScoreFatigue, ScoreMap
 from fadcm.sessions.candidates import CandidateTables
-from fadcm.sessions.sample import Sample, as_scores
+from fadcm.sessions.sample import Sample, as_scores, within_budget
 from fadcm.sessions.shown_categories import ShownCategories
 from fadcm.sessions.visits import bounds, ranks, spread
 
@@ -63,7 +63,7 @@ def _scores_in_long_sessions(
     is_long = spread(np.diff(sessions) > 2, sessions) & (ranks(sessions) < 20)
     has_candidates = tables is not None and tables.counts[is_long].any()
     counts = (tables.counts if tables and has_candidates else np.diff(pages)) * is_long
-    is_chosen = (counts > 0) & (sample.user[pages[:-1]] % 97 < 97 * _MAX_SCORES / max(counts.sum(), 1))
+    is_chosen = (counts > 0) & within_budget(sample.user[pages[:-1]], _MAX_SCORES, counts.sum())
     rows = np.flatnonzero(spread(is_chosen, pages))
     page = spread(np.arange(len(is_chosen)), pages)[rows]
     item = tables.item_keys[sample.item[rows]] if tables else sample.item[rows]

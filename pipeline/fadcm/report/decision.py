@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator
 from itertools import islice
 
+from fadcm.decision.overruling import value_flag
 from fadcm.decision.thresholds import LONG_LIFE_DAYS, LOW_CATALOGUE_SHARE, NOTABLE_PASSED_OVER
 from fadcm.report.dates import days
 from fadcm.report.numbers import number, percent, significant
@@ -156,8 +157,8 @@ def _reranker_support(found: RerankerResult, evidence: DecisionEvidence) -> str:
 
 def _revenue_caveat(claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:
     if claims.action != "keep" and not evidence.has_values:
-        flag = shlex.quote(f"value={evidence.likely_value or 'NAME'}")
-        yield f"Only clicks were counted. If clicks differ in value, revenue may fall: see --column {flag}."
+        flag = value_flag(evidence.likely_value)
+        yield f"Only clicks were counted. If clicks differ in value, revenue may fall: see {flag}."
 
 
 def _grouping_caveat(evidence: DecisionEvidence) -> Iterator[str]:

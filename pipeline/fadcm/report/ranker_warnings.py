@@ -45,7 +45,7 @@ def about_the_reranker(reranker: LearnedReranker, traits: LogTraits) -> Iterator
         yield (
             f"Correcting your scores in full would add {percent(replay.forgone)} more clicks. But if the score holds a "
             "bid or a boost, that would undo it and may cost revenue, so the corrections are scaled down. "
-            f"Give the click score and the bid apart, with {value_flag(traits)}. If only clicks count, "
+            f"Give the click score and the bid apart, with {value_flag(traits.likely_value)}. If only clicks count, "
             "say so with --derive value=1 --column value=value."
         )
     if is_counted_twice(reranker.value_elasticity):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from fadcm._arrays import combined, starts
-from fadcm.sessions.sample import Sample
+from fadcm.sessions.sample import Sample, within_budget
 from fadcm.sessions.visits import bounds, ranks, spread, totals
 
 _MAX_PAGES_OF_A_SESSION = 50  # later ones stay as they were logged
@@ -35,7 +34,7 @@ def choose_sessions(sample: Sample, is_wanted: np.ndarray, most_pages: float) ->
     sessions = bounds(sample.begins_session[first])
     is_free = totals(is_wanted, pages) == np.diff(pages)
     is_free &= ranks(sessions) < _MAX_PAGES_OF_A_SESSION
-    is_free &= sample.user[first] % 97 < math.ceil(97 * most_pages / max(is_free.sum(), 1))
+    is_free &= within_budget(sample.user[first], most_pages, is_free.sum())
     is_in = spread(totals(is_free, sessions) > 0, sessions)
     return Chosen(np.flatnonzero(spread(is_in, pages)), np.flatnonzero(is_in), is_free[is_in])
 

@@ -153,9 +153,8 @@ class Replayed:
         if self.document["fatigue"] != _NO_FATIGUE:
             from_scores = self._lift_of(self._reranking(fatigue=_NO_FATIGUE))
         over_sorting = None
-        if (
-            order and order.is_diversified
-        ):  # without fatigue, the re-ranker would also undo the ranker's own rule
+        if order and order.is_diversified:
+            # Without fatigue, the re-ranker would also undo the ranker's own rule.
             from_scores -= self.lift_of_sorting
             over_sorting = self._over_sorting()
         lost = turnover * max(from_scores, 0)

@@ -119,6 +119,11 @@ def fold_of(users: np.ndarray) -> np.ndarray:
     return (user_hash(users) % np.uint64(FOLDS)).astype(np.uint8)
 
 
+def within_budget(user: np.ndarray, most: float, total: int) -> np.ndarray:
+    """Flag some of a sample's users, so that about `most` of `total` rows or pages remain."""
+    return user % 97 < 97 * most / max(total, 1)
+
+
 def is_sampled(users: np.ndarray, share: float) -> np.ndarray:
     """Flag a fixed share of users: those with the lowest hashes, who fill the first buckets."""
     return leading_bits(users, 32) < share * 2**32

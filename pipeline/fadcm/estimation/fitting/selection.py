@@ -28,7 +28,7 @@ from fadcm.model.terms.position_bias import POSITION_BIAS_BY_SLOT, POSITION_BIAS
 from fadcm.model.terms.surfaces import CLICKS_BY_SURFACE, NEXT_PAGE_BY_SURFACE
 from fadcm.model.terms.term import Input, Term
 from fadcm.model.terms.user_classes import MAX_CLASSES, USER_CLASSES
-from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample, within_budget
 from fadcm.stats.estimate import Estimate
 
 _VALIDATION_FOLDS = 15  # of the 40 that `validation` does not hold out; the other 25 are for training
@@ -115,7 +115,7 @@ class _HeldOutFits:
         self.arrangements = arrangements
         sample = arrangements.sample
         is_in = (sample.fold >= HELD_OUT_FOLDS) & (
-            sample.user % 97 < 97 * _MAX_IMPRESSIONS / arrangements.is_early.sum()
+            within_budget(sample.user, _MAX_IMPRESSIONS, arrangements.is_early.sum())
         )
         is_in &= arrangements.is_early
         self._is_validation = is_in & (sample.fold < HELD_OUT_FOLDS + _VALIDATION_FOLDS)
