@@ -12,7 +12,7 @@ from fadcm.reranking import measuring
 from fadcm.sessions.groupings import group_codes
 from tests.support.decisions import shipped
 from tests.support.real_feeds import REAL_FEEDS, RealFeed
-from tests.support.running import ingested
+from tests.support.running import estimated, ingested
 
 SMALL = {"sessions": 3500, "items": 90}
 
@@ -165,10 +165,10 @@ def test_fatigue_by_brand_is_found_in_an_item_table(tmp_path):
 
 
 def test_a_grouping_is_suggested_and_a_missing_one_is_refused(tmp_path):
-    log = RealFeed(0, sessions=50).tables[0]
+    log = RealFeed(0, sessions=300).tables[0]
     log.write_csv(path := tmp_path / "log.csv")
-    assert any("add --grouping brand" in each for each in ingested(tmp_path, path).warnings)
-    assert not any("--grouping" in each for each in ingested(tmp_path, path, groupings=[""]).warnings)
+    assert "add --grouping brand" in estimated(tmp_path, path).warnings[-1]
+    assert not any("--grouping" in each for each in estimated(tmp_path, path, groupings=[""]).warnings)
     with pytest.raises(
         fadcm.InputError, match="--grouping: neither the log nor the item table has a column 'shop'"
     ):

@@ -235,21 +235,12 @@ def about_surfaces(log: StoredLog) -> Iterator[str]:
         )
 
 
-def about_scores(log: StoredLog) -> Iterator[str]:
-    if likely := log.likely_columns("score"):
-        yield (
-            f"The column {likely[0]} looks like your ranker's score. To let the re-ranker use it, add "
-            f"--column {shlex.quote(f'score={likely[0]}')}; --column score= silences this."
-        )
-
-
-def about_values_and_pins(log: StoredLog) -> Iterator[str]:
-    if not log.has("score"):  # that is the first thing to add
-        return
-    uses = {
-        "value": ("what a click earns", "maximise that and not clicks"),
-        "pinned": ("a flag for fixed slots", "keep them in place"),
-    }
+def about_reranker_roles(log: StoredLog) -> Iterator[str]:
+    """Values and pins are suggested only once there is a score, which is the first thing to add."""
+    uses = {"score": ("your ranker's score", "use it")}
+    if log.has("score"):
+        uses["value"] = ("what a click earns", "maximise that and not clicks")
+        uses["pinned"] = ("a flag for fixed slots", "keep them in place")
     for role, (meaning, use) in uses.items():
         if likely := log.likely_columns(role):
             yield (
@@ -258,8 +249,7 @@ def about_values_and_pins(log: StoredLog) -> Iterator[str]:
             )
 
 
-def about_groupings(log: StoredLog, settings: Settings) -> Iterator[str]:
-    """Raises InputError for a grouping that no table has."""
+def require_groupings(log: StoredLog, settings: Settings) -> None:
     tables = [file.table for file in log.of_kind("log", "items")]
     for name in settings.named_groupings:
         if not any(name in table.groupings for table in tables):
@@ -268,12 +258,6 @@ def about_groupings(log: StoredLog, settings: Settings) -> Iterator[str]:
                 f"--grouping: neither the log nor the item table has a column {name!r}. "
                 f"Their columns are: {', '.join(names[:60])}"
             )
-    if not (settings.groupings or log.synthetic) and (likely := log.likely_groupings[:3]):
-        flags = " ".join(f"--grouping {shlex.quote(name)}" for name in likely)
-        yield (
-            f"Users may tire of another grouping than the category, such as {likely[0]}. To find out, add {flags}; "
-            "--grouping '' silences this."
-        )
 
 
 def about_times(files: list[LogFile], span: Span, end: int, settings: Settings) -> Iterator[str]:

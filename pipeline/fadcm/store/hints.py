@@ -1,4 +1,4 @@
-"""Warnings that a log's clicks or pages may be joined wrongly, each with the flag that fixes it."""
+"""Warnings that a log's columns may be used wrongly or not at all, each with the flag that fixes it."""
 
 from __future__ import annotations
 
@@ -110,4 +110,13 @@ def about_click_lists(log: StoredLog) -> Iterator[str]:
         yield (
             "Each page's click is 0 or 1, and was read as the id of the clicked item. If these are flags, give one "
             "for each shown item, as a list."
+        )
+
+
+def about_groupings(log: StoredLog, settings: Settings) -> Iterator[str]:
+    if not (settings.groupings or log.synthetic) and (likely := log.likely_groupings[:3]):
+        flags = " ".join(f"--grouping {shlex.quote(name)}" for name in likely)
+        yield (
+            f"Users may tire of another grouping than the category, such as {likely[0]}. To find out, add {flags}; "
+            "--grouping '' silences this."
         )

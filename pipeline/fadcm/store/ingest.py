@@ -143,6 +143,6 @@ def ingest(
         log = with_requests(log, settings)
     warnings += [*hints.about_requests(log, settings), *hints.about_kinds(log), *hints.about_click_lists(log)]
     if purpose == "estimate":
-        warnings += [*checks.about_surfaces(log), *checks.about_scores(log)]
-        warnings += [*checks.about_values_and_pins(log), *checks.about_groupings(log, settings)]
+        checks.require_groupings(log, settings)
+        warnings += [*checks.about_surfaces(log), *checks.about_reranker_roles(log)]
     return replace(log, warnings=tuple(warnings))

@@ -18,6 +18,7 @@ from fadcm.proposals.reranker import LearnedReranker
 from fadcm.report import ranker_warnings, warnings
 from fadcm.sessions.items import item_ids
 from fadcm.stats.estimate import Estimate
+from fadcm.store import hints
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import (
     BacktestResult,
@@ -266,6 +267,8 @@ def summarise(log: StoredLog, analysis: Analysis, summary: Summary) -> dict[str,
         *warnings.about_the_analysis(inputs, analysis.fit, analysis.checks, analysis.decision),
         *(ranker_warnings.about_the_reranker(reranker, inputs.traits) if reranker else ()),
     ]
+    if summary.estimates.fatigue_rate.value is not None:
+        summary.warnings += hints.about_groupings(log, settings)
     if not log.synthetic and published.is_full_taobao(counts.model_dump()):
         summary.experiment_iv = _experiment_four(tables["gaps"])
     return tables
