@@ -20,7 +20,7 @@ from fadcm._memory import reuse_freed
 from tests.support.decisions import shipped
 from tests.support.real_feeds import REAL_FEEDS, RealFeed
 
-SESSIONS = 1500  # on which a true lift is worked out
+SESSIONS = 2000  # on which a true lift is worked out
 GENERATIONS = 5
 OWN_PAGES = "its own pages"
 
@@ -85,7 +85,8 @@ def main():
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for name in sys.argv[2:] or [*REAL_FEEDS, OWN_PAGES, "generations"]:
             if name == "generations":
-                print(np.round([*pool.map(generations, seeds[:4])], 4), flush=True)
+                lifts = np.array([*pool.map(generations, seeds[-max(len(seeds) // 8, 1) :])])
+                print(f"{lifts.round(4)}\n    means {lifts.mean(0).round(4)}", flush=True)
                 continue
             logs = pl.DataFrame(list(pool.map(partial(measure, name), seeds))).fill_nan(None)
             counts = logs.select(pl.col(pl.Boolean).sum()).row(0, named=True)

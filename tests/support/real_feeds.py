@@ -146,7 +146,7 @@ class RealFeed(Feed):
         return np.where(model[:, None], second[self.second_scale], np.exp(log_score))
 
     def _visits(self, count, choose, purpose, is_logged):
-        """Yields each page of the sessions. In a log they end, and otherwise all of them see every page."""
+        """Yields each page of the sessions. In a log they end, and otherwise a fixed share goes on to each page."""
         rng = self._rng(purpose, self.generation)
         user = np.arange(count) // self.visits
         tastes = rng.normal(-(self.taste**2) / 2, self.taste, (user[-1] + 1, self.categories))[user]
@@ -180,6 +180,8 @@ class RealFeed(Feed):
             yield live, requests, order, chance, click
             if is_logged:
                 live = live[rng.random(len(live)) < np.where(click.any(1), *self.turn)]
+            else:
+                live = live[: int(len(live) * 0.7) + 1]
 
     @cached_property
     def tables(self):
@@ -217,9 +219,10 @@ class RealFeed(Feed):
         reach = np.ones(sessions)
         for _, requests, order, chance, _ in self._visits(sessions, choose, purpose, False):
             value = np.take_along_axis(requests.value, order, 1)
-            total += [reach @ chance.sum(1), reach @ (chance * value).sum(1)]
+            reach = reach[: len(chance)]
+            total += np.array([reach @ chance.sum(1), reach @ (chance * value).sum(1)]) / len(reach)
             reach = reach * (self.turn[0] + (self.turn[1] - self.turn[0]) * (1 - chance).prod(1))
-        return total / sessions
+        return total
 
     def true_lifts(self, choose, sessions=1000):
         """In clicks and in value, over the ranker's own pages."""

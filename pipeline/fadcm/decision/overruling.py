@@ -6,8 +6,10 @@ log lacks, such as a bid, a pin or a filter. So a large lift from overruling it 
 
 from __future__ import annotations
 
-import math
 import shlex
+from collections.abc import Mapping
+
+import numpy as np
 
 from fadcm.decision import thresholds
 from fadcm.decision.evidence import LogTraits
@@ -19,20 +21,31 @@ def score_may_hold_value(traits: LogTraits) -> bool:
     return traits.has_scores and not (traits.names_values or traits.is_all_shuffled)
 
 
-def share_of_corrections(correction_lift: float, fatigue_lift: float, shortfall: float) -> float:
+def share_of_corrections(correction_lift: float, fatigue_lift: float) -> float:
     """How much of the corrections to apply to scores that may hold a value, given the lift in clicks of each part.
 
     If the scores are right, a share s of the corrections loses value in proportion to s² times their lift. With the
     share chosen here, that loss stays below the lift from fatigue however large the bids are.
-
-    The logged pages may already have corrections, so that a re-ranker without any has a `shortfall` against them.
-    The share is then at least the one that makes up for it, given that s earns 2s - s² of their lift.
     """
     if correction_lift <= 0:
         return 0.0
     allowed = thresholds.FREE_CORRECTION_LIFT + thresholds.CORRECTION_ALLOWANCE * max(fatigue_lift, 0)
-    as_logged = 1 - math.sqrt(1 - min(max(shortfall, 0) / correction_lift, 1))
-    return min(1.0, round(max(allowed / correction_lift, as_logged), 2))
+    return min(1.0, round(allowed / correction_lift, 2))
+
+
+def share_as_logged(share: float, lifts: Mapping[float, float]) -> float:
+    """The logged pages may already have more corrections than this `share`, whose lift is then negative.
+
+    Those are the team's order now, so the share rises to where the lift is 0, on the parabola through the `lifts` of
+    the shares 0, `share` and 1. A straight line would overshoot, and the share would grow with each generation.
+    """
+    if lifts[share] >= 0 or lifts[1] <= lifts[share]:
+        return share
+    curve = np.polyfit(list(lifts), list(lifts.values()), len(lifts) - 1)
+    shares = np.arange(round(100 * share), 101) / 100
+    predicted = np.polyval(curve, shares)
+    rising = predicted[: predicted.argmax() + 1]
+    return float(shares[np.abs(rising).argmin()])
 
 
 def is_counted_twice(value_elasticity: Estimate) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fadcm.decision.backtest import item_effects_last
 from fadcm.decision.blockers import first_blocker
 from fadcm.decision.evidence import OffPolicyCheck, Proposal, RerankerReplay
 from fadcm.decision.findings import findings_of
-from fadcm.decision.overruling import score_may_hold_value, share_of_corrections
+from fadcm.decision.overruling import score_may_hold_value, share_as_logged, share_of_corrections
 from fadcm.estimation.discounts import Discounts
 from fadcm.estimation.fit import Fit
 from fadcm.estimation.fitting.decay import exponential
@@ -121,15 +121,15 @@ def _off_policy_check(found: OnShuffledPages) -> OffPolicyCheck:
 
 def _with_supported_corrections(full: Replayed) -> tuple[Replayed, float]:
     """The re-ranker with the share of its corrections that is safe, and the lift that it gives up for that."""
-    bare = replace(full, document=with_share_of_corrections(full.document, 0))
-    share = share_of_corrections(
-        correction_lift=full.point_lift - bare.point_lift,
-        fatigue_lift=bare.point_lift - bare.lift_of_sorting,
-        shortfall=-bare.point_lift,
-    )
-    chosen = {0.0: bare, 1.0: full}.get(share) or replace(
-        full, document=with_share_of_corrections(full.document, share)
-    )
+
+    @cache
+    def with_share(share: float) -> Replayed:
+        return full if share == 1 else replace(full, document=with_share_of_corrections(full.document, share))
+
+    bare = with_share(0.0)
+    share = share_of_corrections(full.point_lift - bare.point_lift, bare.point_lift - bare.lift_of_sorting)
+    lifts = {each: with_share(each).point_lift for each in (0.0, share, 1.0)}
+    chosen = with_share(share_as_logged(share, lifts))
     return chosen, max(full.point_lift - chosen.point_lift, 0.0)
 
 
