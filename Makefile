@@ -13,9 +13,9 @@ run: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
-# A hang, an early kill and a full disk. They mostly wait, so they run side by side.
+# A schedule, a hang, two kills and a full disk. They mostly wait, so they run side by side.
 test-faults: .venv/installed-dev
-	$(BIN)/python -m pytest -m faults --numprocesses 3 $(ARGS)
+	$(BIN)/python -m pytest -m faults --numprocesses 5 $(ARGS)
 
 test-slow: .venv/installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)

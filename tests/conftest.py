@@ -1,4 +1,5 @@
 import gc
+import os
 import shutil
 from pathlib import Path
 
@@ -22,7 +23,11 @@ def real_data():
 
 
 def pytest_configure():
-    """Page faults and garbage collection would take a good part of the tests' time, so freed memory is kept."""
+    """Page faults and garbage collection would take a good part of the tests' time, so freed memory is kept.
+
+    So would waiting for the disk, which only a power cut could tell.
+    """
+    os.fsync = lambda descriptor: None
     _memory.reuse_freed()
     _memory._glibc = lambda: None
     gc.set_threshold(200_000)

@@ -20,6 +20,8 @@ from tests.support.running import QUICK, QUICK_REPLAY, outcome
 from tests.support.running import fadcm as command
 
 
+@pytest.mark.slow
+@pytest.mark.faults
 def test_the_schedule_fires_twice_and_reads_only_the_new_file(tmp_path, small_log):
     logs, rows, workspace = (
         tmp_path / "logs",
@@ -100,6 +102,8 @@ def test_a_second_run_says_who_holds_the_workspace_and_waits(tmp_path, small_log
     assert len(workspace.runs()) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.faults
 def test_dask_gives_the_same_result_even_when_a_worker_is_killed(tmp_path):
     (tmp_path / "logs").mkdir()
     for day in range(4):
