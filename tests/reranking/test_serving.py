@@ -1,12 +1,18 @@
 import json
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 
 import fadcm
+from fadcm.estimation.score_scale import scale_of
+from fadcm.reading.ids import as_category
+from fadcm.serving.ids import MISSING, all_spelled, spelled
 from tests.support.requests import BY_COUNT, RECENT, USERS, document, shortfalls
 
 ITEMS = ["a", "b", "c", "d"]
@@ -77,6 +83,7 @@ def test_without_scores_an_unseen_item_has_its_categorys_relevance():
     )
 
 
+@pytest.mark.filterwarnings("ignore:A request")
 def test_scores_beyond_the_calibration_keep_their_order_and_no_category_never_tires():
     assert rerank(document(), ITEMS, CATEGORIES, [2, -np.inf, 1e-9, np.inf]) == [3, 0, 2, 1]
     assert rerank(document(discount=[1, 0]), ITEMS, [None, None, "", "x"], SCORES, seen=[None, ""]) == [
@@ -152,6 +159,7 @@ def test_a_bad_request_is_refused_with_its_cause(request_, message):
         ('{"format": 1', "valid JSON"),
         ('{"format": 1, "g": 0.8}', "not a re-ranker"),
         (json.dumps(document() | {"format": 3}), "Upgrade fadcm"),
+        ('{"format": 3}', "upgrade fadcm-serving"),
         (json.dumps(document() | {"format": 2}), "the key 'score_maps' is missing"),
         (json.dumps(document(discount=[1, 1.5])), "fatigue: it holds a number outside"),
         (json.dumps(document() | {"page": {}}), "page: the key 'attention' is missing"),
@@ -191,3 +199,104 @@ def test_serving_imports_numpy_alone(tmp_path):
         "fadcm",
         "numpy",
     ]
+
+
+def test_ids_and_categories_are_spelled_as_the_logs_reader_spells_them():
+    columns = [
+        [
+            "7",
+            " 7 ",
+            "7.00",
+            "007",
+            "-7.0",
+            "7.5",
+            "1.2345678E7",
+            "1e+05",
+            "1.23457E+11",
+            "",
+            "NULL",
+            "NA",
+            None,
+        ],
+        ["e\u0301", "\u00a0a b\0", "a.b", "(not set)"],
+        [7.0, 0.0, 7.5, 1e15, float("nan"), None],
+        [7, -7, None],
+        [b"7", b" a"],
+        [b"\xff\x01"],
+        [True, False],
+        [["20", "43"], ["a"], []],
+        [[20, 43], [1, None]],
+    ]
+    for values in columns:
+        logged = [text or "" for text in as_category(pl.Series(values))]
+        assert list(map(spelled, values)) == logged
+        assert [text if text not in MISSING else "" for text in all_spelled(values)] == logged
+
+
+@pytest.mark.parametrize(
+    "seven", [7, 7.0, np.float32(7), np.int8(7), b"7", "7 ", "7.0", ["7"], np.array([7])]
+)
+def test_a_category_or_an_item_matches_however_it_is_typed(seven):
+    tiring = document(discount=BY_COUNT, corrections={"7": 3})
+    assert rerank(tiring, ITEMS, [seven, "7", "8", "9"], SCORES, length=2) == [0, 2]
+    assert rerank(tiring, ITEMS, ["7", "7", "8", "9"], SCORES, [seven, seven], 1) == [2]
+    assert rerank(tiring, [*ITEMS[:3], seven], CATEGORIES, SCORES, length=1) == [3]
+
+
+@pytest.mark.parametrize("missing", [pd.NA, float("nan"), "NULL", " ", []])
+def test_missing_categories_never_tire(missing):
+    assert rerank(document(discount=[1, 0]), ITEMS, [missing] * 3 + ["x"], SCORES, [missing]) == [0, 1, 2, 3]
+
+
+def test_an_item_that_is_offered_twice_is_served_once():
+    request = ["a", "b", "a ", "d"], CATEGORIES, SCORES
+    assert rerank(document(), *request, length=3) == rerank(document(), *request) == [0, 1, 3]
+    assert rerank(document(), *request, length=3, pinned={1: 2}) == [1, 2, 3]
+    assert rerank(document(), [None] * 4, CATEGORIES, SCORES) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("learned", ["probability", "logit"])
+@pytest.mark.parametrize("given", ["probability", "logit", "percentage"])
+def test_scores_on_another_scale_keep_their_order_with_one_warning(learned, given):
+    scales = {
+        "probability": lambda p: p,
+        "logit": lambda p: np.log(p / (1 - p)),
+        "percentage": lambda p: 100 * p,
+    }
+    rng = np.random.default_rng(0)
+    probability = np.sort(0.05 * rng.lognormal(0, 0.5, (300, 30)))[:, ::-1].clip(max=0.9)
+    shown = probability[:, :6].ravel()
+    knots = scale_of(scales[learned](shown), rng.random(len(shown)) < shown).knots
+    typed = document(discount=[1, 0.1])
+    typed["calibration"] |= {
+        "scores": knots.tolist(),
+        "log_chances": np.linspace(-5, -1, len(knots)).tolist(),
+    }
+    reranker = fadcm.Reranker(typed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pages = [
+            reranker.rerank(range(30), [0, 0, *range(28)], each, length=6)
+            for each in scales[given](probability)
+        ]
+    kept = sum(page == [0, 1, 2, 3, 4, 5] for page in pages)
+    assert (kept, len(caught)) == ((0, 0) if learned == given else (300, 1))
+
+
+def test_the_kept_order_has_its_values_and_pins():
+    with pytest.warns(RuntimeWarning, match="about 9, but the re-ranker has learned a scale"):
+        assert rerank(document(), ITEMS, CATEGORIES, [10, 9, 8, 5], values=[1, 2, 0, 3], pinned={1: 2}) == [
+            1,
+            2,
+            3,
+            0,
+        ]
+    with pytest.warns(RuntimeWarning):
+        assert rerank(document(), ITEMS, CATEGORIES, np.log(SCORES), values=[1, 2, 0, 3]) == [1, 3, 0, 2]
+
+
+def test_the_id_depends_on_the_model_alone():
+    typed = document(discount=BY_COUNT)
+    rewritten = dict(reversed(json.loads(json.dumps(typed)).items())) | {"going_on": 1.0, "synthetic": True}
+    assert fadcm.Reranker(typed).id == fadcm.Reranker(rewritten).id != fadcm.Reranker(document()).id
+    assert fadcm.Reranker(typed | {"id": "abc"}).id == "abc"

@@ -3,36 +3,24 @@
 from __future__ import annotations
 
 import re
-from decimal import Decimal
 
 import polars as pl
 
 from fadcm._duck import connect, query
 from fadcm.reading.values import about_fields, as_text
+from fadcm.serving.ids import E_NOTATION, WHOLE_DECIMAL, expand_e_notation
 
 NAMES = pl.Schema({"key": pl.Int64(), "name": pl.String()})
 _OBJECT = r"""^\{\s*(?:["'][^"']*["']\s*:|\w+\s*=).*\}$"""
 _LIST = r"""^\[(?:\s*|[\d\s.]+|\s*["'].*|.*,.*)\]$"""
-_E_NOTATION = r"^[1-9](?:\.\d+[eE]\+?|[eE]\+)\d\d?$"
 _BARE_LIST = r"^[\w-]*\d[\w-]*(?:(?:[,;| ]|, )[\w-]*\d[\w-]*)+$"
-
-
-def _expand_e_notation(text: str) -> str | None:
-    """Expand an id in E notation, or return None if it has lost digits.
-
-    Java and R write exact numbers this way, but spreadsheets and %g round to six digits.
-    """
-    number = Decimal(text)
-    _, digits, zeros = number.normalize().as_tuple()
-    is_rounded = "+" in text and int(zeros) > 0 and (number >= 10**11 or 2 < len(digits) <= 6)
-    return None if is_rounded or int(zeros) < 0 or number > 2**53 else str(int(number))
 
 
 def _canonical(text: pl.Series) -> pl.Series:
     if text.str.contains(r"[.+]").any():
-        text = text.str.replace(r"^(0|-?[1-9]\d*)\.0+$", "$1")
-        if len(powers := text.filter(text.str.contains(_E_NOTATION)).unique()):
-            text = text.replace({spelling: _expand_e_notation(spelling) for spelling in powers})
+        text = text.str.replace(WHOLE_DECIMAL, "$1")
+        if len(powers := text.filter(text.str.contains(E_NOTATION)).unique()):
+            text = text.replace({spelling: expand_e_notation(spelling) for spelling in powers})
     return text
 
 

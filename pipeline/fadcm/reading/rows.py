@@ -19,6 +19,7 @@ from fadcm.reading.table import EXCERPT, Batch
 from fadcm.reading.time_doubts import number_signs
 from fadcm.reading.times import microseconds
 from fadcm.roles import OPTIONAL_ROLES, ROLES, Kind, roles_of_kind
+from fadcm.serving.ids import MISSING_WORDS
 
 # How an optional role of each kind is read. What cannot be read becomes null.
 _READERS: dict[Kind, Callable[[pl.Series], pl.Series]] = {
@@ -115,7 +116,7 @@ def _require_an_amount_for_each_item(pages: pl.DataFrame) -> None:
 
 def _may_have_words(column: pl.Series) -> bool:
     if isinstance(column.dtype, pl.Enum):
-        return column.dtype.categories.is_in(values.MISSING_WORDS).any()
+        return column.dtype.categories.is_in(MISSING_WORDS).any()
     return column.dtype == pl.String
 
 
@@ -124,7 +125,7 @@ def _missing_words(raw: pl.DataFrame) -> Counter[str]:
     for role in roles_of_kind("id", "category"):
         if role in raw and _may_have_words(raw[role]):
             text = raw[role].cast(pl.String)
-            words = text.filter(text.is_in(values.MISSING_WORDS))
+            words = text.filter(text.is_in(MISSING_WORDS))
             met.update({f"word {role} {word}": count for word, count in words.value_counts().rows()})
     return met
 

@@ -5,15 +5,9 @@ from __future__ import annotations
 import polars as pl
 
 from fadcm.errors import InputError
+from fadcm.serving.ids import MISSING, PADDING
 
-MISSING_WORDS = ["NA", "None", "<NA>", "(not set)"]  # these could be meant as values, so a warning names them
-_MISSING = [
-    *["", "NULL", "null", "\\N", "NaN", "nan", "n/a", "N/A"],
-    *["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?"],
-    *MISSING_WORDS,
-]
 _DECIMAL_COMMA = r"^-?(?:0,\d+|\d+,(?:\d{1,2}|\d{4,}|\d+[eE][+-]?\d+))$"  # 1,250 may be a thousand
-_PADDING = " \t\r\n\u00a0\u3000\ufeff\0"
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "clicked"], True) | dict.fromkeys(
     ["0", "false", "f", "no", "n"], False
 )
@@ -50,10 +44,10 @@ def as_text(column: pl.Series) -> pl.Series:
             column = column.cast(pl.String)
         except pl.exceptions.PolarsError:
             column = decoded
-    text = column.cast(pl.String).str.strip_chars(_PADDING)
+    text = column.cast(pl.String).str.strip_chars(PADDING)
     if (text.str.len_bytes() != text.str.len_chars()).any():
         text = text.str.normalize("NFC")
-    return text.set(text.is_in(_MISSING).fill_null(False), None)
+    return text.set(text.is_in(sorted(MISSING)).fill_null(False), None)
 
 
 def numbers(column: pl.Series) -> pl.Series:

@@ -51,5 +51,6 @@ class RerankerOrder:
                 surface=surface_names.get(int(surface[first]), str(surface[first])),
                 values=None if value is None else value[rows],
             )
-            found[rows[order]] = -np.arange(len(rows))
+            found[rows] = -len(rows)  # for the repeat of an item, which is not served
+            found[rows[order]] = -np.arange(len(order))
         return found

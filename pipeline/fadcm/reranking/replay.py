@@ -97,6 +97,7 @@ def by_reranker(
     """The re-ranker as a policy. It calls the same code that serves in production."""
     surface_at = candidates.sample.surface[candidates.chosen.rows]
     categories = texts.categories[candidates.category]
+    reranker._has_warned = True  # the warning about a request's scale is for a service
 
     def policy(requests: Requests) -> np.ndarray:
         order = np.zeros((len(requests.size), requests.size.max()), np.int64)
@@ -116,6 +117,8 @@ def by_reranker(
                 values=candidates.value[candidate] if has_values else None,
                 pinned={slot: at for at, slot in enumerate(slots.tolist())},
             )
+            if len(chosen) < size:  # the logged page had an item twice
+                chosen += [at for at in range(len(columns)) if at not in chosen][: size - len(chosen)]
             order[page, :size] = columns[chosen]
         return order
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fadcm.errors import InputError
+from ..errors import InputError
+from .ids import spelled
 
-_NO_CATEGORY = (None, "")
 _WHOLE = (int, Integral)  # int comes first because it is far quicker to check
 
 
@@ -98,11 +98,16 @@ def coded(categories: list[Any], seen: Any) -> tuple[np.ndarray, list[str], list
 
     An item without a category gets a category of its own.
     """
-    keys: list[Any] = categories
-    if set(map(type, categories)) != {str} or "" in categories:
-        keys = [at if name in _NO_CATEGORY else str(name) for at, name in enumerate(categories)]
-    codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
+    keys = categories
+    try:
+        distinct = dict.fromkeys(keys)
+        is_spelled = all(type(name) is str and name and spelled(name) == name for name in distinct)
+    except TypeError:  # lists of tags
+        is_spelled = False
+    if not is_spelled:
+        keys = [spelled(name) or at for at, name in enumerate(categories)]
+        distinct = dict.fromkeys(keys)
+    codes = {key: code for code, key in enumerate(distinct)}
     names = [key if isinstance(key, str) else "" for key in codes]
-    shown = [] if seen is None else as_list(seen, "seen")
-    history = [-1 if name is None else codes.get(str(name), -1) for name in shown]
-    return np.array(list(map(codes.__getitem__, keys)), np.intp), names, history
+    history = [] if seen is None else [codes.get(spelled(name), -1) for name in as_list(seen, "seen")]
+    return np.fromiter(map(codes.__getitem__, keys), np.intp, len(keys)), names, history

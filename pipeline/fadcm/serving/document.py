@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fadcm.errors import InputError
-from fadcm.serving.scores import ScoreFatigue, ScoreMap
+from ..errors import InputError
+from .scores import ScoreFatigue, ScoreMap, ScoreRange
 
 FORMATS = (1, 2)
 """Format 2 adds `score_maps` and `score_fatigue`. A file that needs neither is written as format 1."""
@@ -60,7 +62,7 @@ class Table(NamedTuple):
 
     def look_up(self, items: list[str], names: list[str], code: np.ndarray) -> np.ndarray:
         of_category = np.array([self.categories.get(name, self.default) for name in names])[code]
-        return np.array(list(map(self.items.get, items, of_category.tolist())))
+        return np.fromiter(map(self.items.get, items, of_category.tolist()), float, len(items))
 
 
 class Page(NamedTuple):
@@ -120,12 +122,15 @@ class Document(NamedTuple):
 
     @classmethod
     def of(cls, document: Mapping[str, Any]) -> Document:
-        if not isinstance(document, Mapping) or not {"format", "relevance", "fatigue"} <= set(document):
-            raise InputError("this is not a re-ranker: use the reranker.json in the folder of a run")
-        if document["format"] not in FORMATS:
+        keys = set(document) if isinstance(document, Mapping) else set()
+        is_world = {"g", "q"} <= keys
+        if "format" in keys and document["format"] not in FORMATS and not is_world:
             raise InputError(
-                f"format: is {document['format']!r}, and this fadcm reads up to {FORMATS[-1]}. Upgrade fadcm"
+                f"format: is {document['format']!r}, and this version reads up to {FORMATS[-1]}. "
+                "Upgrade fadcm, or upgrade fadcm-serving if you serve with that"
             )
+        if not {"format", "relevance", "fatigue"} <= keys:
+            raise InputError("this is not a re-ranker: use the reranker.json in the folder of a run")
         readers: dict[str, Any] = {
             "calibration": lambda part: None if part is None else Calibration.of(part),
             "relevance": Table.of,
@@ -145,3 +150,15 @@ class Document(NamedTuple):
             except (AttributeError, TypeError, ValueError) as error:
                 raise InputError(f"{name}: {error}") from None
         return cls(continuation=parts.pop("going_on"), **parts)
+
+    def digest(self) -> str:
+        """A hash of all that decides an order."""
+        text = json.dumps(self, sort_keys=True, default=np.ndarray.tolist)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    def score_ranges(self) -> dict[str | None, ScoreRange]:
+        """For each surface with a scale of its own, and under None for the common scale."""
+        knots: dict[str | None, np.ndarray] = {name: each.own for name, each in self.score_maps.items()}
+        if self.calibration:
+            knots[None] = self.calibration.scores
+        return {surface: ScoreRange.around(each) for surface, each in knots.items()}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadcm.serving.document import TINY, Fatigue, Page, value_at
+from .document import TINY, Fatigue, Page, value_at
 
 _SEARCHED_SLOTS = 10  # the local search covers only this many slots at the top
 # From this many slots on, the search takes longer than the rest of a request, so it runs only if there are at
@@ -29,10 +29,10 @@ class Request(NamedTuple):
     click_value: float = 1.0  # of a click on a later page
 
 
-def category_counts(request: Request) -> list[int]:
+def category_counts(names: list[str], seen: list[int]) -> list[int]:
     """How many items of each category the session has shown so far."""
-    category_count = [0] * len(request.names)
-    for code in request.seen:
+    category_count = [0] * len(names)
+    for code in seen:
         if code >= 0:
             category_count[code] += 1
     return category_count
@@ -47,15 +47,13 @@ def _greedy_order(
     leaves.
     """
     names = request.names
-    category_count = category_counts(request)
+    category_count = category_counts(names, request.seen)
     by_count = np.array(
         [fatigue.by_count(name, at) if at else 1.0 for name, at in zip(names, category_count, strict=True)]
     )
-    loss = (
-        -future_clicks * np.expm1(-fatigue.exit_rate * np.array(category_count))
-        if future_clicks
-        else by_count
-    )
+    loss = by_count
+    if future_clicks:
+        loss = np.array([-future_clicks * math.expm1(-fatigue.exit_rate * at) for at in category_count])
     code_at = dict(enumerate(request.seen, -len(request.seen)))  # by slot
     relevance = request.relevance.copy()
     order = [0] * len(examination)
@@ -131,7 +129,7 @@ def _local_search(
     slots = len(examination)
     code = request.code[order]
     same_category = np.equal.outer(code, code).astype(float)
-    count_before = np.array(category_counts(request))[code]
+    count_before = np.array(category_counts(request.names, request.seen))[code]
     relevance = request.relevance[order]
     powers = np.array([fatigue.powers.get(request.names[each], 1.0) for each in code.tolist()])
     log_discount = np.log(fatigue.discount)
@@ -176,9 +174,20 @@ def _can_skip_search(request: Request, order: list[int], fatigue: Fatigue, exami
     return not (repeats_soon or (rises and (fatigue.recent or len(fatigue.discount) > 1)))
 
 
+@lru_cache(maxsize=256)
+def _examination(attention: tuple[float, ...], continuation: float, length: int) -> list[float]:
+    return [value_at(attention, slot) * max(continuation**slot, TINY) for slot in range(length)]
+
+
+def given_order(ranked: list[int], pinned: dict[int, int], length: int) -> list[int]:
+    """The candidates as they are `ranked`, around the pinned slots."""
+    free = (candidate for candidate in ranked if candidate not in pinned.values())
+    return [pinned[slot] if slot in pinned else next(free) for slot in range(length)]
+
+
 def best_order(request: Request, fatigue: Fatigue, page: Page, continuation: float, length: int) -> list[int]:
     """The indices of the `length` candidates to show, in order."""
-    examination = [value_at(page.attention, slot) * max(continuation**slot, TINY) for slot in range(length)]
+    examination = _examination(page.attention, continuation, length)
     candidates = len(request.code)
     # If all candidates are shown, their repeats cost later pages the same clicks in any order.
     future_clicks = (

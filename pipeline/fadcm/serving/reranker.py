@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from fadcm.errors import InputError
-from fadcm.serving import arguments
-from fadcm.serving.document import Document
-from fadcm.serving.ordering import Request, best_order, category_counts
+from ..errors import InputError
+from . import arguments
+from .document import Document
+from .ids import MISSING, all_spelled, spelled
+from .ordering import Request, best_order, category_counts, given_order
+
+_CHECKED_SCORES = 10  # the scale is judged by the median of this many best scores, at most
 
 
 class Reranker:
@@ -46,6 +50,16 @@ class Reranker:
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         self._document = Document.of(document)
+        self._id = document.get("id")
+        self._score_ranges = self._document.score_ranges()
+        self._has_warned = False
+
+    @property
+    def id(self) -> str:
+        """A short name for this model, to write into your logs. The same model always has the same id."""
+        if self._id is None:
+            self._id = self._document.digest()
+        return str(self._id)
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
@@ -75,10 +89,10 @@ class Reranker:
 
     def rerank(
         self,
-        items: Iterable[str],
-        categories: Iterable[str | None],
+        items: Iterable[Any],
+        categories: Iterable[Any],
         scores: Sequence[float] | np.ndarray | None = None,
-        seen: Iterable[str | None] | None = (),
+        seen: Iterable[Any] | None = (),
         length: int | None = None,
         surface: str | None = None,
         values: Sequence[float] | np.ndarray | None = None,
@@ -87,10 +101,13 @@ class Reranker:
         """Order one request's candidates.
 
         Args:
-            items: The candidates' ids, which are compared with the log's as text.
-            categories: Each candidate's category. One with None or "" has no fatigue.
+            items: The candidates' ids. Ids and categories are read as in the log, so 7, 7.0, b"7" and "7 " are
+                all "7". An item that is offered twice is served once.
+            categories: Each candidate's category, or its list of tags. A missing one has no fatigue.
             scores: Your ranker's score for each candidate, on the same scale as in the log. If the log had no
                 scores, only their order is used. Without scores, the relevance learned from the log is used.
+                If the best scores lie far outside the learned range, their order is kept (with values, that
+                of score times value), and the first such request gives a RuntimeWarning.
             seen: The categories of the items that the session has shown so far, oldest first.
             length: The number of slots to fill; by default, one for every candidate.
             surface: The placement, tab or device, as named in the log. If it is missing or unknown, the
@@ -123,7 +140,7 @@ class Reranker:
             ...     items, ["shoes", "shoes", "hats"], [0.12, 0.11, 0.10], values=[0.4, 0.9, 0.2], pinned={0: 2}
             ... )
         """
-        ids = list(map(str, arguments.as_list(items, "items")))
+        ids = all_spelled(arguments.as_list(items, "items"))
         categories = arguments.as_categories(categories, ids)
         length = arguments.as_length(length, ids)
         pins = arguments.as_pins(pinned, length, ids) if pinned is not None else {}
@@ -132,46 +149,128 @@ class Reranker:
         code, names, history = arguments.coded(categories, seen)
         if not length:
             return []
-        document = self._document
-        surface = None if surface is None else str(surface)
-        by_score = np.arange(len(ids)) if given is None else (-given).argsort(kind="stable")
-        request = Request(np.empty(0), code, names, history, pins)
-        relevance = self._relevance_of(ids, request, given, by_score, surface)
-        click_value = 1.0
-        if value is not None:
-            if document.fatigue.exit_rate:
-                click_value = _mean_value(relevance, value, length)
-            relevance = relevance * value
-        pins = {slot: int((by_score == candidate).argmax()) for slot, candidate in pins.items()}
-        request = Request(relevance[by_score], code[by_score], names, history, pins, click_value)
-        page = document.page if surface is None else document.surfaces.get(surface, document.page)
-        return by_score[best_order(request, document.fatigue, page, document.continuation, length)].tolist()
+        surface = None if surface is None else spelled(surface)
+        ranked = np.arange(len(ids)) if given is None else (-given).argsort(kind="stable")
+        request = None
+        if given is None or self._document.calibration is None:
+            relevance = self._learned_relevance(ids, names, code, None if given is None else ranked)
+            request = self._request(relevance, value, code, names, history, length)
+        else:
+            typical = ranked[(min(length, _CHECKED_SCORES) - 1) // 2]
+            probability = self._calibrated(given, typical, surface, code, names, history)
+            if probability is not None:
+                relevance = probability * self._document.calibration.corrections.look_up(ids, names, code)
+                request = self._request(relevance, value, code, names, history, length)
+            elif value is not None:
+                ranked = (-_times_value(given, value)).argsort(kind="stable")
+        order = self._order(request, ranked, pins, surface, length)
+        if len({ids[at] for at in order}) < length:
+            ranked = _once_each(ids, ranked, pins)
+            length = min(length, len(ranked))
+            order = self._order(request, ranked, arguments.as_pins(pins, length, ids), surface, length)
+        return order
 
-    def _relevance_of(
-        self,
-        items: list[str],
-        request: Request,
-        scores: np.ndarray | None,
-        by_score: np.ndarray,
-        surface: str | None,
+    def _learned_relevance(
+        self, items: list[str], names: list[str], code: np.ndarray, by_score: np.ndarray | None
     ) -> np.ndarray:
-        document = self._document
-        if scores is not None and (calibration := document.calibration):
-            if surface is not None and surface in document.score_maps:
-                scores = document.score_maps[surface].of(scores)
-            if document.score_fatigue.rate:
-                scores = document.score_fatigue.removed(
-                    scores, np.array(category_counts(request))[request.code]
-                )
-            probability = np.exp(np.interp(scores, calibration.scores, calibration.log_probabilities))
-            return probability * calibration.corrections.look_up(items, request.names, request.code)
-        relevance = document.relevance.look_up(items, request.names, request.code)
-        if scores is not None:  # the scores are not calibrated, so only their order is used
+        """Scores that are not calibrated give only the order."""
+        relevance = self._document.relevance.look_up(items, names, code)
+        if by_score is not None:
             relevance[by_score] = np.sort(relevance)[::-1]
         return relevance
 
+    def _calibrated(
+        self,
+        scores: np.ndarray,
+        typical: int,
+        surface: str | None,
+        code: np.ndarray,
+        names: list[str],
+        seen: list[int],
+    ) -> np.ndarray | None:
+        """The click probabilities; None if the `typical` candidate's score is on another scale."""
+        document = self._document
+        assert document.calibration
+        if surface is not None and surface in document.score_maps:
+            if self._is_unknown(scores[typical], surface):
+                return None
+            scores = document.score_maps[surface].of(scores)
+        if document.score_fatigue.rate:
+            scores = document.score_fatigue.removed(scores, np.array(category_counts(names, seen))[code])
+        if surface not in document.score_maps and self._is_unknown(scores[typical], None):
+            return None
+        return np.exp(np.interp(scores, document.calibration.scores, document.calibration.log_probabilities))
 
-def _mean_value(relevance: np.ndarray, value: np.ndarray, length: int) -> float:
+    def _is_unknown(self, score: float, surface: str | None) -> bool:
+        known = self._score_ranges[surface]
+        if not known.excludes(score):
+            return False
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"A request's best scores are about {score:.3g}, but the re-ranker has learned a scale from "
+                f"{known.low:.3g} to {known.high:.3g}, so it keeps the scores' order for such requests. "
+                "Pass scores on the log's scale, or learn the re-ranker again.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        return True
+
+    def _request(
+        self,
+        relevance: np.ndarray,
+        value: np.ndarray | None,
+        code: np.ndarray,
+        names: list[str],
+        seen: list[int],
+        length: int,
+    ) -> Request:
+        if value is None:
+            return Request(relevance, code, names, seen, {})
+        worth = relevance * value
+        click_value = _mean_value(relevance, worth, length) if self._document.fatigue.exit_rate else 1.0
+        return Request(worth, code, names, seen, {}, click_value)
+
+    def _order(
+        self,
+        request: Request | None,
+        ranked: np.ndarray,
+        pins: dict[int, int],
+        surface: str | None,
+        length: int,
+    ) -> list[int]:
+        """The page, from the `ranked` candidates. Ties keep that order, and without a `request` all do."""
+        if request is None:
+            return given_order(ranked.tolist(), pins, length)
+        document = self._document
+        relevance, code, names, seen, _, click_value = request
+        pins = {slot: int((ranked == candidate).argmax()) for slot, candidate in pins.items()}
+        request = Request(relevance[ranked], code[ranked], names, seen, pins, click_value)
+        page = document.page if surface is None else document.surfaces.get(surface, document.page)
+        return ranked[best_order(request, document.fatigue, page, document.continuation, length)].tolist()
+
+
+def _times_value(scores: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """What a ranker with values sorts by. Scores that can be negative are taken for logarithms."""
+    is_logarithm = ((scores < 0) & (scores > -np.inf)).any()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        priority = scores + np.log(value) if is_logarithm else scores * value
+    return np.where(np.isnan(priority), -np.inf, priority)
+
+
+def _once_each(items: list[str], ranked: np.ndarray, pins: dict[int, int]) -> np.ndarray:
+    """The `ranked` candidates without an item's further offers. Its pinned offer counts as its first."""
+    pinned = set(pins.values())
+    offered = {items[at] for at in pinned}
+    kept = []
+    for at in ranked.tolist():
+        if at in pinned or items[at] in MISSING or items[at] not in offered:
+            kept.append(at)
+            offered.add(items[at])
+    return np.array(kept)
+
+
+def _mean_value(relevance: np.ndarray, worth: np.ndarray, length: int) -> float:
     """The mean value of a click on the best candidates, which stands in for that of a click on later pages."""
-    best = (relevance * value).argpartition(-length)[-length:]
-    return float(relevance[best].dot(value[best]) / (relevance[best].sum() or 1))
+    best = worth.argpartition(-length)[-length:]
+    return sum(worth[best].tolist()) / (sum(relevance[best].tolist()) or 1)

@@ -7,6 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 
+class ScoreRange(NamedTuple):
+    """Scores outside it are on another scale than the learned one, such as percentages for probabilities."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, knots: np.ndarray) -> ScoreRange:
+        """Wide enough for a service's rare extreme requests.
+
+        Up to a third of the `knots` lie below the logged scores, and may be negative where no score is.
+        """
+        if knots[len(knots) // 3] > 0:
+            return cls(float(knots[knots > 0][0]) / 10, 2.5 * float(knots[-1]))
+        margin = 0.35 * float(knots[-1] - np.median(knots))
+        return cls(float(knots[0]) - margin, float(knots[-1]) + margin)
+
+    def excludes(self, score: float) -> bool:
+        """A masked candidate has the score minus infinity on any scale."""
+        return score > self.high or -np.inf < score < self.low
+
+
 class ScoreMap(NamedTuple):
     """A piecewise linear map from one surface's scores to the common scale."""
 
@@ -21,9 +43,8 @@ class ScoreFatigue(NamedTuple):
     """The fatigue that a ranker has already put into its scores, by the same-category count before the page."""
 
     rate: float = 0.0
-    is_factor: bool = (
-        True  # the score is multiplied by exp(-rate · count); otherwise rate · count is subtracted
-    )
+    # Whether the score is multiplied by exp(-rate · count). Otherwise rate · count is subtracted.
+    is_factor: bool = True
 
     def removed(self, scores: np.ndarray, category_count: np.ndarray) -> np.ndarray:
         change = self.rate * category_count
