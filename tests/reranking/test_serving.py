@@ -1,8 +1,10 @@
 import json
 import subprocess
 import sys
+import tarfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -300,3 +302,24 @@ def test_the_id_depends_on_the_model_alone():
     rewritten = dict(reversed(json.loads(json.dumps(typed)).items())) | {"going_on": 1.0, "synthetic": True}
     assert fadcm.Reranker(typed).id == fadcm.Reranker(rewritten).id != fadcm.Reranker(document()).id
     assert fadcm.Reranker(typed | {"id": "abc"}).id == "abc"
+
+
+def test_fadcm_serving_builds_from_its_sdist_and_serves_with_numpy_alone(tmp_path):
+    def build(folder, target):
+        subprocess.run(
+            [sys.executable, "-m", "hatchling", "build", "-t", target, "-d", tmp_path], cwd=folder, check=True
+        )
+
+    build(Path(__file__).parents[2] / "serving", "sdist")
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        sdist.extractall(tmp_path / "source", filter="data")
+    build(next((tmp_path / "source").iterdir()), "wheel")
+    (tmp_path / "reranker.json").write_text(json.dumps(document(discount=BY_COUNT)))
+    program = (
+        f"import sys; sys.path.insert(0, {str(next(tmp_path.glob('*.whl')))!r}); sys.modules['fadcm'] = None\n"
+        "import fadcm_serving, importlib.metadata\n"
+        f"print(fadcm_serving.Reranker.load('reranker.json').rerank({ITEMS}, {CATEGORIES}, {SCORES}))\n"
+        "print(importlib.metadata.requires('fadcm-serving'), fadcm_serving.__version__)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert printed == f"[0, 2, 1, 3]\n['numpy>=1.26'] {fadcm.__version__}\n"

@@ -19,8 +19,8 @@ class ScoreRange(NamedTuple):
 
         Up to a third of the `knots` lie below the logged scores, and may be negative where no score is.
         """
-        if knots[len(knots) // 3] > 0:
-            return cls(float(knots[knots > 0][0]) / 10, 2.5 * float(knots[-1]))
+        if (low_score := float(knots[len(knots) // 3])) > 0:
+            return cls(low_score / 10, 2.5 * float(knots[-1]))
         margin = 0.35 * float(knots[-1] - np.median(knots))
         return cls(float(knots[0]) - margin, float(knots[-1]) + margin)
 
