@@ -17,7 +17,7 @@ from tests.reading.test_formats import (
     tar_gz,
     zipped,
 )
-from tests.support.running import ingested, stored_rows
+from tests.support.running import ingested, stored_rows, write_rows
 
 BAD_ROWS = {
     "1,1494000000,5,0,-1": "a click that is neither 0 nor 1",
@@ -87,6 +87,22 @@ def test_wild_timestamps_are_reported_and_do_not_move_the_end(tmp_path):
     log = read(tmp_path, CLEAN + "1,-2145916800,5,0\n1,2082758400,5,0\n")
     assert (iso(log.span.first), iso(log.end)) == ("2017-05-05 16:00:00+00:00", "2017-05-14 10:00:00+00:00")
     assert ["2 rows have wild timestamps, such as 2036" in warning for warning in log.warnings] == [True]
+
+
+def test_a_few_rows_in_the_future_do_not_move_the_window(tmp_path):
+    def rows(times):
+        return [
+            {"user": at, "time": 1_700_000_000 + time, "item": 1, "click": at % 2}
+            for at, time in enumerate(times)
+        ]
+
+    def end(*more):
+        path = write_rows(tmp_path / "log.csv", rows([*range(0, 4 * 86_400, 600), *more]))
+        return (ingested(tmp_path, path, window="2d").end // 10**6 - 1_700_000_000) / 86_400
+
+    assert end(14 * 86_400, 6 * 86_400) == end() < 4
+    assert end(4 * 86_400 + 3600) > 4, "a lull"
+    assert end(*range(14 * 86_400, 14 * 86_400 + 6000, 100)) > 14, "logging resumed"
 
 
 def test_a_long_hole_between_two_real_stretches_is_not_wild(tmp_path):

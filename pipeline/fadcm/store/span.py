@@ -45,6 +45,9 @@ def span_of(days: Iterable[Day]) -> Span:
 
     Rows at either end are outlying if they are at most 1% of all rows and lie beyond a gap longer than both
     30 days and the middle 98% of the log, or are at most a quarter and lie beyond a gap of five years.
+
+    The end decides --window, so a few rows in the future are outlying sooner: if they are at most 2% of a usual day's
+    rows, and lie beyond a gap of six hours that is twice as long as any in the middle 98%.
     """
     first, last, rows = np.array(sorted(days), dtype=np.int64).T
     last = np.maximum.accumulate(last)
@@ -62,7 +65,11 @@ def span_of(days: Iterable[Day]) -> Span:
         )
 
     start = int(wild(before).max(initial=-1)) + 1
-    end = int(wild(total - before).min(initial=len(rows) - 1))
+    usual_day = total / len(np.unique(first[low : high + 1] // DAY))
+    is_stray = (total - before <= min(0.02 * usual_day, 0.01 * total)) & (
+        hole > max(DAY // 4, 2 * hole[low:high].max(initial=0))
+    )
+    end = int(np.append(wild(total - before), np.flatnonzero(is_stray)).min(initial=len(rows) - 1))
     count = total - int(rows[start : end + 1].sum())
     example = None
     if end < len(rows) - 1:
