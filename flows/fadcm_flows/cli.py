@@ -22,6 +22,7 @@ from fadcm.errors import InputError
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 from fadcm.synthetic.files import synthesize
+from fadcm.workflow import commands
 from fadcm_flows import schedule, terminal, watch
 from fadcm_flows.launch import launch
 from fadcm_flows.options import (
@@ -31,6 +32,7 @@ from fadcm_flows.options import (
     REPLAYING,
     RUNNING,
     SERVING,
+    TESTING,
     AsJson,
     Dask,
     NoPrefect,
@@ -86,7 +88,7 @@ def _execute(
 
 
 @app.command()
-@with_settings(READING, ESTIMATING, REPLAYING, RUNNING)
+@with_settings(READING, ESTIMATING, TESTING, REPLAYING, RUNNING)
 def run(
     settings: Settings,
     logs: Annotated[list[str] | None, _LOGS] = None,
@@ -102,7 +104,7 @@ def run(
 
 
 @app.command()
-@with_settings(READING, ESTIMATING, RUNNING)
+@with_settings(READING, ESTIMATING, TESTING, RUNNING)
 def estimate(
     settings: Settings,
     logs: Annotated[list[str], _LOGS],
@@ -115,7 +117,7 @@ def estimate(
 
 
 @app.command()
-@with_settings(READING, EVALUATING, "randomized", "gap", "log_end", "window", RUNNING)
+@with_settings(READING, EVALUATING, TESTING, "randomized", "gap", "log_end", "window", RUNNING)
 def evaluate(
     settings: Settings,
     logs: Annotated[list[str], _LOGS],
@@ -123,7 +125,10 @@ def evaluate(
     no_prefect: NoPrefect = False,
     dask: Dask = None,
 ) -> None:
-    """Off-policy evaluation of a ranking on shuffled pages, or of a policy on a log with propensities."""
+    """Off-policy evaluation of a ranking on shuffled pages, or of a policy on a log with propensities.
+
+    With --column arm=NAME, read the A/B test in the log.
+    """
     _execute("evaluate", logs, settings, as_json, no_prefect, dask)
 
 
@@ -149,6 +154,20 @@ def reproduce(
 ) -> None:
     """Rerun the paper's Experiments I to III and compare with its published figures."""
     _execute("reproduce", [], settings, as_json, no_prefect, dask)
+
+
+@app.command()
+@with_settings("out")
+def publish(
+    settings: Settings,
+    run: Annotated[str, typer.Argument(metavar="RUN", help="The run's folder or number", show_default=False)],
+    as_json: AsJson = False,
+    no_prefect: Annotated[bool, typer.Option("--no-prefect", hidden=True)] = False,  # it never uses Prefect
+) -> None:
+    """Make a run's re-ranker the workspace's reranker.json: promote it, or roll back to it."""
+    entry = commands.publish(run, settings, terminal.say)
+    told = f"Published the re-ranker {entry.id}, from {entry.run}, as {settings.out / 'reranker.json'}"
+    print(json.dumps(entry.model_dump(), indent=2) if as_json else told)
 
 
 @app.command()
@@ -181,7 +200,7 @@ def synth(
 
 
 @app.command()
-@with_settings(READING, ESTIMATING, REPLAYING, RUNNING, SERVING)
+@with_settings(READING, ESTIMATING, TESTING, REPLAYING, RUNNING, SERVING)
 def serve(
     settings: Settings,
     logs: Annotated[list[str], _LOGS],

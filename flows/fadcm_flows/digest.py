@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from fadcm.report.experiment import METRICS
 from fadcm.report.labels import ESTIMATES, EVALUATIONS, simulator
 from fadcm.report.numbers import interval, number, percent, significant
 from fadcm.summary import Summary
@@ -49,6 +50,20 @@ def briefs(summary: Summary) -> Iterator[Brief]:
             ["Estimate", "Value", "95% CI"],
             rows,
         )
+    if test := summary.experiment:
+        rows = [
+            [
+                name,
+                label,
+                percent(lift.value),
+                f"{percent(lift.sequential_low)} to {percent(lift.sequential_high)}",
+            ]
+            for name, arm in test.arms.items()
+            for metric, label in METRICS.items()
+            if (lift := getattr(arm, metric)).value is not None
+        ]
+        title = f"A/B test, against {test.control}{' (a check failed)' if test.failed_check else ''}{tag}"
+        yield Brief(title, ["Arm", "Metric", "Lift", "Always-valid 95% CI"], rows)
     for name, world in summary.worlds.items():
         rows = [
             [row.label, number(row.mean), interval(row), percent(row.share)] for row in world.regret.values()

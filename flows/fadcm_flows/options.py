@@ -15,6 +15,7 @@ from fadcm.settings import Settings
 
 READING = "Reading the log"
 ESTIMATING = "Estimating"
+TESTING = "Reading an A/B test"
 EVALUATING = "Evaluating"
 REPLAYING = "Replaying"
 RUNNING = "Running"
@@ -47,6 +48,9 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "categories": (ESTIMATING, int, "N"),
     "items_per_category": (ESTIMATING, int, "N"),
     "max_length": (ESTIMATING, int, "N"),
+    "control": (TESTING, str, "NAME"),
+    "treatment": (TESTING, str, "NAME"),
+    "split": (TESTING, str, "ARM=SHARE,..."),
     "ranking": (EVALUATING, str, "FILE"),
     "top": (EVALUATING, int, "K"),
     "policies": (REPLAYING, list[str], "POLICY"),

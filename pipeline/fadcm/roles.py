@@ -11,8 +11,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-Purpose = Literal["estimate", "shuffled", "weighted"]
-"""What a log is read for: `run` or `estimate`; `evaluate` with a ranking; `evaluate` with propensities."""
+Purpose = Literal["estimate", "shuffled", "weighted", "experiment"]
+"""What a log is read for: `run` or `estimate`; or `evaluate`, with a ranking, propensities or arms alone."""
 
 Kind = Literal[
     "id", "time", "click", "category", "number", "amount", "flag", "probability", "positive probability"
@@ -28,8 +28,8 @@ MOST_LABELS = 1_000
 CATEGORY = "category"
 """The name of the log's own grouping, beside those that --grouping names."""
 
-_EVERY_PURPOSE: tuple[Purpose, ...] = ("estimate", "shuffled", "weighted")
-_WITH_PAGES: tuple[Purpose, ...] = ("estimate", "shuffled")
+_EVERY_PURPOSE: tuple[Purpose, ...] = ("estimate", "shuffled", "weighted", "experiment")
+_WITH_PAGES: tuple[Purpose, ...] = ("estimate", "shuffled", "experiment")
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,10 @@ class Role:
     absent_name: str = ""
     """For a label: a row without a value is kept, with the `absent` key and this name."""
     may_be_empty: bool = False
-    """For an optional number or flag: a row without a value is kept, with the `absent` value."""
+    """For an optional number or flag: a row without a value is kept, with the `absent` value.
+
+    For a label: some files may lack its column.
+    """
     merge: Literal["min", "max", "bool_or", "farthest"] | None = None
     """How values of duplicate rows are merged: a SQL aggregate, or the value farthest from 0."""
     is_public: bool = True
@@ -109,7 +112,7 @@ _DECLARED = (
         "time",
         usual_names=("time", "timestamp"),
         likely_names=("time", "^ts|ts$|(ed|wn)at$", "date|^hour$"),
-        needed_for=("estimate",),
+        needed_for=("estimate", "experiment"),
         needed_in=("clicks",),
         reject_reason="an unreadable time",
         files_must_agree=True,
@@ -221,6 +224,20 @@ _DECLARED = (
         absent=False,
         may_be_empty=True,
         merge="bool_or",
+    ),
+    Role(
+        "arm",
+        "id",
+        likely_names=(
+            "^(ab|abtest|test|exp|experiment)?(arm|variant|variation)(id|name)?$",
+            "^(ab|abtest|test|exp|experiment)(group|bucket)$",
+        ),
+        read_for=_WITH_PAGES,
+        is_optional=True,
+        absent=-(2**63),
+        absent_name="(none)",
+        may_be_empty=True,
+        merge="max",
     ),
     Role(
         "request",

@@ -6,8 +6,6 @@ import codecs
 import difflib
 import os
 import re
-import textwrap
-from collections.abc import Iterable
 from datetime import date
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
@@ -19,6 +17,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    PositiveFloat,
     SecretStr,
     ValidationError,
     WithJsonSchema,
@@ -27,6 +26,7 @@ from pydantic import (
 )
 from pydantic.json_schema import SkipJsonSchema
 
+from fadcm._docstrings import document_settings
 from fadcm._locations import Address, Location, located
 from fadcm._quantities import duration, size
 from fadcm._settings_file import PATH_LISTS, PATHS, read_settings
@@ -167,6 +167,16 @@ class Settings(BaseModel):
         None, ge=1, le=_MAX_COUNT, description="Longest list that a policy may show; default: no cap"
     )
 
+    control: str | None = Field(
+        None, description="The A/B test's baseline arm; default: the one called control"
+    )
+    treatment: str | None = Field(
+        None, description="The arm that the re-ranker served; the A/B test then decides the action"
+    )
+    split: dict[str, PositiveFloat] = Field(
+        default_factory=dict, description="Each arm's planned share of the users; default: equal shares"
+    )
+
     ranking: _Input | None = Field(
         None, description="The ranking to evaluate: a table of item and score or rank, or a reranker.json"
     )
@@ -216,7 +226,7 @@ class Settings(BaseModel):
     notify: SkipJsonSchema[tuple[SecretStr, ...]] = Field(
         (),
         exclude=True,
-        description="Apprise URL to notify of a failure, a recovery, a changed estimate or stale data",
+        description="Apprise URL to notify of failures, changed results, held-back re-rankers and stale data",
     )
 
     @field_validator("gap", "window", "stale_after", "settle", "timeout", "attribution")
@@ -255,6 +265,16 @@ class Settings(BaseModel):
     @classmethod
     def _by_name(cls, value: Any) -> Any:
         return _named_expressions(value)
+
+    @field_validator("split", mode="before")
+    @classmethod
+    def _by_arm(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        pairs = [pair.rpartition("=") for pair in value.split(",")]
+        if not all(name.strip() for name, _, _ in pairs):
+            raise InputError(f"write each arm with its share, as in control=90,treatment=10; found {value!r}")
+        return {name.strip(): share for name, _, share in pairs}
 
     @field_validator("header", mode="before")
     @classmethod
@@ -331,8 +351,13 @@ class Settings(BaseModel):
     def skew_us(self) -> int:
         return duration(self.skew) if self.skew else 0
 
-    def require_clicks_for_their_flags(self) -> None:
-        """Raise InputError if a setting for click events is given without the setting that it depends on."""
+    def require_what_flags_depend_on(self) -> None:
+        """Raise InputError if a setting for click events or an A/B test is given without one that it needs."""
+        for name in ("control", "treatment", "split"):
+            if getattr(self, name) and not self.columns.get("arm"):
+                raise InputError(f"--{name} needs each row's arm in the A/B test: --column arm=NAME")
+        if self.control and self.control == self.treatment:
+            raise InputError("--control and --treatment name the same arm")
         if not self.clicks and (self.clicks_columns or self.clicks_where):
             flag = self.flag("clicks_columns" if self.clicks_columns else "clicks_where")
             raise InputError(f"{flag} is for the tables of --clicks, and none is given")
@@ -401,25 +426,4 @@ class Settings(BaseModel):
             raise InputError(f"{cls.flag(name) if name in given else f'{config}: {name}'}: {cause}") from None
 
 
-def document_settings(owner: Any, names: Iterable[str]) -> None:
-    """Replace the line `{settings}` in a docstring with the descriptions and defaults of these settings."""
-
-    def entries(placeholder: re.Match[str]) -> str:
-        indent = placeholder[1]
-        return "\n".join(
-            textwrap.fill(_described(name), 100, initial_indent=indent, subsequent_indent=f"{indent}    ")
-            for name in names
-        )
-
-    if owner.__doc__:  # python -OO strips docstrings
-        owner.__doc__ = re.sub(r"( *)\{settings\}", entries, owner.__doc__)
-
-
-def _described(name: str) -> str:
-    field = Settings.model_fields[name]
-    default = str(field.default) if isinstance(field.default, Path) else field.default
-    suffix = f"; default: {default!r}" if isinstance(default, str | int | float) else ""
-    return f"{name}: {field.description}{suffix}."
-
-
-document_settings(Settings, Settings.model_fields)
+document_settings(Settings, Settings.model_fields, Settings.model_fields)

@@ -7,15 +7,17 @@ as that default in the runs of earlier releases.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, PlainSerializer
 
-from fadcm.decision.evidence import Subject
+from fadcm.decision.evidence import Action, Subject
 from fadcm.stats.estimate import Estimate
+from fadcm.stats.sequential import SequentialEstimate
 
 FORMAT = 1
 Estimated = Annotated[Estimate, PlainSerializer(Estimate._asdict)]
+Sequential = Annotated[SequentialEstimate, PlainSerializer(SequentialEstimate._asdict)]
 
 
 class LogCounts(BaseModel):
@@ -66,7 +68,7 @@ class Claims(BaseModel):
     fatigue: Literal["cause", "association", "absent", "unknown"]
     winner: str | None  # the best policy in the policy comparison
     ranker: Literal["personal", "shared", "unknown"] = "unknown"
-    action: Literal["serve", "test", "keep", "unknown"] = "unknown"
+    action: Action = "unknown"
     subject: Subject | None = None  # of the action
 
 
@@ -225,9 +227,9 @@ class RerankerResult(BaseModel):
     from_scores: float | None  # and to correcting the scores
     shuffled: list[ShuffledCheck]
     obstacle: Obstacle | None  # why the lift is withheld
-    value_gain: Estimated | None = (
-        None  # the lift in value, if there are values; the two parts are then of this
-    )
+    id: str = ""
+    published: bool = False  # whether this run made it the workspace's reranker.json, or found it there
+    value_gain: Estimated | None = None  # if there are values; the two parts are then of this
     over_sorting: Estimated | None = None  # what diversified pages already earn over a sort by score
     forgone: float = 0.0  # the further lift in clicks if the scores were corrected in full
     passed_over: float = 0.0  # the share of the ranker's top choices that it did not show
@@ -239,6 +241,51 @@ class RerankerResult(BaseModel):
     def objective(self) -> Estimate:
         """The lift that the decision rests on."""
         return self.value_gain or self.gain
+
+
+class Publishing(BaseModel):
+    """Whether the run's re-ranker was published."""
+
+    why_not: str | None
+    replaces: str | None  # the id of the one that was published before the run
+    of_run: str | None  # and its run's folder, unless it was put there by hand
+
+    @property
+    def held_back(self) -> str | None:
+        """The warning, if an earlier re-ranker stays published."""
+        if not (self.why_not and self.replaces):
+            return None
+        return f"No new re-ranker was published: {self.why_not}. The published one, {self.replaces}, stays."
+
+
+class ArmResult(BaseModel):
+    LIFTS: ClassVar = ("clicks_per_session", "clicks_per_user", "value_per_user")
+
+    users: int
+    clicks_per_session: Sequential  # the lift over the control, as are the next two
+    clicks_per_user: Sequential
+    value_per_user: Sequential
+    means: dict[str, float]  # of those metrics
+
+
+class ExperimentResult(BaseModel):
+    control: str
+    treatment: str | None
+    sample_ratio_p: float
+    arms: dict[str, ArmResult]
+    users_in_two_arms: int
+    objective: str  # the metric that decides
+    action: Action | None  # by the test alone; None without a treatment
+    decides: bool  # whether that is the run's action
+    failed_check: Obstacle | None
+    predicted: Estimated | None  # the re-ranker's lift, by the click model
+    more_users: int | None  # that an open test needs, in all arms
+    detectable_lift: float | None  # with them
+    is_too_small: bool  # for a normal approximation
+    variance_reduction: float  # by CUPED
+    start: str
+    end: str
+    has_ended: bool
 
 
 class Grouping(BaseModel):
@@ -288,32 +335,6 @@ class CaseResult(MeanRegret):
     ratio: float | None
 
 
-class Failure(BaseModel):
-    """Attempts in a row that failed in the same way."""
-
-    first: str
-    last: str
-    count: int
-    error: str
-
-
-class Status(BaseModel):
-    """The workspace's status.json: the last attempt, whether or not it produced a run."""
-
-    format: Literal[1] = 1
-    state: Literal["running", "ok", "failed"] = "ok"
-    at: str = ""
-    error: str | None = None
-    last_good: str | None = None  # the newest run's folder, from the workspace
-    command: str = ""
-    stale: str | None = None  # the warning that the data is stale, if it is
-    is_failing: bool = False  # whether the last attempt that ended has failed
-    failures: list[Failure] = []
-    untold: list[tuple[str, str]] = []  # notifications not yet delivered: title and text
-    told: dict[str, int] = {}  # by a short hash of each URL: how many of those it has received
-    flow_runs: list[str] = []  # Prefect's ids of the last scheduled attempts that got as far as this file
-
-
 class Summary(BaseModel):
     format: int
     command: str
@@ -341,6 +362,8 @@ class Summary(BaseModel):
     cannot_replay: str | None = None  # why the log supports no simulator
     experiment_iv: ExperimentFour | None = None
     changes: list[Change] = []
+    publishing: Publishing | None = None
+    experiment: ExperimentResult | None = None  # also of `evaluate`
 
     # of `reproduce`
     cases: list[CaseResult] = []

@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 
 import fadcm
-from fadcm.decision.evidence import Baseline
 from fadcm.estimation.logged import logged_orders
-from fadcm.proposals.ab_test import users_for_a_test
 from fadcm.proposals.recommended_list import _has_settled, with_rule
-from fadcm.stats.estimate import Estimate
 from tests.support.decisions import GAINS, gain_and_truth
 from tests.support.planted import planted_log
 from tests.support.running import QUICK
@@ -33,11 +30,6 @@ def test_the_logged_orders_are_a_fixed_rankers_or_else_shuffles():
     assert set(map(tuple, logged_orders(np.tile([2, 0, 3], 600), session, 4).tolist())) == {(2, 0, 3, 1)}
     shuffled = logged_orders(np.random.default_rng(0).random((600, 3)).argsort(1).ravel(), session, 3)
     assert np.bincount(shuffled[:, 0]) / len(shuffled) == pytest.approx([1 / 3] * 3, abs=0.06)
-
-
-def test_the_size_of_the_test_is_the_textbooks():
-    users = users_for_a_test(Baseline(Estimate(0.1), 0.1 * 0.9, 1000, False), 0.2, 0.12 * 0.88)
-    assert users == pytest.approx(2 * 3839, rel=0.05)  # 12% against 10%, at 80% power
 
 
 def test_300_rows_name_no_winner_and_recommend_nothing(tmp_path):

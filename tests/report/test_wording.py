@@ -51,6 +51,7 @@ def test_serve_says_what_was_confirmed_and_what_was_not(unshuffled, today):
             gain=Estimate(0.1, 0.05, 0.15), among="candidates", shuffled=[check], items=0
         ),
         worlds={},
+        experiment=None,
     )
     action, _, support, caveat = decision(summary)
     assert action == "Serve the re-ranker."

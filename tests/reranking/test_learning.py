@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import fadcm
+from fadcm.proposals.requests import RequestChooser
 from fadcm.reranking.measuring import Replayed
 from tests.support.decisions import shipped
 from tests.support.feeds import CANDIDATES, PAGE, Feed
@@ -148,6 +149,9 @@ def test_served_orders_equal_the_replays(tmp_path, monkeypatch):
     replays = []
     gain = Replayed.lift
     monkeypatch.setattr(Replayed, "lift", lambda self, *rest: replays.append(self) or gain(self, *rest))
+    chosen = []
+    recent = RequestChooser.recent
+    monkeypatch.setattr(RequestChooser, "recent", lambda self: chosen.append(recent(self)) or chosen[0])
     found, document = shipped(tmp_path, log, candidates, columns=feed.columns)
     (replayed,) = replays
     in_replay = replayed.texts.items[replayed.served].reshape(-1, PAGE)
@@ -156,7 +160,7 @@ def test_served_orders_equal_the_replays(tmp_path, monkeypatch):
     begins = np.isin(np.arange(len(in_replay)), replayed.candidates.session_pages)
     for items, key, is_first in zip(
         in_replay,
-        found.analysis.inputs.sampled.page_keys[replayed.candidates.chosen.pages].rows(),
+        found.analysis.inputs.sampled.page_keys[chosen[0].chosen.pages].rows(),
         begins,
         strict=True,
     ):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from fadcm.decision import thresholds
 from fadcm.decision.blockers import (
@@ -16,13 +16,13 @@ from fadcm.decision.blockers import (
     first_blocker,
     is_confirmed,
 )
-from fadcm.decision.evidence import CheckEvidence, FitEvidence, Proposal, Subject
+from fadcm.decision.evidence import Action, CheckEvidence, Experiment, FitEvidence, Proposal, Subject
+from fadcm.decision.experiment import action_of, failed_check
 from fadcm.decision.findings import Findings, findings_of
 from fadcm.decision.overruling import value_flag
 from fadcm.decision.simulator import SimulatorVerdict, simulator_verdict
 from fadcm.roles import CATEGORY
 
-Action = Literal["serve", "test", "keep", "unknown"]
 _STRENGTH = {"serve": 2, "test": 1, "keep": 0, "unknown": 0}
 
 
@@ -39,10 +39,11 @@ class Decision(NamedTuple):
     simulator: SimulatorVerdict
     verdicts: Mapping[Subject, Verdict]
     about: Subject  # the proposal whose verdict is the action
+    of_experiment: Verdict | None = None  # on the re-ranker, where an A/B test outranks the model
 
     @property
     def verdict(self) -> Verdict:
-        return self.verdicts.get(self.about, Verdict("unknown"))
+        return self.of_experiment or self.verdicts.get(self.about, Verdict("unknown"))
 
     @property
     def action(self) -> Action:
@@ -104,8 +105,25 @@ def _priority(fit: FitEvidence, proposal: Proposal, verdict: Verdict) -> tuple[i
     return _STRENGTH[verdict.action], 1 if builds_on_the_ranker or verdict.action == "serve" else -1
 
 
-def decide(fit: FitEvidence, checks: CheckEvidence, proposals: Sequence[Proposal]) -> Decision:
+def _experiment_verdict(experiment: Experiment | None, by_model: Verdict | None) -> Verdict | None:
+    """Once a test has ended, only a loss still decides, or a win that the logged pages do not have yet."""
+    if experiment is None or experiment.treatment is None:
+        return None
+    action = action_of(experiment)
+    is_shipped = by_model is not None and by_model.action == "keep"
+    if experiment.has_ended and not (action == "keep" or (action == "serve" and not is_shipped)):
+        return None
+    return Verdict(action, failed_check(experiment))
+
+
+def decide(
+    fit: FitEvidence,
+    checks: CheckEvidence,
+    proposals: Sequence[Proposal],
+    experiment: Experiment | None = None,
+) -> Decision:
     verdicts = {proposal.subject: _verdict(fit, checks, proposal) for proposal in proposals}
     priorities = {each.subject: _priority(fit, each, verdicts[each.subject]) for each in proposals}
-    about: Subject = max(priorities, key=priorities.__getitem__, default="list")
-    return Decision(findings_of(fit), simulator_verdict(checks, fit.quality), verdicts, about)
+    tested = _experiment_verdict(experiment, verdicts.get("reranker"))
+    about: Subject = "reranker" if tested else max(priorities, key=priorities.__getitem__, default="list")
+    return Decision(findings_of(fit), simulator_verdict(checks, fit.quality), verdicts, about, tested)

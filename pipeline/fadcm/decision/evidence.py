@@ -1,6 +1,7 @@
 """The measurements that decisions rest on, as plain values. None of them is a verdict.
 
-`estimation` fills in `FitEvidence`, `validation` fills in `CheckEvidence`, and `proposals` gives each `Proposal`.
+`estimation` fills in `FitEvidence`, `validation` fills in `CheckEvidence`, `proposals` gives each `Proposal`, and
+`experiments` the `Experiment`.
 """
 
 from __future__ import annotations
@@ -9,7 +10,9 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from fadcm.stats.estimate import Estimate
+from fadcm.stats.sequential import SequentialEstimate
 
+Action = Literal["serve", "test", "keep", "unknown"]
 Subject = Literal["reranker", "list"]
 HELD_OUT_USERS = "held-out users"
 LAST_DAY = "last day"
@@ -87,7 +90,7 @@ class Baseline(NamedTuple):
     """What today's ranker earns."""
 
     clicks: Estimate  # per session
-    variance: float  # between sessions
+    user_variance: float  # the relative variance of `clicks`, times the number of users
     sessions: int
     is_unshuffled: bool  # whether shuffled pages were left out
 
@@ -195,3 +198,25 @@ class Proposal(NamedTuple):
     off_policy: tuple[OffPolicyCheck, ...] = ()
     replay: RerankerReplay | None = None  # of the re-ranker
     is_in_value: bool = False  # the lift is in value and not in clicks; the off-policy checks are in clicks
+
+
+class Arm(NamedTuple):
+    users: int
+    clicks: int
+    means: Mapping[str, float]  # by metric
+    lifts: Mapping[str, SequentialEstimate]  # over the control, which has none
+
+
+class Experiment(NamedTuple):
+    control: str
+    treatment: str | None  # the arm that the re-ranker served
+    arms: Mapping[str, Arm]
+    objective: str  # the metric that decides
+    sample_ratio_p: float
+    users_in_two_arms: int = 0  # they are in none of `arms`
+    variance_reduction: float = 0.0  # by CUPED, in the objective
+    has_ended: bool = False  # no row of the log's last 24 hours has an arm
+
+    @property
+    def users(self) -> int:
+        return sum(arm.users for arm in self.arms.values())

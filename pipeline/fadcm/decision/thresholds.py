@@ -18,7 +18,8 @@ It also adds a model term (one-sided), a half-life or a popularity trend."""
 VERY_STRICT = Level(0.0005)
 """For alarms that withhold a result, and for tests whose statistic is skewed: a personal ranker, a ranker that
 reacts to clicks or times its items, unseen pages, a biased simulator, item effects in the re-ranker, position bias
-that rises down a page, wrong propensities, and an estimate that has changed since the last run."""
+that rises down a page, wrong propensities, a sample ratio mismatch, and an estimate that
+has changed since the last run."""
 POWER = 0.8
 """The power for which an A/B test is sized, by convention."""
 SIMULATOR_TESTS = 50
@@ -50,6 +51,35 @@ share."""
 LOW_CATALOGUE_SHARE = 0.5
 """The report mentions it if the list's items make up less of the log's impressions: the list is then a large
 change."""
+
+# A/B tests and publishing
+
+TYPICAL_LIFT = 0.03
+"""The always-valid interval is narrowest for lifts near this one. It is valid for any value that is fixed in
+advance."""
+MAX_IN_TWO_ARMS = 0.005
+"""Users in two arms are left out of an A/B test. If they are a larger share, that could bias it, and its verdict is
+withheld."""
+PAUSE_BETWEEN_TESTS = 3
+"""Rows with an arm that are more days apart, while the log goes on, belong to different tests."""
+MAX_TREATED_SHARE = 0.9
+"""The re-ranker's lift is predicted over the pages outside the treatment, unless that has a larger share of the last
+day's impressions."""
+PUBLISHING_MARGIN = 0.005
+"""A new re-ranker is held back if it earns this much less than the published one. Files from two healthy nights
+mostly differ by less."""
+OPTIMISM_IN_CLICKS = 70
+"""A click model overrates the file from its own data by about this many of its log's clicks, beside one from other
+days. Under the older file's model, the margin grows by that, times the share of the days that are new."""
+MAX_OPTIMISM = 0.02
+"""It grows by at most this, however small the log."""
+ITEM_OPTIMISM = 0.4
+"""That model also overrates its own file's item effects by about this share of their lift."""
+COMPARED_DAYS = 7
+"""It is also compared with the oldest file that was published within this many days, since a fault that enters the
+window day by day costs little each night."""
+OLD_AFTER_DAYS = 7
+"""An older published re-ranker gets a warning, since a healthy schedule replaces it every night."""
 
 # Backtest and item turnover
 
@@ -219,7 +249,7 @@ MISSING_SHARE = 0.02
 """They count as missing if at most this share of the expected number is there."""
 MIN_CASES = 100
 """Pages, sessions or expected clicks needed before their pattern can flag a log as cut or as having unseen
-pages."""
+pages. An arm of an A/B test needs as many users."""
 UNSEEN_CLICK_SHARE = 0.1
 """Where first pages give no comparison, last pages with at most this share of their expected clicks count as
 unseen."""

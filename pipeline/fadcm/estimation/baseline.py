@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from fadcm._arrays import ratio
+from fadcm._arrays import ratio, starts
 from fadcm.decision.evidence import Baseline
 from fadcm.decision.thresholds import MIN_BASELINE_UNITS, MIN_DAILY_CHANGE, STRICT
 from fadcm.estimation.relevance import fit_prior
 from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, ranks, spread, totals
-from fadcm.stats.clustered import ratio_of_sums
+from fadcm.stats.clustered import ratio_of_sums, ratio_variance
 from fadcm.stats.estimate import Estimate
 
 _MAX_DAYS = 7
@@ -65,6 +65,21 @@ def _unshuffled_weights(is_shuffled: np.ndarray, sessions: np.ndarray) -> np.nda
     return ratio(is_clean, np.cumprod(stays_clean)[number])
 
 
+def _user_variance(top: np.ndarray, bottom: np.ndarray, user: np.ndarray) -> float:
+    """The relative variance of Σ top / Σ bottom, times the number of users."""
+    if not top.any():
+        return 0.0
+    return len(np.unique(user)) * ratio_variance(top, bottom, user) * float(bottom.sum() / top.sum()) ** 2
+
+
+def user_variance_of_value(sample: Sample, days: int) -> float:
+    """The same as `Baseline.user_variance`, for value per user."""
+    is_recent = sample.day < days
+    user = sample.user[is_recent]
+    value = (sample.click * sample.value.clip(0))[is_recent]
+    return _user_variance(value.astype(float), starts(user), user)
+
+
 def measure_baseline(sample: Sample, days: int, length: int | None) -> Baseline:
     """Clicks per session among the ended sessions of the last `days`, in the first `length` positions if given."""
     rows = bounds(sample.begins_session)
@@ -85,7 +100,7 @@ def measure_baseline(sample: Sample, days: int, length: int | None) -> Baseline:
     user = sample.user[rows[:-1]][is_counted]
     return Baseline(
         clicks=ratio_of_sums(clicks, count, user),
-        variance=float(np.var(clicks[count > 0] / count[count > 0])),
+        user_variance=_user_variance(clicks, count, user),
         sessions=int(np.count_nonzero(count)),
         is_unshuffled=is_unshuffled,
     )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
+from fadcm.decision.thresholds import MAX_TREATED_SHARE
 from fadcm.estimation.logged_order import LoggedOrder, fit_logged_order
 from fadcm.estimation.pins import slots_that_look_pinned
 from fadcm.estimation.score_checks import clicks_rise_with_scores, with_sound_scores
@@ -54,6 +55,11 @@ def _pinned_at(sample: Sample, is_pinned: np.ndarray) -> Sample:
     return sample._replace(is_pinned=is_pinned, score=np.where(is_pinned, np.float32(-np.inf), sample.score))
 
 
+def _untreated(sample: Sample) -> Sample:
+    """Without the scores of pages that the re-ranker ordered in an A/B test. The order to respect is the others'."""
+    return sample._replace(score=np.where(sample.is_treated, np.float32(-np.inf), sample.score))
+
+
 def _scores_in_long_sessions(
     sample: Sample, scoring: Scoring, tables: CandidateTables | None
 ) -> pl.DataFrame:
@@ -83,10 +89,15 @@ def prepare_scores(
     sample: Sample, column: str | None, tables: CandidateTables | None
 ) -> tuple[Sample, Scoring]:
     """The sample with the scores that the fits use. `column` is the name of the log's score, if it has one."""
+    if (
+        sample.is_treated.any()
+        and sample.is_treated[sample.day == sample.day.min()].mean() > MAX_TREATED_SHARE
+    ):
+        sample = sample._replace(is_treated=np.zeros_like(sample.is_treated))
     if column is None:
         return sample, Scoring()
     sample = _pinned_at(sample, sample.is_pinned)
-    likely_pins = slots_that_look_pinned(sample)
+    likely_pins = slots_that_look_pinned(_untreated(sample))
     sample = _pinned_at(sample, sample.is_pinned | (np.isin(sample.slot, likely_pins) & (sample.size == 1)))
     maps = score_maps(sample)
     sample = sample._replace(score=on_one_scale(sample.score, sample.surface, maps))
@@ -98,5 +109,5 @@ def prepare_scores(
     fatigue = score_fatigue(sample, _scores_in_long_sessions(sample, scoring, tables))
     if fatigue.rate:
         sample = sample._replace(score=as_scores(fatigue.removed(sample.score, sample.before_page)))
-    order = fit_logged_order(sample)
+    order = fit_logged_order(_untreated(sample))
     return sample, replace(scoring, order=order, fatigue=fatigue, is_monotone=clicks_rise_with_scores(sample))

@@ -17,14 +17,13 @@ import polars as pl
 from fadcm.decision.backtest import shortfall
 from fadcm.decision.blockers import first_blocker
 from fadcm.decision.evidence import OffPolicyCheck, Proposal, RecentWindow
+from fadcm.decision.experiment import users_for_a_test
 from fadcm.decision.findings import findings_of
 from fadcm.estimation.fit import Fit
 from fadcm.model.arrays import WorldArrays
 from fadcm.model.optimum import optimal_sequence
 from fadcm.model.reward import buffers_for, click_probabilities, rewards_of
-from fadcm.model.user import lengths_and_clicks
 from fadcm.model.world import World
-from fadcm.proposals.ab_test import users_for_a_test
 from fadcm.stats.estimate import Estimate
 from fadcm.summary import Evaluation
 from fadcm.validation.check import Checks
@@ -38,7 +37,6 @@ _QUANTILE_ERROR = 2.67  # that of a normal's 2.5% quantile, in standard deviatio
 _LISTS_WITH_RULES = 50
 # Simple rules: the order that each starts from, and the most items of a category that it allows in a row.
 _RULES = (("relevance", None), *((start, most) for start in ("relevance", "logged") for most in (1, 2, 3)))
-_SIMULATED_USERS = 20_000
 _Rules = dict[tuple[str, int | None], np.ndarray]
 
 
@@ -185,8 +183,7 @@ def propose_list(fit: Fit, checks: Checks, seed: int) -> RecommendedList:
         ours, *theirs = _lifts(worlds, lists, recent, shortfall(checks.evidence.backtest, recent), seed)
         proposal = proposal._replace(lift=_mean_and_interval(ours))
         of_rules = [float(lifts.mean()) for lifts in theirs]
-        clicks = lengths_and_clicks(arrays, best[None], np.arange(_SIMULATED_USERS))[1]
-        test_users = users_for_a_test(recent.baseline, float(ours.mean()), float(clicks.var()))
+        test_users = users_for_a_test(recent.baseline.user_variance, float(ours.mean()))
     tables = {
         "recommendation": _list_table(world, arrays, best),
         "rules": _rule_table(of_rules, proposal.lift),

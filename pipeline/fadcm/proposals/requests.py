@@ -47,9 +47,8 @@ class RequestChooser:
         is_complete = np.isfinite(sample.score) | (not inputs.traits.has_scores)
         is_complete &= np.isfinite(sample.value) | (not inputs.traits.has_values)
         self._is_complete = is_complete | sample.is_pinned
-        is_own = ~(
-            sample.is_randomized & recent.baseline.is_unshuffled
-        )  # today's ranker is measured on its own pages
+        # Today's ranker is measured on its own pages.
+        is_own = ~(sample.is_randomized & recent.baseline.is_unshuffled) & ~sample.is_treated
         self._is_recent = self._is_complete & is_own & (sample.day < recent.days)
         self._is_earlier = self._is_complete & is_own & (sample.day > recent.days)
 

@@ -14,14 +14,15 @@ from fadcm.decision import thresholds
 from fadcm.decision.backtest import item_effects_last
 from fadcm.decision.blockers import first_blocker
 from fadcm.decision.evidence import OffPolicyCheck, Proposal, RerankerReplay
+from fadcm.decision.experiment import users_for_a_test
 from fadcm.decision.findings import findings_of
 from fadcm.decision.overruling import score_may_hold_value, share_as_logged, share_of_corrections
+from fadcm.estimation.baseline import user_variance_of_value
 from fadcm.estimation.discounts import Discounts
 from fadcm.estimation.fit import Fit
 from fadcm.estimation.fitting.decay import exponential
 from fadcm.estimation.inputs import Inputs
 from fadcm.estimation.score_scale import BELOW_THE_LOG
-from fadcm.proposals.ab_test import in_value, users_for_a_test
 from fadcm.proposals.requests import LoggedRequests, RequestChooser
 from fadcm.reranking.candidates import in_order, page_candidates_of
 from fadcm.reranking.corrections import with_share_of_corrections
@@ -31,6 +32,8 @@ from fadcm.reranking.learning import learn, score_adjustments
 from fadcm.reranking.measuring import Lift, OnShuffledPages, Replayed
 from fadcm.reranking.replay import Texts
 from fadcm.reranking.reward_model import RewardModel, fit_reward_model
+from fadcm.reranking.saved_replay import SavedReplay
+from fadcm.serving.reranker import Reranker
 from fadcm.sessions.candidates import categories_of
 from fadcm.sessions.items import item_ids
 from fadcm.stats.estimate import Estimate
@@ -46,6 +49,7 @@ class LearnedReranker:
     items: int  # with a correction of their own or, without scores, a relevance
     has_fatigue: bool
     lift: Lift | None  # with its parts; None where it is withheld
+    saved_replay: SavedReplay | None  # likewise
     test_users: int | None
     shuffled: list[OnShuffledPages]  # behind `proposal.off_policy`
     is_held_out: bool  # whether the replayed pages are all of held-out users
@@ -98,7 +102,7 @@ class _Replayer:
         distinct, index = np.unique(keys, return_inverse=True)
         ids = np.array(item_ids(self._log, distinct), object)[index]
         texts = Texts(ids, np.array(names, object), self._model.surface_names)
-        reward_model = RewardModel(self._model, self._reward_effects, candidates)
+        reward_model = RewardModel(self._model, self._reward_effects, requests.chosen, candidates)
         scoring = inputs.scoring
         if scoring.order and requests.is_capped:
             scoring = replace(scoring, order=replace(scoring.order, is_diversified=True))
@@ -149,21 +153,23 @@ def _tables(fitted: dict[str, Any], lift: Lift | None) -> dict[str, pl.DataFrame
 
 def _file(document: dict[str, Any], log: StoredLog, inputs: Inputs) -> dict[str, Any]:
     """The re-ranker for scores as they are logged, with a record of what it was learned on."""
+    document = document | score_adjustments(inputs.scoring, inputs.surface_names)
     record = {
         "format": document["format"],
+        "id": Reranker(document).id,
         "synthetic": inputs.synthetic,
         "grouping": log.columns.get("category"),
         "objective": "value" if inputs.traits.has_values else "clicks",
     }
-    return record | document | score_adjustments(inputs.scoring, inputs.surface_names)
+    return record | document
 
 
 def _test_users(inputs: Inputs, fit: Fit, lift: Lift) -> int | None:
-    sample = inputs.sample
-    baseline = fit.evidence.recent.baseline
+    recent = fit.evidence.recent
+    variance = recent.baseline.user_variance
     if inputs.traits.has_values:
-        baseline = in_value(baseline, sample.value[sample.click].clip(0).astype(float))
-    return users_for_a_test(baseline, lift.objective.value or 0)
+        variance = user_variance_of_value(inputs.sample, recent.days)
+    return users_for_a_test(variance, lift.objective.value or 0)
 
 
 def propose_reranker(log: StoredLog, inputs: Inputs, fit: Fit, checks: Checks) -> LearnedReranker | None:
@@ -224,6 +230,7 @@ def propose_reranker(log: StoredLog, inputs: Inputs, fit: Fit, checks: Checks) -
         items=_item_count(document),
         has_fatigue=has_fatigue,
         lift=lift,
+        saved_replay=replayed.saved() if replayed and lift else None,
         test_users=_test_users(inputs, fit, lift) if lift else None,
         shuffled=shuffled,
         is_held_out=requests.is_held_out,

@@ -31,6 +31,7 @@ from fadcm.roles import (
     OPTIONAL_ROLES,
     ROLES,
     Purpose,
+    label_roles,
 )
 
 GivenAs = Literal["log", "items", "clicks", "candidates"]
@@ -202,7 +203,8 @@ def _classify(table: Table, partition: Partition, reading: Reading) -> Classifie
     shaped = Shaped(table, partition, chosen.values(), reading.shaping)
     found = columns.match(shaped.names, chosen, purpose=reading.purpose)
     # A file of click events alone needs no label, and only its rows show whether it is one.
-    asked = [role for role in reading.asked if not (reading.clicks_are_events and ROLES[role].is_label)]
+    may_lack = [role for role in label_roles() if reading.clicks_are_events or ROLES[role].may_be_empty]
+    asked = [role for role in reading.asked if role not in may_lack]
     missing = [role for role in dict.fromkeys([*reading.needs, *asked]) if role not in found]
     if not (missing or shaped.problem):
         return ClassifiedTable(shaped, "log", found)

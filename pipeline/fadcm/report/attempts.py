@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from fadcm.report.templating import TEMPLATES
-from fadcm.summary import Status
+from fadcm.status import Status
 
 BEGIN = "<!-- attempts -->"
 END = "<!-- end of attempts -->"

@@ -13,8 +13,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from fadcm import published
 from fadcm.model.world import World
 from fadcm.report.canvas import COLOURS, GREY, Chart, line_with_band, style
+from fadcm.report.experiment import METRICS
 from fadcm.report.labels import EVALUATIONS, MODELS
-from fadcm.summary import Evaluation
+from fadcm.summary import Evaluation, ExperimentResult
 
 _CHARTED_ITEMS = 30  # of a backtest
 _CHARTED_SESSIONS = 0.995  # the share; the longest would stretch the axis
@@ -39,6 +40,28 @@ def evaluation(found: Evaluation, axes: Axes) -> None:
     axes.set(ylabel=f"{found.outcome.capitalize()} per {found.unit}", xlim=(-0.5, len(shown) - 0.5))
     axes.tick_params("x", labelsize="small")
     axes.set_ylim(0 if axes.dataLim.ymin >= 0 else None, None)
+
+
+def lift_by_day(test: ExperimentResult, by_day: pl.DataFrame, axes: Axes) -> None:
+    """Each day's point uses all days up to it."""
+    number = (pl.col("day") - pl.col("day").min()).dt.total_days() + 1
+    rows = by_day.filter(metric=test.objective).with_columns(
+        number=number, low="sequential_low", high="sequential_high"
+    )
+    for index, (name, of_arm) in enumerate(rows.group_by("arm", maintain_order=True)):
+        line_with_band(
+            axes, of_arm["number"], of_arm, "value", name[0], marker="o", markersize=4, **style(index)
+        )
+    axes.axhline(0, color=GREY, linewidth=1)
+    if test.predicted and test.predicted.value is not None:
+        axes.axhline(test.predicted.value, color=GREY, linestyle=":", label="Predicted")
+    latest = rows.filter(pl.col("number") == pl.col("number").max()).select("low", "high").to_numpy()
+    if np.isfinite(latest).any():  # the first days' intervals would flatten the rest
+        reach = 3 * float(np.nanmax(np.abs(latest)))
+        axes.set_ylim(max(axes.dataLim.ymin, -reach) - reach / 30, min(axes.dataLim.ymax, reach) + reach / 30)
+    axes.set(xlabel="Day of the test", ylabel=f"Lift in {METRICS[test.objective]}")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _time_axis(axes: Axes, label: str, gap: float) -> None:

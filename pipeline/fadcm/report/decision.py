@@ -9,6 +9,7 @@ from itertools import islice
 from fadcm.decision.overruling import value_flag
 from fadcm.decision.thresholds import LONG_LIFE_DAYS, LOW_CATALOGUE_SHARE, NOTABLE_PASSED_OVER
 from fadcm.report.dates import days
+from fadcm.report.experiment import verdict
 from fadcm.report.numbers import number, percent, significant
 from fadcm.roles import CATEGORY
 from fadcm.stats.estimate import Estimate
@@ -27,6 +28,9 @@ def decision(summary: Summary) -> Iterator[str]:
     claims = summary.claims
     evidence = summary.grounds
     assert claims and evidence
+    if summary.experiment and summary.experiment.decides:
+        yield from verdict(summary.experiment)
+        return
     fitted = summary.worlds.get("fitted")
     listed = fitted.recommendation if fitted else None
     reranker = summary.reranker if evidence.about == "reranker" else None
@@ -123,8 +127,10 @@ def _confirmation(new: Estimate, today: Estimate, top: int | None, evidence: Dec
     )
 
 
-def _test_size(users: int | None) -> str:
-    return f" An A/B test needs about {users:,} users in total." if users else ""
+def _test_size(users: int | None, evidence: DecisionEvidence) -> str:
+    if not users:
+        return ""
+    return f" An A/B test needs about {users:,} users in total, over {days(evidence.recent_days)}."
 
 
 def _list_support(summary: Summary, found: Recommended, evidence: DecisionEvidence) -> str:
@@ -134,7 +140,7 @@ def _list_support(summary: Summary, found: Recommended, evidence: DecisionEviden
         return _confirmation(summary.evaluation.best, today, summary.evaluation.top, evidence)
     return (
         "A list chosen from the earlier days passed a backtest on the last day, but nothing else confirms the lift."
-        f"{_test_size(found.ab_test_users)}"
+        f"{_test_size(found.ab_test_users, evidence)}"
     )
 
 
@@ -152,7 +158,7 @@ def _reranker_support(found: RerankerResult, evidence: DecisionEvidence) -> str:
             f"Of that lift, {of_fatigue} percentage points come from reducing fatigue "
             f"and {of_scores} from {relevance}"
         )
-    return f"{parts}. No shuffled pages confirm it.{_test_size(found.ab_test_users)}"
+    return f"{parts}. No shuffled pages confirm it.{_test_size(found.ab_test_users, evidence)}"
 
 
 def _revenue_caveat(claims: Claims, evidence: DecisionEvidence) -> Iterator[str]:

@@ -10,6 +10,7 @@ from fadcm.decision import thresholds
 from fadcm.replay.verdict import against_the_benchmark
 from fadcm.report.dates import days
 from fadcm.report.decision import about_diversified_pages, reranker_lift
+from fadcm.report.experiment import about_the_arms, verdict
 from fadcm.report.fatigue_findings import about_exit_fatigue, about_fatigue, about_frequency, about_groupings
 from fadcm.report.labels import simulator
 from fadcm.report.numbers import number, percent
@@ -25,8 +26,11 @@ _CONTINUING = {  # by what was compared: the event, and the controls
 
 
 def findings(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> list[str]:
-    if summary.command == "evaluate" and summary.evaluation:
-        return list(about_the_policy(summary.evaluation))
+    if summary.command == "evaluate":
+        found = list(about_the_policy(summary.evaluation)) if summary.evaluation else []
+        if test := summary.experiment:
+            found += verdict(test) if test.decides else about_the_arms(test)
+        return found
     if summary.log:
         return list(findings_by_topic(summary, tables).values())
     return [
@@ -63,6 +67,8 @@ def findings_by_topic(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> d
         found["Re-ranker"] = reranker_lift(summary.reranker)
     if summary.reranker:
         found["Your pages"] = about_diversified_pages(summary.reranker)
+    if summary.experiment and not summary.experiment.decides:
+        found["A/B test"] = " ".join(about_the_arms(summary.experiment))
     if summary.groupings:
         found["Groupings"] = about_groupings(summary.groupings, summary.grounds.grouping, evidence)
     found["Simulator"] = summary.check.verdict

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from fadcm.report.labels import simulator
 from fadcm.report.off_policy import about_the_simulator
 from fadcm.report.templating import TEMPLATES
 from fadcm.settings import Settings
+from fadcm.status import Publication
 from fadcm.summary import Summary
 
 Figures = dict[str, dict[str, str]]
@@ -60,6 +61,9 @@ def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: 
         yield Chart(
             "evaluation", "Off-policy estimates, 95% CI", partial(charts.evaluation, summary.evaluation)
         )
+    if summary.experiment and tables["experiment_days"]["value"].count():
+        draw = partial(charts.lift_by_day, summary.experiment, tables["experiment_days"])
+        yield Chart("experiment", "Lift so far, always-valid 95% CI", draw)
     if summary.estimates:
         yield from charts.estimate_charts(tables, settings.gap_us / 1e6)
 
@@ -106,6 +110,8 @@ def report_page(
         (chart for chart in wanted if chart.name not in figures), summary.synthetic, folder / "figures"
     )
     name = "report" if summary.estimates else summary.command
+    if name == "evaluate" and not summary.evaluation:
+        name = "ab_test"
     return TEMPLATES.get_template("preview.html" if is_preview else f"{name}.html").render(
         summary=summary,
         tables={name: table.to_dicts() for name, table in tables.items()},
@@ -145,7 +151,7 @@ def _history_charts(estimated: Mapping[int, Summary]) -> Iterator[Chart]:
             yield Chart(title, title, partial(charts.over_runs, series, label))
 
 
-def history_page(summaries: Mapping[str, Summary], state: str) -> str:
+def history_page(summaries: Mapping[str, Summary], published: Sequence[Publication], state: str) -> str:
     """`summaries` are keyed by the run's folder, oldest first. Synthetic runs are not charted with real ones."""
     numbered = {int(name.partition("-")[0]): summary for name, summary in summaries.items()}
     estimated = {run: summary for run, summary in numbered.items() if summary.estimates}
@@ -156,4 +162,6 @@ def history_page(summaries: Mapping[str, Summary], state: str) -> str:
         for (number, summary), folder in zip(numbered.items(), summaries, strict=True)
     ]
     figures = _drawn(_history_charts(charted), synthetic)
-    return TEMPLATES.get_template("history.html").render(runs=runs[::-1], figures=figures, state=state)
+    return TEMPLATES.get_template("history.html").render(
+        runs=runs[::-1], publications=published[::-1], figures=figures, state=state
+    )

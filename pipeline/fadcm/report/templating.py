@@ -5,6 +5,7 @@ import jinja2
 from fadcm import published
 from fadcm.decision import thresholds
 from fadcm.report import dates, labels, numbers
+from fadcm.report.experiment import METRICS
 from fadcm.report.off_policy import unit_of
 
 TEMPLATES = jinja2.Environment(
@@ -18,4 +19,5 @@ TEMPLATES.filters |= {"number": numbers.number, "percent": numbers.percent, "int
 TEMPLATES.filters |= {"significant": numbers.significant, "unit": unit_of}
 TEMPLATES.filters |= {"when": dates.when, "period": dates.period}
 TEMPLATES.filters |= {"label": labels.label, "simulator": labels.simulator}
+TEMPLATES.globals |= {"metrics": METRICS}
 TEMPLATES.globals |= {"labels": labels, "published": published, "thresholds": thresholds}

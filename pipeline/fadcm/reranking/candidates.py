@@ -43,8 +43,11 @@ def choose_sessions(sample: Sample, is_wanted: np.ndarray, most_pages: float) ->
 class Candidates:
     """The candidates of the chosen sessions' pages, shown or not. A `place` is one of those sessions' rows."""
 
-    sample: Sample
-    chosen: Chosen
+    begins_page: np.ndarray  # (places,) as are the next three
+    begins_session: np.ndarray
+    surface: np.ndarray
+    click: np.ndarray
+    is_free: np.ndarray  # (pages,) see `Chosen`
     filters_seen: bool  # whether the ranker leaves out what the session has shown
     page: np.ndarray  # (candidates,) among the chosen pages; sorted by page, then by descending score
     key: np.ndarray  # of its item
@@ -57,11 +60,11 @@ class Candidates:
 
     @cached_property
     def page_places(self) -> np.ndarray:
-        return bounds(self.sample.begins_page[self.chosen.rows])
+        return bounds(self.begins_page)
 
     @cached_property
     def session_pages(self) -> np.ndarray:
-        return bounds(self.sample.begins_session[self.chosen.rows][self.page_places[:-1]])
+        return bounds(self.begins_session[self.page_places[:-1]])
 
     @cached_property
     def page_candidates(self) -> np.ndarray:
@@ -76,7 +79,7 @@ class Candidates:
     @cached_property
     def is_counted(self) -> np.ndarray:
         """For each place, whether it counts towards the lift."""
-        return spread(self.chosen.is_free, self.page_places)
+        return spread(self.is_free, self.page_places)
 
 
 def shown_of(sample: Sample, chosen: Chosen, item_keys: np.ndarray) -> pl.DataFrame:
@@ -160,8 +163,11 @@ def page_candidates_of(
     key = table["item"].to_numpy()
     logged = table.with_row_index("offer").drop_nulls("place").sort("place")
     return Candidates(
-        sample=sample,
-        chosen=chosen,
+        begins_page=sample.begins_page[chosen.rows],
+        begins_session=sample.begins_session[chosen.rows],
+        surface=sample.surface[chosen.rows],
+        click=sample.click[chosen.rows],
+        is_free=chosen.is_free,
         filters_seen=filters_seen,
         page=table["page"].to_numpy(),
         key=key,

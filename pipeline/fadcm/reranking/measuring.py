@@ -17,6 +17,7 @@ from fadcm.reranking.baselines import Baseline, Baselines, Scale, imitation
 from fadcm.reranking.candidates import Candidates
 from fadcm.reranking.replay import Policy, Texts, by_reranker, replay
 from fadcm.reranking.reward_model import RewardModel
+from fadcm.reranking.saved_replay import SavedReplay
 from fadcm.serving.reranker import Reranker
 from fadcm.serving.scores import ScoreFatigue
 from fadcm.stats.estimate import Estimate
@@ -67,6 +68,14 @@ class Replayed:
     @cached_property
     def served(self) -> np.ndarray:
         return replay(self.candidates, self._reranking())
+
+    def saved(self) -> SavedReplay:
+        has_scores = self.document["calibration"] is not None
+        scoring = self.scoring
+        whole = SavedReplay(
+            self._objective.expected, self.texts, has_scores, self.has_values, scoring.maps, scoring.fatigue
+        )
+        return whole.with_fewer_pages()
 
     @property
     def point_lift(self) -> float:
@@ -182,7 +191,7 @@ class Replayed:
             "page": candidates.page[candidates.logged],
             "position": reward_model.slot,
             "item": candidates.key[candidates.logged],
-            "click": candidates.sample.click[candidates.chosen.rows],
+            "click": candidates.click,
             "score": -new_slot[candidates.logged].astype(float),
             "category": candidates.category[candidates.logged],
         }

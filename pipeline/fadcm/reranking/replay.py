@@ -52,8 +52,8 @@ def replay(candidates: Candidates, policy: Policy) -> np.ndarray:
     is_seen = np.zeros(len(candidates.page), np.bool_)
     is_movable = np.ones(len(candidates.page), np.bool_)
     is_movable[served[candidates.is_pinned]] = False
-    for turn in range(int(number[candidates.chosen.is_free].max()) + 1):
-        pages = np.flatnonzero((number == turn) & candidates.chosen.is_free)
+    for turn in range(int(number[candidates.is_free].max()) + 1):
+        pages = np.flatnonzero((number == turn) & candidates.is_free)
         if len(pages):
             count = np.diff(candidates.page_candidates)[pages]
             size = np.diff(places)[pages]
@@ -92,28 +92,44 @@ class Texts(NamedTuple):
 
 
 def by_reranker(
-    reranker: Reranker, candidates: Candidates, texts: Texts, has_scores: bool, has_values: bool
+    reranker: Reranker,
+    candidates: Candidates,
+    texts: Texts,
+    has_scores: bool,
+    has_values: bool,
+    as_logged: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None,
 ) -> Policy:
-    """The re-ranker as a policy. It calls the same code that serves in production."""
-    surface_at = candidates.sample.surface[candidates.chosen.rows]
+    """The re-ranker as a policy. It calls the same code that serves in production.
+
+    `as_logged` changes a request's scores, given their same-category counts and the surface.
+    """
     categories = texts.categories[candidates.category]
     reranker._has_warned = True  # the warning about a request's scale is for a service
 
     def policy(requests: Requests) -> np.ndarray:
         order = np.zeros((len(requests.size), requests.size.max()), np.int64)
+        counts = (
+            requests.counts_before(candidates.category[requests.candidate])
+            if as_logged
+            else requests.candidate
+        )
         for page, size in enumerate(requests.size.tolist()):
             pinned = requests.pinned[page]
             slots = np.flatnonzero(pinned >= 0)
             columns = np.append(pinned[slots], np.flatnonzero(requests.is_available[page]))
             candidate = requests.candidate[page, columns]
             first = requests.first[page]
+            surface = int(candidates.surface[first])
+            scores = candidates.score[candidate]
+            if as_logged:
+                scores = as_logged(scores, counts[page, columns], surface)
             chosen = reranker.rerank(
                 texts.items[candidate],
                 categories[candidate],
-                candidates.score[candidate] if has_scores else None,
+                scores if has_scores else None,
                 seen=texts.categories[requests.category_at[requests.session_start[page] : first]],
                 length=size,
-                surface=texts.surfaces[surface_at[first]],
+                surface=texts.surfaces[surface],
                 values=candidates.value[candidate] if has_values else None,
                 pinned={slot: at for at, slot in enumerate(slots.tolist())},
             )

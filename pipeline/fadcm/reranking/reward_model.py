@@ -8,27 +8,26 @@ does not inflate the lift.
 from __future__ import annotations
 
 from copy import copy
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from fadcm.estimation.fitting import blocks
 from fadcm.estimation.fitting.blocks import Blocks
 from fadcm.estimation.taste import Asked
-from fadcm.model.behaviour import Behaviour
-from fadcm.model.history import counts_and_matches
-from fadcm.model.served_pages import ServedPages, read_pages
+from fadcm.model.history import RECENT
 from fadcm.model.step import mean_continuation
-from fadcm.model.terms.pages import Pages, PageSize
-from fadcm.reranking.candidates import Candidates
+from fadcm.reranking.candidates import Candidates, Chosen
+from fadcm.reranking.expected_clicks import ExpectedClicks, Outcome, history_of
 from fadcm.reranking.inputs import RerankerInputs
 from fadcm.reranking.item_effects import ItemEffects, fit_item_effects
-from fadcm.sessions.visits import bounds, ranks, spread, totals
+from fadcm.sessions.visits import bounds, ranks, totals
 from fadcm.stats.clustered import ratio_variance
 from fadcm.stats.estimate import Estimate
 from fadcm.stats.intervals import symmetric
 
 _SPREAD_OF_RATES = 0.1
+_MAX_COUNT = 1000  # a larger same-category count has the same fatigue
 
 
 def _of_fatigue(
@@ -59,18 +58,15 @@ def fit_reward_model(inputs: RerankerInputs) -> ItemEffects:
     return fit_item_effects(columns, inputs.clicks(rows), inputs.category_of_effect)
 
 
-class _Outcome(NamedTuple):
-    clicks: np.ndarray  # (places,) click probabilities, for a user who reaches the page
-    continuation: np.ndarray  # (pages,) see `Reading`
-
-
 class RewardModel:
     """Evaluates a replay in clicks, or `in_value`. `served` is the candidate at each place (see `Candidates`)."""
 
-    def __init__(self, inputs: RerankerInputs, effects: ItemEffects, candidates: Candidates) -> None:
+    def __init__(
+        self, inputs: RerankerInputs, effects: ItemEffects, chosen: Chosen, candidates: Candidates
+    ) -> None:
         sample = inputs.sample
         covariates = inputs.covariates
-        rows = candidates.chosen.rows
+        rows = chosen.rows
         self._inputs = inputs
         self._effects = effects
         self._candidates = candidates
@@ -84,17 +80,41 @@ class RewardModel:
             was_shown = np.isin(np.arange(len(candidates.page)), candidates.logged)
             score = covariates.score_scale.of(candidates.score)
             self._taste = covariates.taste.of(
-                Asked(candidates.chosen.pages[candidates.page], candidates.category, score, was_shown)
+                Asked(chosen.pages[candidates.page], candidates.category, score, was_shown)
             )
         every_candidate = np.arange(len(candidates.page))
-        self._relevance = effects.fit.effect(self._of_candidates(every_candidate)) * effects.of(
-            self._effect, candidates.category
+        relevance = effects.fit.effect(self._of_candidates(every_candidate))
+        by_count, curve, by_matches = self._fatigue_tables()
+        self.expected = ExpectedClicks(
+            candidates=candidates,
+            relevance=relevance * effects.of(self._effect, candidates.category),
+            click_value=np.ones(len(candidates.page)),
+            position_bias=effects.fit.effect(self._of_places),
+            by_count=by_count,
+            curve=curve,
+            by_matches=by_matches,
+            continuation=np.array(inputs.continuation or ()),
+            exit_rate=inputs.exit_fatigue.value or 0.0,
         )
-        self._position_bias = effects.fit.effect(self._of_places)
         if candidates.is_pinned.any():
             self._match_pinned_clicks()
-        self._as_logged = self._outcome(candidates.logged, inputs.exit_fatigue.value)
-        self._click_value = np.ones(len(candidates.page))
+
+    def _fatigue_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The common curve and the categories' own; each candidate's curve; and the recency factors."""
+        own = self._inputs.own_categories
+        counts = np.arange(min(len(self.slot), _MAX_COUNT))
+        matches = np.arange(2**RECENT)
+
+        def discount(category: int, count: np.ndarray, match: np.ndarray) -> np.ndarray:
+            return self._effects.fit.effect(
+                _of_fatigue(self._inputs, np.full(len(count), category), count, match)
+            )
+
+        by_count = np.array([discount(category, counts, 0 * counts) for category in (-1, *own)])
+        by_matches = discount(-1, 0 * matches, matches)
+        category = self._candidates.category
+        curve = np.where(np.isin(category, own), np.searchsorted(own, category) + 1, 0)
+        return by_count, curve.astype(np.int32), by_matches / by_matches[0]
 
     def _match_pinned_clicks(self) -> None:
         """The model does not cover pinned items, so they all get the relevance that gives their click rate."""
@@ -103,14 +123,13 @@ class RewardModel:
         places = self._candidates.is_pinned
         levels = self._inputs.history.day_levels[sample.day[sample.is_pinned]]
         click_rate = sample.click[sample.is_pinned].sum() / levels.sum()
-        fatigue = self._effects.fit.effect(self._of_order(logged))[places]
-        self._position_bias[places] = 1
-        self._relevance[logged[places]] = click_rate / fatigue.mean()
+        self.expected.position_bias[places] = 1
+        self.expected.relevance[logged[places]] = click_rate / self.expected.fatigue(logged)[places].mean()
 
     def in_value(self) -> RewardModel:
         """The same model, with each click weighted by its value."""
         weighted = copy(self)
-        weighted._click_value = self._candidates.value.astype(float)
+        weighted.expected = replace(self.expected, click_value=self._candidates.value.astype(float))
         return weighted
 
     @property
@@ -130,37 +149,11 @@ class RewardModel:
         }
 
     def _of_order(self, served: np.ndarray) -> Blocks:
-        candidates = self._candidates
-        category = candidates.category[served]
         return _of_fatigue(
-            self._inputs,
-            category,
-            *counts_and_matches(candidates.page_places[candidates.session_pages], category),
+            self._inputs, self._candidates.category[served], *history_of(self._candidates, served)
         )
 
-    def _outcome(self, served: np.ndarray, exit_rate: float | None) -> _Outcome:
-        candidates = self._candidates
-        if_examined = (
-            self._relevance[served] * self._position_bias * self._effects.fit.effect(self._of_order(served))
-        )
-        g, q = self._inputs.continuation or (None, None)
-        pages = Pages(
-            sizes=(PageSize(size=1, share=1),),
-            turn_after_click=(1,),
-            turn_after_none=(1,),
-            g_examined=g,
-            q_examined=q,
-        )
-        leaving = Behaviour(g=1, q=1, discount=(1,), pages=pages, exit_fatigue_rate=exit_rate or 0.0)
-        read = read_pages(
-            leaving,
-            ServedPages(
-                candidates.session_pages, candidates.page_places, if_examined, candidates.category[served]
-            ),
-        )
-        return _Outcome(read.clicks[0], read.continuation[0].clip(1e-12))
-
-    def _next_page_effect(self, outcome: _Outcome) -> np.ndarray:
+    def _next_page_effect(self, outcome: Outcome) -> np.ndarray:
         """Each page's probability of loading the next, if a click's association with that in the log is causal."""
         sample = self._inputs.sample
         pages = bounds(sample.begins_page)
@@ -173,44 +166,24 @@ class RewardModel:
         no_click = np.multiply.reduceat(1 - outcome.clicks, self._candidates.page_places[:-1])
         return mean_continuation(1 - no_click, after_click, after_none)
 
-    def _reach(self, of_pages: np.ndarray) -> np.ndarray:
-        """For each place, the product of these ratios over the session's earlier pages."""
-        sessions = self._candidates.session_pages
-        before = np.cumsum(np.log(of_pages)) - np.log(of_pages)
-        return spread(np.exp(before - spread(before[sessions[:-1]], sessions)), self._candidates.page_places)
-
-    def _clicks(
-        self, served: np.ndarray, top: int | None, exit_change: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Expected clicks at each counted place, as served and as logged, allowing for who reaches later pages."""
-        exit_rate = (self._inputs.exit_fatigue.value or 0) + exit_change
-        ours = self._outcome(served, exit_rate)
-        logged = self._outcome(self._candidates.logged, exit_rate) if exit_change else self._as_logged
-        counts = self._candidates.is_counted & (self.slot < (top or np.inf))
-        reach = self._reach(ours.continuation / logged.continuation)
-        return (
-            ours.clicks * reach * counts * self._click_value[served],
-            logged.clicks * counts * self._click_value[self._candidates.logged],
-        )
-
-    def lift(self, served: np.ndarray, top: int | None = None, exit_change: float = 0.0) -> float:
-        """Clicks over those of the logged pages, minus 1; in the first `top` positions, or in all."""
-        ours, logged = self._clicks(served, top, exit_change)
-        return float(ours.sum() / logged.sum() - 1)
+    def lift(self, served: np.ndarray) -> float:
+        return self.expected.lift(served)
 
     def lift_from_further_pages(self, served: np.ndarray) -> float:
         """The extra lift if more clicks led users to load more pages, as the log suggests."""
-        ours, logged = self._clicks(served, None)
-        outcome = self._outcome(served, self._inputs.exit_fatigue.value)
         if self._inputs.continuation:  # the effect of clicks on leaving is already counted
             return 0.0
-        reach = self._reach(self._next_page_effect(outcome) / self._next_page_effect(self._as_logged))
-        return float(ours @ (reach - 1) / logged.sum())
+        expected = self.expected
+        ours, logged = expected.clicks(served, None)
+        loading = self._next_page_effect(expected.outcome(served)) / self._next_page_effect(
+            expected.as_logged
+        )
+        return float(ours @ (expected.reach(loading) - 1) / logged.sum())
 
     def estimate(self, served: np.ndarray, top: int | None = None) -> Estimate:
         """`lift` with a 95% CI, for the model's uncertainty (by the delta method) and the sampling of users."""
         effects = self._effects
-        ours, logged = self._clicks(served, top)
+        ours, logged = self.expected.clicks(served, top)
         ratio = float(ours.sum() / logged.sum())
         by_blocks: dict[str, np.ndarray] = {}
         by_items = np.zeros(len(effects.fit.items))
@@ -234,7 +207,9 @@ class RewardModel:
         variance = effects.fit.variance(by_blocks, by_items) + by_categories**2 @ effects.category_variance
         variance += (by_items @ effects.by_spread) ** 2
         if self._inputs.exit_fatigue.value:
-            variance += (self.lift(served, top, self._inputs.exit_fatigue.standard_error) + 1 - ratio) ** 2
+            variance += (
+                self.expected.lift(served, top, self._inputs.exit_fatigue.standard_error) + 1 - ratio
+            ) ** 2
         return symmetric(
             ratio - 1, float(variance + ratio_variance(ours, logged, self.user)), len(np.unique(self.user))
         )

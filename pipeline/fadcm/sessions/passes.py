@@ -12,6 +12,7 @@ import polars as pl
 
 from fadcm._memory import return_freed
 from fadcm.errors import InputError
+from fadcm.reading.ids import keys
 from fadcm.reading.times import iso
 from fadcm.runner import Runner, in_threads
 from fadcm.sessions.compaction import Compactor, item_files
@@ -89,10 +90,11 @@ def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampl
     outliers = sessions.outliers
     buckets = workers.row_buckets(sessions.window)
 
+    treatment = keys(pl.Series([settings.treatment]))[0].drop_nulls().to_list() if settings.treatment else []
     page_keys: list[pl.DataFrame] = []
 
     def describe(visits: Visits) -> tuple[Sample, pl.DataFrame | None]:
-        part = described(visits, sessions.items.codes, sessions.cutting)
+        part = described(visits, sessions.items.codes, sessions.cutting, treatment)
         if not settings.candidates:
             return part, None
         return part, pl.DataFrame({"user": part.user[part.begins_page], "time": visits.time})
@@ -106,7 +108,7 @@ def take_sample(sessions: Sessions, settings: Settings, runner: Runner) -> Sampl
         ]
         found = (visits for visits in workers.map("Sampling users", sampled_visits, jobs) if len(visits.user))
         parts = [*in_threads(describe, found, workers.at_once)]
-        page_keys.extend(keys for _, keys in parts if keys is not None and not needs_shuffle)
+        page_keys.extend(pages for _, pages in parts if pages is not None and not needs_shuffle)
         return [part for part, _ in parts]
 
     share = min(1.0, SAMPLED_IMPRESSIONS / (counts["n"] - int(outliers["n"].sum())))

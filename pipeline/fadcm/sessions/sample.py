@@ -38,6 +38,7 @@ class Sample(NamedTuple):
     score: np.ndarray  # the ranker's; -inf for none
     value: np.ndarray  # of a click; -inf for none
     is_pinned: np.ndarray
+    is_treated: np.ndarray  # in the arm that the re-ranker served
     matches: np.ndarray  # see `history.recent_matches`; valid only where the order is known
     age: np.ndarray  # whole days before the log's end
     stay: np.ndarray  # class of the mean length of the user's other sessions; 0 if there are none

@@ -51,10 +51,10 @@ def codes_of(items: np.ndarray, codes: pl.DataFrame) -> np.ndarray:
     return np.where(known[indexes] == items, code[indexes], 0)
 
 
-def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
+def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting, treatment: list[int]) -> Sample:
     """Compute the features of a bucket's impressions.
 
-    Users, items and surfaces keep their keys until `in_one`.
+    Users, items and surfaces keep their keys until `in_one`. `treatment` has that arm's key, if there is one.
     """
     users = visits.user_rows
     sessions = visits.session_rows
@@ -78,6 +78,7 @@ def described(visits: Visits, codes: pl.DataFrame, cutting: Cutting) -> Sample:
         score=as_scores(visits.column("score")),
         value=as_values(visits.column("value")),
         is_pinned=visits.column("pinned"),
+        is_treated=np.isin(visits.column("arm"), treatment),
         matches=counts_and_matches(sessions, category)[1],
         age=spread(capped((cutting.log_end - visits.time) // DAY), pages),
         stay=spread(stay_classes(visits), sessions),

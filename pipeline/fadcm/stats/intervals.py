@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from fadcm.stats.estimate import Estimate
 
 
-def t_quantile(samples: int) -> float:
+def t_quantile(samples: float) -> float:
     return float(stdtrit(samples - 1, 0.975))
 
 

@@ -87,7 +87,9 @@ def require_labels(files: list[LogFile], purpose: Purpose, settings: Settings) -
                 keys.update(file.labels(role))
                 with naming(f"{file.name}, with the files before it"):
                     require_few(role, table.roles[role], len(keys))
-            elif is_asked:
+            elif is_asked and not (
+                ROLES[role].may_be_empty and any(role in each.table.roles for each in shown)
+            ):
                 used = [at for at, name in enumerate(table.names) if name in table.roles.values()]
                 problem = columns.missing_message(table.names, [role], settings.columns, used)
                 raise InputError(f"{file.name}: {problem}")
@@ -235,6 +237,14 @@ def about_surfaces(log: StoredLog) -> Iterator[str]:
         )
 
 
+def about_arms(log: StoredLog) -> Iterator[str]:
+    if likely := log.likely_columns("arm"):
+        yield (
+            f"The column {likely[0]} looks like the arm of an A/B test. To read that test, add "
+            f"--column {shlex.quote(f'arm={likely[0]}')}; --column arm= silences this."
+        )
+
+
 def about_reranker_roles(log: StoredLog) -> Iterator[str]:
     """Values and pins are suggested only once there is a score, which is the first thing to add."""
     uses = {"score": ("your ranker's score", "use it")}
@@ -264,7 +274,7 @@ def about_times(files: list[LogFile], span: Span, end: int, settings: Settings) 
     if span.wild_example is not None:
         yield (
             f"{span.wild_rows:,} rows have wild timestamps, such as {iso(span.wild_example)}, far from all "
-            "others. They stay in the counts but do not move the log's start or end."
+            "others. They do not move the log's start, its end or --window."
         )
     if end < span.last:
         yield "Some impressions are later than --log-end. They count for click rates, but not for g and q."

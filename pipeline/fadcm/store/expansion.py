@@ -26,6 +26,8 @@ WORKSPACE_NAMES = {
     "index.html",
     "rejects.csv",
     "status.json",
+    "reranker.json",
+    "published",
 }
 _LAKE_SUFFIXES = {".parquet", ".orc", ".avro", ".bin"}  # .bin is for deletion vectors
 

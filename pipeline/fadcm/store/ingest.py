@@ -144,5 +144,5 @@ def ingest(
     warnings += [*hints.about_requests(log, settings), *hints.about_kinds(log), *hints.about_click_lists(log)]
     if purpose == "estimate":
         checks.require_groupings(log, settings)
-        warnings += [*checks.about_surfaces(log), *checks.about_reranker_roles(log)]
+        warnings += [*checks.about_surfaces(log), *checks.about_reranker_roles(log), *checks.about_arms(log)]
     return replace(log, warnings=tuple(warnings))

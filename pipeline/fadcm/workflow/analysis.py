@@ -13,6 +13,7 @@ from fadcm.estimation.data_quality import data_quality
 from fadcm.estimation.fit import Fit, fit
 from fadcm.estimation.inputs import Inputs
 from fadcm.estimation.scoring import Scoring, prepare_scores
+from fadcm.experiments.read_out import ReadOut, read_test
 from fadcm.proposals.recommended_list import RecommendedList, propose_list
 from fadcm.proposals.reranker import LearnedReranker, propose_reranker
 from fadcm.runner import Runner, side_by_side
@@ -20,6 +21,7 @@ from fadcm.sessions.candidates import CandidateTables
 from fadcm.sessions.groupings import group_codes
 from fadcm.sessions.passes import Sessions, sum_catalogue, take_sample
 from fadcm.sessions.sample import Sample
+from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
 from fadcm.validation.check import Checks, check
@@ -35,6 +37,7 @@ class Analysis:
     checks: Checks
     recommended: RecommendedList | None
     reranker: LearnedReranker | None
+    ab_test: ReadOut
     decision: Decision
 
 
@@ -108,6 +111,11 @@ def analyse(
     subjects: Collection[Subject] = ("list", "reranker"),
 ) -> Analysis:
     """`subjects` are the proposals to make."""
+    ab_test = ReadOut()
+    if subjects and log.has("arm"):
+        ab_test = driver.stage(
+            "experiment", partial(read_test, log, sessions, Workers(driver.runner, settings))
+        )
     inputs = driver.stage("sample", partial(prepare, log, sessions, settings, driver.runner))
     driver.runner.progress(_FITTING, 0, 0)
     fitted = driver.stage("estimate", partial(fit, inputs))
@@ -116,5 +124,5 @@ def analyse(
     reranker, recommended = driver.stage("propose", partial(_propose, log, inputs, fitted, checks, subjects))
     return_freed()
     proposals = [each.proposal for each in (recommended, reranker) if each]
-    decision = decide(fitted.evidence, checks.evidence, proposals)
-    return Analysis(inputs, fitted, checks, recommended, reranker, decision)
+    decision = decide(fitted.evidence, checks.evidence, proposals, ab_test.experiment)
+    return Analysis(inputs, fitted, checks, recommended, reranker, ab_test, decision)

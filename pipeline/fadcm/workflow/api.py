@@ -7,8 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from fadcm._docstrings import document_settings
 from fadcm.runner import Runner
-from fadcm.settings import Settings, document_settings
+from fadcm.settings import Settings
 from fadcm.workflow.commands import check_inputs, check_settings, execute, from_paper
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.frames import Frames
@@ -120,7 +121,8 @@ def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> R
 
     For a ranking, the log needs pages that were shown in random order: set `randomized`, and give a `ranking`
     or a `score` column. For any other policy, the log needs the columns `propensity` and `target`: the
-    probabilities of each logged action under the logging policy and under the new one.
+    probabilities of each logged action under the logging policy and under the new one. With the role `arm`, it
+    reads the log's A/B test, and needs neither.
 
     Args:
         logs: A file, a folder, an object store address, a data frame (Polars, pandas, Arrow, DuckDB or a
@@ -134,7 +136,7 @@ def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> R
 
     Returns:
         The finished run. `summary["evaluation"]` holds the estimates (IPS, SNIPS, doubly robust and others),
-            each with a 95% CI.
+            each with a 95% CI, and `summary["experiment"]` the A/B test's read-out.
 
     Raises:
         InputError: The log or a setting is not valid, or the log has neither shuffled pages nor propensities.
@@ -180,7 +182,7 @@ def reproduce(config: Path | str | None = None, **settings: Any) -> Result:
     return from_paper(loaded, Driver(Runner(loaded.threads)))
 
 
-document_settings(estimate, [*_READING, *_ESTIMATING, *_RUNNING])
-document_settings(run, [*_READING, *_ESTIMATING, *_REPLAYING, *_RUNNING])
-document_settings(evaluate, [*_EVALUATING, *_READING, *_RUNNING])
-document_settings(reproduce, ["horizon", "runs", "tune", *_RUNNING])
+document_settings(estimate, Settings.model_fields, [*_READING, *_ESTIMATING, *_RUNNING])
+document_settings(run, Settings.model_fields, [*_READING, *_ESTIMATING, *_REPLAYING, *_RUNNING])
+document_settings(evaluate, Settings.model_fields, [*_EVALUATING, *_READING, *_RUNNING])
+document_settings(reproduce, Settings.model_fields, ["horizon", "runs", "tune", *_RUNNING])

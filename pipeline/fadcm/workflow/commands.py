@@ -14,8 +14,10 @@ from importlib import import_module
 from pathlib import Path
 
 from fadcm._files import code_digest, write_text
+from fadcm.reading.times import iso
 from fadcm.roles import Purpose
 from fadcm.settings import Settings
+from fadcm.status import Publication
 from fadcm.store.anywhere import Anywhere
 from fadcm.store.checksums import DamagedError, scrub
 from fadcm.store.discover import require_paths
@@ -27,9 +29,10 @@ from fadcm.synthetic.files import synthesize
 from fadcm.workflow import history
 from fadcm.workflow.compiler import Compiler
 from fadcm.workflow.driver import Driver
+from fadcm.workflow.publications import Publications
 from fadcm.workflow.rankings import ranking_of
 from fadcm.workflow.result import Result
-from fadcm.workflow.status import attempt
+from fadcm.workflow.status import Recorder, attempt
 from fadcm.workflow.workspace import Workspace
 
 _REPAIRS = 2  # how many times one run may repair the store
@@ -38,7 +41,7 @@ _REPAIRS = 2  # how many times one run may repair the store
 def check_settings(command: str, settings: Settings) -> None:
     """Raise InputError for settings that are invalid whatever the files hold."""
     if command != "replay":
-        settings.require_clicks_for_their_flags()
+        settings.require_what_flags_depend_on()
         names_in_expressions(settings)
     if command == "replay" or (command == "run" and settings.policies):
         from fadcm.workflow import stages  # noqa: PLC0415
@@ -80,6 +83,7 @@ def _locked_workspace(
                 attempt(command, settings, driver.say, partial(check_inputs, command, paths, settings))
             )
         workspace = Workspace(settings.out)
+        Publications(workspace).catch_up()
         if workspace.is_served_by_another():
             driver.say(
                 f"Warning: `fadcm serve` is using {workspace.root}. This run will replace its latest.html "
@@ -168,7 +172,9 @@ def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) 
     settings = settings.anchored()
     with _locked_workspace("evaluate", logs, settings, driver) as workspace:
         ranking = ranking_of(settings, Anywhere())
-        purpose: Purpose = "weighted" if ranking is None else "shuffled"
+        purpose: Purpose = "shuffled"
+        if ranking is None:
+            purpose = "experiment" if settings.columns.get("arm") else "weighted"
 
         def work() -> Path:
             log = driver.stage("ingest", lambda: _ingest(logs, settings, driver, purpose))
@@ -192,6 +198,21 @@ def from_paper(settings: Settings, driver: Driver) -> Result:
 
     with _locked_workspace("reproduce", [], settings, driver) as workspace:
         return _finish(stages.on_paper(workspace, settings, driver), workspace, settings, driver)
+
+
+def publish(run: str, settings: Settings, say: Callable[[str], None]) -> Publication:
+    """The `publish` command. It is no attempt at a run, so the status keeps its state."""
+    workspace = Workspace(settings.out)
+    workspace.run_named(run)  # before a workspace is created, or waited for
+    with workspace.locked(say):
+        publications = Publications(workspace)
+        publications.catch_up()
+        newest = history.newest(workspace)
+        entry = publications.publish(
+            workspace.run_named(run), by_hand=True, newest=None if newest is None else iso(newest)
+        )
+        Recorder(workspace, settings, say).notice_a_publication()
+        return entry
 
 
 def execute(command: str, paths: Sequence[Path | str], settings: Settings, driver: Driver) -> Result:

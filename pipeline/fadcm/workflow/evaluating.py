@@ -43,7 +43,7 @@ Buckets = Sequence[ShuffledBucket | WeightedBucket]
 @dataclass(frozen=True)
 class Evaluated:
     counts: LogCounts
-    evaluation: Evaluation
+    evaluation: Evaluation | None  # None where only an A/B test is read
     warnings: list[str]
 
 
@@ -207,6 +207,13 @@ def _warnings_about_pages(
             "In this log, an item's clicks depend on the items before it, through fatigue or users leaving. "
             "The off-policy estimates other than the cascade ignore that a new ranking changes those items too."
         )
+
+
+def only_counts(log: StoredLog, sessions: Sessions, settings: Settings) -> Evaluated:
+    counts = counts_of(log, sessions, settings)
+    return Evaluated(
+        counts, None, [*about_events(counts, settings), *about_joins(log, sessions.sums, settings)]
+    )
 
 
 def by_ranking(

@@ -13,7 +13,7 @@ import polars as pl
 import pyarrow as pa
 
 from fadcm.errors import InputError
-from fadcm.reading.columns import EVENT_TYPES, plain
+from fadcm.reading.columns import EVENT_TYPES, plain, suggested
 from fadcm.roles import ROLES
 from fadcm.settings import Settings
 from fadcm.store.folders import names_in_expressions
@@ -31,7 +31,8 @@ def _used_by(settings: Settings) -> IsUsed:
 
     def is_used(name: str) -> bool:
         has_a_field = any(dotted.lower().startswith(f"{name.lower()}.") for dotted in chosen)
-        return plain(name) in roles or name.lower() in in_expressions or has_a_field
+        is_suggested = any(suggested([name], role) for role in ("value", "pinned", "arm"))
+        return plain(name) in roles or is_suggested or name.lower() in in_expressions or has_a_field
 
     return is_used
 

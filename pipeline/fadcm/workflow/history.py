@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -19,8 +20,9 @@ from fadcm.reading.times import DAY
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import Change, Summary
+from fadcm.workflow.publications import Publications
 from fadcm.workflow.result import Result
-from fadcm.workflow.workspace import Workspace
+from fadcm.workflow.workspace import Workspace, number_of
 
 _WATCHED = {"g": "g", "q": "q", "click_rate": "The click rate", "fatigue_rate": "The fatigue rate"}
 _NO_EFFECT_ON_RESULTS = {"out", "memory_limit", "threads", "keep", "settle", "stale_after", "timeout"}
@@ -164,23 +166,30 @@ def changes(workspace: Workspace, current: Provenance, summary: Summary) -> Iter
 def change_warning(change: Change) -> str:
     return (
         f"{_WATCHED[change.estimate]} has changed from {change.before:.4f} to {change.after:.4f} since "
-        f"run {int(change.since.partition('-')[0])}: a shift beyond sampling noise."
+        f"run {number_of(change.since)}: a shift beyond sampling noise."
     )
 
 
 def refresh(workspace: Workspace, keep: int | None) -> None:
     """Update the stable paths and the index page to match the runs. This also completes a killed run's last steps."""
     workspace.point_to(workspace.runs()[-1])
-    workspace.keep_newest(keep)
+    publications = Publications(workspace)
+    publications.catch_up()
+    workspace.keep_newest(keep, publications.needed_runs)
     write_index(workspace)
 
 
 def write_index(workspace: Workspace) -> None:
     runs = workspace.runs()
     index = workspace.root / "index.html"
-    state = digest(["attempts", *(run.name for run in runs)])
+    published = []
+    with contextlib.suppress(InputError):  # so that the page can show that very error
+        published = Publications(workspace).entries
+    state = digest(["attempts", len(published), *(run.name for run in runs)])
     if index.exists() and state.encode() in index.read_bytes():
         return
     from fadcm.report.pages import history_page  # noqa: PLC0415 (Matplotlib)
 
-    write_text(index, history_page({run.name: summary for run, summary in _summaries(runs)}, state))
+    write_text(
+        index, history_page({run.name: summary for run, summary in _summaries(runs)}, published, state)
+    )

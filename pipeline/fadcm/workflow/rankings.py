@@ -31,7 +31,10 @@ def _reranker_in(path: Location, filesystem: FileSystem) -> Reranker | None:
 
 
 def ranking_of(settings: Settings, filesystem: FileSystem) -> Ranking | Reranker | None:
-    """The ranking to evaluate, or None if the log's own propensity and target columns define the policy."""
+    """The ranking to evaluate, or None if the log's own propensity and target columns define the policy.
+
+    It is also None where only an A/B test is to be read.
+    """
     is_shuffled = settings.randomized or settings.columns.get("randomized")
     has_scores = settings.columns.get("score")
     if settings.ranking is None and not has_scores and (settings.top or settings.randomized):
@@ -43,6 +46,10 @@ def ranking_of(settings: Settings, filesystem: FileSystem) -> Ranking | Reranker
         raise InputError(
             f"{'--ranking' if settings.ranking else '--column score'} needs pages whose order was shuffled. "
             "Say that they were with --randomized, or mark them with --column randomized=NAME"
+        )
+    if settings.columns.get("arm") and (settings.columns.get("propensity") or settings.columns.get("target")):
+        raise InputError(
+            "evaluate reads either an A/B test (--column arm) or propensities. Run it once for each"
         )
     if settings.ranking:
         path = settings.ranking.expanduser()

@@ -15,24 +15,31 @@ from fadcm._files import write_json, write_text
 from fadcm._settings_file import FORMAT as SETTINGS_FORMAT
 from fadcm._version import __version__
 from fadcm.decision import policies
+from fadcm.decision.evidence import Subject
+from fadcm.experiments.read_out import ReadOut
 from fadcm.model.world import World
+from fadcm.proposals.reranker import LearnedReranker
 from fadcm.replay.comparison import Comparison, about_the_search
 from fadcm.replay.verdict import among_cold_starts
 from fadcm.report.decision import decision
 from fadcm.report.findings import findings
 from fadcm.report.warnings import world_caveat
 from fadcm.settings import Settings
+from fadcm.stats.estimate import Estimate
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import (
     FORMAT,
+    Claims,
     PolicyRegret,
     Summary,
     WorldResult,
 )
 from fadcm.synthetic.marks import synthetic_notice
+from fadcm.workflow.ab_test import experiment_result
 from fadcm.workflow.analysis import Analysis
 from fadcm.workflow.evaluating import Evaluated
-from fadcm.workflow.summarising import RERANKER_FILE, recommendation_of, summarise
+from fadcm.workflow.publications import REPLAY_FILE, RERANKER_FILE
+from fadcm.workflow.summarising import recommendation_of, summarise
 
 _LIBRARIES = ("duckdb", "polars", "pyarrow", "numpy", "scipy", "numba")
 
@@ -92,11 +99,37 @@ class RunBuilder:
         self.summary.warnings += evaluated.warnings
         self.summary.evaluation = evaluated.evaluation
 
+    def add_ab_test(self, found: ReadOut, predicted: Estimate | None) -> None:
+        """For `evaluate`, where nothing else bears on the action."""
+        summary = self.summary
+        summary.experiment = experiment_result(
+            found, predicted, bool(self.settings.treatment), self.settings.timezone
+        )
+        summary.warnings += found.warnings
+        if found.by_day is not None:
+            self.tables["experiment_days"] = found.by_day
+        if summary.experiment and (action := summary.experiment.action):
+            subject: Subject | None = "reranker" if action in ("serve", "test") else None
+            summary.claims = Claims(
+                continuation="unknown", fatigue="unknown", winner=None, action=action, subject=subject
+            )
+
+    def _add_reranker(self, reranker: LearnedReranker) -> None:
+        """Its file begins with what it is: its id, when and from which days it was learned, and its lift."""
+        summary = self.summary
+        assert summary.log and summary.reranker
+        record = {name: reranker.document[name] for name in ("format", "id")}
+        record |= {"learned_at": summary.created, "log_start": summary.log.start, "log_end": summary.log.end}
+        record |= summary.reranker.model_dump(include={"gain", "value_gain"})
+        write_json(self.folder / RERANKER_FILE, record | reranker.document)
+        if reranker.saved_replay:
+            reranker.saved_replay.save(self.folder / REPLAY_FILE)
+
     def add_analysis(self, log: StoredLog, analysis: Analysis) -> None:
         self._add_log(log)
         self.tables |= summarise(log, analysis, self.summary)
         if analysis.reranker:
-            write_json(self.folder / RERANKER_FILE, analysis.reranker.document)
+            self._add_reranker(analysis.reranker)
         calibration = analysis.fit.calibration
         for name, world in calibration.worlds().items():
             self._add_world(name, world, world.expected_reward(world.optimal_sequence()))

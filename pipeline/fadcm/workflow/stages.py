@@ -1,4 +1,4 @@
-"""The stages of each command, in order. Each `on_` function publishes a run, and returns its folder."""
+"""The stages of each command, in order. Each `on_` function adds a run to the workspace, and returns its folder."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fadcm.errors import InputError
 from fadcm.estimation.worlds import Calibration
+from fadcm.experiments.read_out import read_test
 from fadcm.model.world import World
 from fadcm.off_policy.ranking import Ranking
 from fadcm.replay.comparison import require_cold
@@ -16,16 +17,20 @@ from fadcm.replay.experiments import experiment_three, reproduce_cases
 from fadcm.replay.lineup import line_up
 from fadcm.serving.reranker import Reranker
 from fadcm.sessions.passes import Sessions, cut_sessions
+from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
 from fadcm.store.cache import Cache
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import CaseResult, LabelledRegret
 from fadcm.workflow import history
+from fadcm.workflow.ab_test import predicted_before
 from fadcm.workflow.analysis import analyse
 from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.comparisons import Comparisons
 from fadcm.workflow.driver import Driver
-from fadcm.workflow.evaluating import by_propensities, by_ranking
+from fadcm.workflow.evaluating import by_propensities, by_ranking, only_counts
+from fadcm.workflow.publications import Publications
+from fadcm.workflow.publishing import consider_publishing
 from fadcm.workflow.run_builder import RunBuilder
 from fadcm.workflow.workspace import Workspace
 
@@ -51,11 +56,11 @@ def _building(command: str, workspace: Workspace, settings: Settings) -> Iterato
         yield RunBuilder(command, scratch / "run", settings.anchored())
 
 
-def _publish(builder: RunBuilder, workspace: Workspace, driver: Driver) -> Path:
+def _finish(builder: RunBuilder, workspace: Workspace, driver: Driver) -> Path:
     driver.runner.progress("Writing the report", 0, 0)
     driver.stage("report", builder.write)
     driver.runner.progress("Writing the report", 1, 1)
-    return workspace.publish(builder.folder)
+    return workspace.add_run(builder.folder)
 
 
 def _cut_sessions(log: StoredLog, cache: Cache, builder: RunBuilder, driver: Driver) -> Sessions:
@@ -71,6 +76,7 @@ def _analyse(log: StoredLog, workspace: Workspace, builder: RunBuilder, driver: 
     with workspace.cache("sessions", made_by="sessions.passes") as cache:
         analysis = analyse(log, _cut_sessions(log, cache, builder, driver), builder.settings, driver)
     builder.add_analysis(log, analysis)
+    consider_publishing(analysis, builder.summary, Publications(workspace))
     return analysis.fit.calibration
 
 
@@ -100,7 +106,7 @@ def on_log(
             with workspace.cache("contests") as cache:
                 Comparisons(cache, builder, driver).on_log(dict(builder.worlds), calibration)
         provenance.save(builder.folder)
-        return _publish(builder, workspace, driver)
+        return _finish(builder, workspace, driver)
 
 
 @one_blas_thread()
@@ -112,14 +118,25 @@ def on_policy(
     driver: Driver,
 ) -> Path:
     with _building("evaluate", workspace, settings) as builder:
-        if ranking is None:
+        if ranking is None and not log.has("arm"):
             work = partial(by_propensities, log, settings, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
+            return _finish(builder, workspace, driver)
+        sessions = _cut_sessions(log, Cache(builder.folder.with_name("cache")), builder, driver)
+        if ranking is None:
+            builder.add_evaluation(log, only_counts(log, sessions, settings))
         else:
-            sessions = _cut_sessions(log, Cache(builder.folder.with_name("cache")), builder, driver)
             work = partial(by_ranking, log, ranking, sessions, settings, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
-        return _publish(builder, workspace, driver)
+        if log.has("arm"):
+            found = driver.stage(
+                "experiment", partial(read_test, log, sessions, Workers(driver.runner, settings))
+            )
+            if ranking is None and found.experiment is None:
+                raise InputError(f"--column arm: {found.warnings[0]}")
+            published = Publications(workspace).entries
+            builder.add_ab_test(found, predicted_before(published, found.period))
+        return _finish(builder, workspace, driver)
 
 
 def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Settings, driver: Driver) -> Path:
@@ -133,7 +150,7 @@ def on_worlds(worlds: Mapping[str, World], workspace: Workspace, settings: Setti
         with workspace.cache("replays") as cache:
             for name, world in capped.items():
                 Comparisons(cache, builder, driver).on_world(name, world)
-        return _publish(builder, workspace, driver)
+        return _finish(builder, workspace, driver)
 
 
 def on_paper(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
@@ -154,4 +171,4 @@ def on_paper(workspace: Workspace, settings: Settings, driver: Driver) -> Path:
         builder.summary.findings = cases.findings + findings
         builder.summary.cases = [CaseResult(**row) for row in cases.cases.to_dicts()]
         builder.summary.experiment_iii = {row["policy"]: LabelledRegret(**row) for row in regret.to_dicts()}
-        return _publish(builder, workspace, driver)
+        return _finish(builder, workspace, driver)

@@ -11,16 +11,22 @@ from pydantic import ValidationError
 
 from fadcm._files import is_full_disk, write_json, write_text
 from fadcm.errors import InputError
+from fadcm.reading.times import iso
 from fadcm.report.attempts import with_attempts
 from fadcm.settings import Settings
-from fadcm.summary import Failure, Status
+from fadcm.status import Failure, Status
+from fadcm.summary import Summary
 from fadcm.workflow import history, notify, room
+from fadcm.workflow.publications import Publications, days_between
 from fadcm.workflow.result import Result
 from fadcm.workflow.workspace import Workspace
 
 KILLED = "the run was killed, or its machine went down, before it ended"
 _KEPT = 200  # the most failures, and the most pending notifications, that are kept
 _KEPT_FLOW_RUNS = 10
+_REMINDER = (
+    0.8  # days of the log: a re-ranker that is held back is told again every night, but not every hour
+)
 _LOCK_TIMEOUT = 10  # seconds to wait for the workspace's lock in order to record a failure
 # What varies between messages of the same fault: times, temporary names, and numbers outside a path.
 _INCIDENTAL = re.compile(
@@ -77,6 +83,7 @@ class Recorder:
 
     def notice_stale_data(self) -> None:
         self._check_staleness()
+        self._check_the_published()
         self._save_and_deliver()
 
     def fail(self, error: str) -> None:
@@ -96,9 +103,48 @@ class Recorder:
         if self.status.is_failing:
             self._queue("runs work again", "The last run succeeded.")
         self.status.is_failing = False
-        if is_new and (changes := Result(self._workspace.runs()[-1])._summary.changes):
-            self._queue("an estimate has changed", " ".join(map(history.change_warning, changes)))
+        if is_new:
+            self._notice_results(Result(self._workspace.runs()[-1])._summary)
         self._end("ok", None)
+
+    def notice_a_publication(self) -> None:
+        """Record one that was made by hand."""
+        self.status.published = Publications(self._workspace).current
+        self.status.held_back = self.status.too_old = None
+        self._save(self._write)
+
+    def _notice_results(self, summary: Summary) -> None:
+        status = self.status
+        if summary.changes:
+            self._queue("an estimate has changed", " ".join(map(history.change_warning, summary.changes)))
+        if not (summary.publishing and summary.claims and summary.log):
+            return
+        action = summary.claims.action
+        if status.action not in (None, action):
+            self._queue(
+                f"the action has changed from {status.action} to {action}", " ".join(summary.decision)
+            )
+        status.action = action
+        held_back = summary.publishing.held_back
+        end = summary.log.end or ""
+        if held_back and not (
+            status.held_back and days_between(status.held_back_told or end, end) < _REMINDER
+        ):
+            self._queue("a re-ranker was held back", held_back)
+            status.held_back_told = end
+        elif status.held_back and not held_back:
+            self._queue("re-rankers are published again", "The last run's re-ranker was published.")
+        status.held_back = held_back
+
+    def _check_the_published(self) -> None:
+        with contextlib.suppress(InputError):  # the attempt itself reports a damaged record
+            publications = Publications(self._workspace)
+            self.status.published = publications.current
+            newest = history.newest(self._workspace) if publications.current else None
+            too_old = publications.age_warning(None if newest is None else iso(newest))
+            if too_old and not self.status.too_old:
+                self._queue("the published re-ranker is old", too_old)
+            self.status.too_old = too_old
 
     def _queue(self, title: str, text: str) -> None:
         """Queue a notification, if there is a URL to send it to."""
@@ -121,6 +167,7 @@ class Recorder:
 
     def _end(self, state: str, error: str | None) -> None:
         self._check_staleness()
+        self._check_the_published()
         self._enter(state, error)
         self._save_and_deliver()
 

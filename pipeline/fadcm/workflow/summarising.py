@@ -36,11 +36,11 @@ from fadcm.summary import (
     ShuffledCheck,
     Summary,
 )
+from fadcm.workflow.ab_test import experiment_result
 from fadcm.workflow.analysis import Analysis
 from fadcm.workflow.counts import about_events, counts_of
 from fadcm.workflow.joins import about_joins
-
-RERANKER_FILE = "reranker.json"
+from fadcm.workflow.publications import RERANKER_FILE
 
 
 def _obstacle(blocker: Blocker | None) -> Obstacle | None:
@@ -173,6 +173,8 @@ def _reranker_result(reranker: LearnedReranker, analysis: Analysis) -> RerankerR
     assert replay
     return RerankerResult(
         file=RERANKER_FILE,
+        id=reranker.document["id"],
+        published=False,
         gain=lift.clicks if lift else Estimate(),
         ab_test_users=reranker.test_users,
         among=replay.among,
@@ -233,6 +235,8 @@ def _tables(log: StoredLog, analysis: Analysis) -> dict[str, pl.DataFrame]:
     if run := analysis.checks.backtest:
         ids = pl.Series("item", item_ids(log, analysis.inputs.sampled.item_keys[run.items]), dtype=pl.String)
         tables["backtest"] = run.table.select("rank", ids, pl.exclude("rank"))
+    if analysis.ab_test.by_day is not None:
+        tables["experiment_days"] = analysis.ab_test.by_day
     for proposed in (analysis.reranker, analysis.recommended):
         tables |= proposed.tables if proposed else {}
     return tables
@@ -258,8 +262,12 @@ def summarise(log: StoredLog, analysis: Analysis, summary: Summary) -> dict[str,
     summary.reranker = _reranker_result(reranker, analysis) if reranker else None
     rates = analysis.fit.evidence.grouping_rates
     summary.groupings = {name: Grouping(fatigue_rate=rate) for name, rate in rates.items()}
+    predicted = summary.reranker.objective if summary.reranker else None
+    decides = analysis.decision.of_experiment is not None
+    summary.experiment = experiment_result(analysis.ab_test, predicted, decides, settings.timezone)
     summary.warnings += [
         *no_simulator,
+        *analysis.ab_test.warnings,
         *ranker_warnings.about_the_scores(inputs),
         *warnings.about_click_rows(inputs.quality),
         *about_events(counts, settings),

@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -83,8 +83,8 @@ class Workspace:
             lock.acquire()
         try:
             self._check()
-            for folder in (self.root, self.root / "runs", self.root / "store", self.root / "synthetic"):
-                for leftover in folder.glob(".tmp-" + "[0-9a-f]" * 32):
+            for folder in ("", "runs", "store", "synthetic", "published"):
+                for leftover in (self.root / folder).glob(".tmp-" + "[0-9a-f]" * 32):
                     _remove(leftover)
             who = f"process {os.getpid()} on {socket.gethostname()}, since {datetime.now(UTC):%F %T} UTC"
             try:
@@ -140,13 +140,13 @@ class Workspace:
         """The retention policy for the stored log rows."""
         return Retention(self.root / "store", not self.is_served_by_another(), spared=[CACHE_FOLDER])
 
-    def publish(self, folder: Path) -> Path:
+    def add_run(self, folder: Path) -> Path:
         """Make a finished folder the newest run."""
         for path in folder.rglob("*"):
             if path.is_file():
                 with path.open("rb+") as file:
                     os.fsync(file.fileno())
-        number = max((int(run.name.partition("-")[0]) for run in self.runs()), default=0) + 1
+        number = max((number_of(run.name) for run in self.runs()), default=0) + 1
         (self.root / "runs").mkdir(exist_ok=True)
         return folder.rename(self.root / "runs" / f"{number:06}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}")
 
@@ -164,9 +164,30 @@ class Workspace:
             link.symlink_to(run.relative_to(self.root), target_is_directory=True)
             link.replace(latest)
 
-    def keep_newest(self, count: int | None) -> None:
+    def keep_newest(self, count: int | None, spared: Container[str]) -> None:
         for run in self.runs()[:-count] if count else []:
-            _remove(run.rename(scratch_name(run)))
+            if run.name not in spared:
+                _remove(run.rename(scratch_name(run)))
+
+    def run_named(self, name: str) -> Path:
+        """The run with this folder or number."""
+        runs = self.runs()
+        folders = {
+            (base / Path(name).expanduser()).resolve() for base in (Path(), self.root, self.root / "runs")
+        }
+        for run in runs:
+            if run.resolve() in folders or (name.isdecimal() and int(name) == number_of(run.name)):
+                return run
+        numbers = ", ".join(str(number_of(run.name)) for run in runs[-10:])
+        known = f"Its latest runs are {numbers}" if runs else "It has no runs"
+        raise InputError(
+            f"the workspace {self.root} has no run {name!r}. {known}. Name another workspace with --out"
+        )
+
+
+def number_of(run: str) -> int:
+    """A run's number, from the name of its folder."""
+    return int(run.partition("-")[0])
 
 
 def _is_held(lock: Path) -> bool:
