@@ -6,6 +6,7 @@ import pytest
 import fadcm
 from fadcm import published
 from tests.report.visible import is_on_first_screen, visible_words
+from tests.support.ab_tests import ab_log
 
 pytestmark = pytest.mark.figures
 SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
@@ -70,6 +71,16 @@ def test_a_page_opens_cleanly_on_a_phone(result, browser, page_name, figures):
     assert page.locator("script").count() == 0
     if page_name == "latest.html":
         assert SCRIPT in page.locator("td").all_text_contents()
+
+
+def test_an_ab_test_fits_a_phone_and_its_arms_stay_text(tmp_path, browser):
+    log = ab_log(600, 0, lift=0.3).with_columns(pl.col("group").replace("treatment", SCRIPT))
+    result = fadcm.evaluate(log, columns={"arm": "group", "value": "bid"}, treatment=SCRIPT, out=tmp_path)
+    page = browser.new_page(viewport={"width": 375, "height": 700})
+    page.goto(result.report.as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+    assert (page.locator("script").count(), page.locator("#experiment img").count()) == (0, 1)
+    assert SCRIPT in page.inner_text("#experiment")
 
 
 def opened(browser, path):
