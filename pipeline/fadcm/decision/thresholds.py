@@ -18,8 +18,8 @@ It also adds a model term (one-sided), a half-life or a popularity trend."""
 VERY_STRICT = Level(0.0005)
 """For alarms that withhold a result, and for tests whose statistic is skewed: a personal ranker, a ranker that
 reacts to clicks or times its items, unseen pages, a biased simulator, item effects in the re-ranker, position bias
-that rises down a page, wrong propensities, a sample ratio mismatch, and an estimate that
-has changed since the last run."""
+that rises down a page, wrong propensities, a sample ratio mismatch, and an estimate that has changed since
+the last run."""
 POWER = 0.8
 """The power for which an A/B test is sized, by convention."""
 SIMULATOR_TESTS = 50

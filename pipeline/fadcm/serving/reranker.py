@@ -22,7 +22,7 @@ _CHECKED_SCORES = 10  # the scale is judged by the median of this many best scor
 class Reranker:
     """Reorders a request's candidates for the most expected clicks or value, taking fatigue into account.
 
-    `fadcm.estimate` and `fadcm.run` learn one, and write it as reranker.json in the run's folder. Open that
+    `fadcm.estimate` and `fadcm.run` learn one, and publish it as the workspace's reranker.json. Open that
     with `Reranker.load`. A re-ranker is immutable, so threads can share one.
 
     Args:
@@ -66,7 +66,7 @@ class Reranker:
         """Read a re-ranker from a file.
 
         Args:
-            path: The reranker.json in a run's folder.
+            path: The published reranker.json, or the one in a run's folder.
 
         Returns:
             The re-ranker.
@@ -76,7 +76,7 @@ class Reranker:
 
         Example:
             >>> import fadcm
-            >>> reranker = fadcm.Reranker.load("fadcm-out/latest/reranker.json")
+            >>> reranker = fadcm.Reranker.load("fadcm-out/reranker.json")
         """
         try:
             return cls(json.loads(Path(path).expanduser().read_bytes()))
@@ -127,7 +127,7 @@ class Reranker:
 
         Example:
             >>> import fadcm
-            >>> reranker = fadcm.Reranker.load("fadcm-out/latest/reranker.json")
+            >>> reranker = fadcm.Reranker.load("fadcm-out/reranker.json")
             >>> items = ["boots", "sandals", "cap"]
             >>> order = reranker.rerank(
             ...     items, ["shoes", "shoes", "hats"], scores=[0.12, 0.11, 0.10], seen=["shoes"], length=2

@@ -9,7 +9,7 @@ from fadcm.decision.publishing import FileComparison, Published, why_not_publish
 from fadcm.proposals.reranker import LearnedReranker
 from fadcm.reranking.saved_replay import SavedReplay
 from fadcm.status import Publication
-from fadcm.summary import Publishing, Summary
+from fadcm.summary import LogCounts, Publishing, Summary
 from fadcm.workflow.analysis import Analysis
 from fadcm.workflow.publications import REPLAY_FILE, RERANKER_FILE, Publications, days_between, read_reranker
 from fadcm.workflow.workspace import number_of
@@ -63,24 +63,25 @@ def _published(
     publications: Publications,
     served: Document,
     entry: Publication | None,
-    end: str,
+    log: LogCounts,
 ) -> Published:
+    assert log.end and log.newest
+    end = log.end
     new = reranker.document
     grouping = served.get("grouping")
+    has_new_data = entry is None or days_between(entry.newest_impression, log.newest) > 0
     return Published(
         is_the_same=served["id"] == new["id"],
         other_grouping=grouping if grouping != new["grouping"] else None,
         is_real_beside_synthetic=new["synthetic"] and not served.get("synthetic"),
-        was_chosen_on_this_data=bool(
-            entry and entry.by_hand and days_between(entry.newest_impression, end) <= 0
-        ),
+        was_chosen_on_this_data=bool(entry and entry.by_hand) and not has_new_data,
         comparisons=lambda: _compared(reranker, publications, served, entry, end),
     )
 
 
 def consider_publishing(analysis: Analysis, summary: Summary, publications: Publications) -> None:
     """`Publications.catch_up` acts on this once the run has succeeded."""
-    assert summary.log and summary.log.end
+    assert summary.log
     served = read_reranker(publications.file)
     if served and served.get("synthetic") and not summary.synthetic:  # as a first try with `fadcm run` leaves
         served = None
@@ -89,7 +90,7 @@ def consider_publishing(analysis: Analysis, summary: Summary, publications: Publ
         entry = None
     published = None
     if served and analysis.reranker:
-        published = _published(analysis.reranker, publications, served, entry, summary.log.end)
+        published = _published(analysis.reranker, publications, served, entry, summary.log)
     reason = why_not_published(analysis.decision, published)
     summary.publishing = Publishing(
         why_not=reason, replaces=served and served["id"], of_run=entry and entry.run

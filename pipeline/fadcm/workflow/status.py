@@ -24,9 +24,8 @@ from fadcm.workflow.workspace import Workspace
 KILLED = "the run was killed, or its machine went down, before it ended"
 _KEPT = 200  # the most failures, and the most pending notifications, that are kept
 _KEPT_FLOW_RUNS = 10
-_REMINDER = (
-    0.8  # days of the log: a re-ranker that is held back is told again every night, but not every hour
-)
+# A re-ranker that is held back is told again after this many days of the log: every night, but not every hour.
+_REMINDER = 0.8
 _LOCK_TIMEOUT = 10  # seconds to wait for the workspace's lock in order to record a failure
 # What varies between messages of the same fault: times, temporary names, and numbers outside a path.
 _INCIDENTAL = re.compile(
@@ -111,6 +110,9 @@ class Recorder:
         """Record one that was made by hand."""
         self.status.published = Publications(self._workspace).current
         self.status.held_back = self.status.too_old = None
+        if not self.status.at:  # status.json was deleted
+            self._enter("ok", None)
+        history.write_index(self._workspace)
         self._save(self._write)
 
     def _notice_results(self, summary: Summary) -> None:
@@ -127,12 +129,11 @@ class Recorder:
         status.action = action
         held_back = summary.publishing.held_back
         end = summary.log.end or ""
-        if held_back and not (
-            status.held_back and days_between(status.held_back_told or end, end) < _REMINDER
-        ):
+        was_just_told = status.held_back and days_between(status.held_back_told or end, end) < _REMINDER
+        if held_back and not was_just_told:
             self._queue("a re-ranker was held back", held_back)
             status.held_back_told = end
-        elif status.held_back and not held_back:
+        elif status.held_back and summary.publishing.why_not is None:
             self._queue("re-rankers are published again", "The last run's re-ranker was published.")
         status.held_back = held_back
 
