@@ -1,12 +1,14 @@
 """The re-ranker on synthetic feeds with bids, pins, filters and diversity rules. See also benchmarks/real_feeds.py."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 import pytest
 
 import fadcm
+from fadcm.estimation.score_checks import clicks_rise_with_scores
 from fadcm.report.decision import decision
 from fadcm.reranking import measuring
 from fadcm.sessions.groupings import group_codes
@@ -198,3 +200,19 @@ def test_candidates_for_few_sessions_or_by_the_thousand_give_an_answer(tmp_path)
         "test",
     )
     assert is_near(found.reranker.gain, feed.true_lifts(feed.served_by(fadcm.Reranker(document)), 250)[0])
+
+
+def test_two_scales_show_in_the_pages_mean_scores_and_a_steady_fall_there_is_no_sign():
+    rng = np.random.default_rng(0)
+    of_page, within = rng.normal(0, 0.25, (30_000, 1)), rng.normal(0, 0.5, (30_000, 6))
+    click = (rng.random(within.shape) < 0.08 * np.exp(of_page + within)).ravel()
+
+    def rises(log_score):
+        first = np.arange(len(click)) % 6 == 0
+        return clicks_rise_with_scores(
+            SimpleNamespace(score=log_score.ravel(), click=click, surface=0 * first, begins_page=first)
+        )
+
+    assert rises(of_page + within)
+    assert not rises(of_page + within + 1.2 * rng.integers(2, size=of_page.shape))
+    assert rises(within - within.mean(1, keepdims=True) - of_page / 2)

@@ -55,17 +55,35 @@ def _days_on_this_scale(sample: Sample, has_score: np.ndarray) -> int | None:
     return None
 
 
-def clicks_rise_with_scores(sample: Sample) -> bool:
-    """False if a decile of the scores gets far fewer clicks than a lower one, as where two models' scores are mixed."""
-    has_score = np.isfinite(sample.score)
-    score, click, surface = (column[has_score] for column in (sample.score, sample.click, sample.surface))
-    decile = np.searchsorted(np.quantile(score, np.arange(1, _SCORE_BINS) / _SCORE_BINS), score)
+def _deciles(values: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.quantile(values, np.arange(1, _SCORE_BINS) / _SCORE_BINS), values)
+
+
+def _exceeds(decile: np.ndarray, click: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """A matrix of whether one decile's click rate is far above another's, controlling for the surface."""
     usual = np.bincount(surface, click) / np.bincount(surface).clip(1)
     clicks, expected = (np.bincount(decile, weight) + 0.5 for weight in (click, usual[surface]))
     level = np.log(clicks / expected)
-    fall = np.triu(np.subtract.outer(level, level))
     error = np.sqrt(np.add.outer(1 / clicks, 1 / clicks))
-    return not (fall > thresholds.MAX_CALIBRATION_FALL + thresholds.STRICT.z * error).any()
+    return np.subtract.outer(level, level) > thresholds.MAX_CALIBRATION_FALL + thresholds.STRICT.z * error
+
+
+def clicks_rise_with_scores(sample: Sample) -> bool:
+    """False if a decile of the scores gets far fewer clicks than a lower one, as where two models' scores are mixed.
+
+    One model scores a whole page, so pages' mean scores show the mixture more sharply. Clicks may well fall with
+    those throughout, as with scores that are normalised by request, so only a rise, a fall and a rise count there.
+    """
+    has_score = np.isfinite(sample.score)
+    score, click, surface = (column[has_score] for column in (sample.score, sample.click, sample.surface))
+    decile = _deciles(score)
+    if np.triu(_exceeds(decile, click, surface)).any():
+        return False
+    page = np.cumsum(sample.begins_page)[has_score]
+    of_pages = np.bincount(page, decile) / np.bincount(page).clip(1)
+    exceeds = _exceeds(_deciles(of_pages[page]), click, surface)
+    rises = np.tril(exceeds)
+    return not np.triu(exceeds)[np.ix_(rises.any(1), rises.any(0))].any()
 
 
 def _with_scores_of(sample: Sample, rows: np.ndarray | bool) -> Sample:
