@@ -139,7 +139,7 @@ def test_an_open_test_needs_the_users_that_would_detect_the_lift():
         pytest.approx(users_for_a_test(10_000 * 0.01**2 / 4, 0.03), rel=0.05),
     )
     assert more_users(experiment_of(0.02, 0.02), predicted=0.2)[1] == 0.02
-    assert more_users(experiment_of(-0.02, -0.02), predicted=None)[1] == 0.01
+    assert more_users(experiment_of(-0.02, -0.02), predicted=0.03)[1] == 0.01
 
 
 def beside(*comparisons, **changes):

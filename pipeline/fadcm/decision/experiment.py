@@ -80,13 +80,14 @@ def users_for_a_test(user_variance: float, lift: float) -> int | None:
 def more_users(experiment: Experiment, predicted: float | None) -> tuple[int, float] | None:
     """How many more users, in all arms, an open test needs, and the lift that they would detect.
 
-    That lift is the predicted one. Once the test has passed the size for it, it is the measured one, and then the
-    smallest that matters. If only the guardrail is open, it is the loss to rule out.
+    That lift is the predicted one. Once the test has ruled it out or passed the size for it, it is the measured
+    one, and then the smallest that matters. If only the guardrail is open, it is the loss to rule out.
     """
     assert experiment.treatment
     lifts = experiment.arms[experiment.treatment].lifts
     found = lifts[experiment.objective]
-    targets = [predicted, found.value, thresholds.MIN_LIFT]
+    is_plausible = predicted is not None and predicted <= (found.high or 0)
+    targets = [predicted if is_plausible else None, found.value, thresholds.MIN_LIFT]
     if sign(found) > 0:
         found = lifts["clicks_per_user"]
         targets = [thresholds.MIN_LIFT]

@@ -61,7 +61,7 @@ def lift_by_day(test: ExperimentResult, by_day: pl.DataFrame, axes: Axes) -> Non
         axes.set_ylim(max(axes.dataLim.ymin, -reach) - reach / 30, min(axes.dataLim.ymax, reach) + reach / 30)
     axes.set(xlabel="Day of the test", ylabel=f"Lift in {METRICS[test.objective]}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(lambda lift, _: f"{round(100 * lift, 6):zg}%")
 
 
 def _time_axis(axes: Axes, label: str, gap: float) -> None:
