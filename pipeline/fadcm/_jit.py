@@ -22,11 +22,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime, compiled code can neither allocate nor count references.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_PLUGGED_IN = {PACKAGE / "policies" / "_compiled.py": PACKAGE / "policies" / "spec.py"}
-"""Extra dependencies for the cache key.
-
-The first file is compiled together with files that import it, and the second imports all of those.
-"""
+_PLUGGED_IN = {
+    PACKAGE / "policies" / "_compiled.py": PACKAGE / "policies" / "spec.py",
+    PACKAGE / "replay" / "on_log" / "engine.py": PACKAGE / "policies" / "_fixed_ranking.py",
+}
+"""Extra dependencies for the cache key: each key is compiled together with its value, which it does not import."""
 
 
 def _sources(own_file: Path) -> list[Path]:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from fadcm.decision import thresholds
+from fadcm.stats.estimate import Estimate
+
 
 def comparison_verdict(verdict: str, too_noisy: str | None) -> str:
     return f"There is no winner to name: {too_noisy}." if too_noisy else verdict
@@ -18,3 +21,40 @@ def winner(best: str | None, too_noisy: str | None, family_by_rank: Mapping[str,
         return None
     families = list(family_by_rank.values())
     return best if not families or families[0] == family_by_rank[best] else None
+
+
+def why_too_thin(pages: int, users: int, clicks: int) -> str | None:
+    """Why these shuffled pages of several items do not support a replay, and what would."""
+    if (
+        pages >= thresholds.MIN_SHUFFLED_PAGES
+        and users >= thresholds.MIN_SHUFFLED_USERS
+        and clicks >= thresholds.MIN_SHUFFLED_CLICKS
+    ):
+        return None
+    return (
+        f"the log has too few shuffled pages: {pages:,} of several items, from {users:,} users, with {clicks:,} "
+        f"clicks. A replay needs at least {thresholds.MIN_SHUFFLED_PAGES:,} such pages, "
+        f"{thresholds.MIN_SHUFFLED_USERS:,} users and {thresholds.MIN_SHUFFLED_CLICKS:,} clicks, "
+        "and usually thousands of pages to tell good policies apart"
+    )
+
+
+def why_not_shuffled(position_by_item: Estimate) -> str | None:
+    """`position_by_item` is the share of the variance of position that the item explains, beyond sampling noise."""
+    share = position_by_item.value or 0.0
+    if share <= thresholds.MAX_POSITION_BY_ITEM or position_by_item.sign(thresholds.VERY_STRICT.z) <= 0:
+        return None
+    return (
+        f"the pages that are marked as shuffled are not in random order: the item explains {min(share, 1):.0%} of the "
+        "variance of its position. Show some pages in a uniformly random order, and mark only those with "
+        "--column randomized=NAME"
+    )
+
+
+def beaten_by(policy: str, families: Mapping[str, str], leads: Mapping[str, Estimate]) -> str | None:
+    """The best policy of another family that earns significantly more on the log, if there is one.
+
+    `families` gives each policy's family, best first, and `leads` each one's clicks minus those of `policy`.
+    """
+    rivals = (other for other, family in families.items() if family != families[policy])
+    return next((other for other in rivals if (leads[other].low or 0) > 0), None)

@@ -241,6 +241,20 @@ shows."""
 WEIGHT_TOLERANCE = 0.05
 """Importance weights should average 1. A significant difference larger than this gets a warning."""
 
+# Replay on shuffled pages
+
+MIN_SHUFFLED_PAGES = 300
+"""Shuffled pages of several items that a replay needs. On fewer, a policy has hardly begun to learn."""
+MIN_SHUFFLED_USERS = 50
+"""Users that those pages must come from, since the CIs are clustered by user."""
+MIN_SHUFFLED_CLICKS = 150
+"""Clicks that they must have, to estimate position bias and fatigue from the shuffle."""
+MAX_POSITION_BY_ITEM = 0.02
+"""Pages do not count as shuffled if the item explains a larger share of the variance of position, significantly."""
+MIN_USUAL_SIZES = 0.8
+"""If the three most common page sizes cover a smaller share of the pages, a warning says that pages may end where
+users left."""
+
 # Data quality
 
 MIN_EXPECTED_CASES = 20

@@ -21,7 +21,7 @@ import polars as pl
 from fadcm.off_policy.ranking import Ranking
 from fadcm.roles import CARRIED_ROLES, ROLES
 from fadcm.sessions.cutting import Stretch
-from fadcm.sessions.impressions import IDENTITY, PAGING_COLUMNS, impressions_of, merge_copies
+from fadcm.sessions.impressions import IDENTITY, PAGING_COLUMNS, Impressions, impressions_of, merge_copies
 from fadcm.sessions.pages import pages_of
 from fadcm.sessions.visits import ranks, spread, totals
 from fadcm.store.parts import Bucket
@@ -35,6 +35,14 @@ _IDENTIFYING_ROLES = ({"user", "time", "item"}, {"request", "item"}, {"request",
 def whole_and_shuffled(pages: np.ndarray, is_placed: np.ndarray, is_randomized: np.ndarray) -> np.ndarray:
     """For each row, whether all rows of its page were shuffled and have a position of their own."""
     return spread(totals(is_placed & is_randomized, pages) == np.diff(pages), pages)
+
+
+def shuffled_pages_of(seen: Impressions, is_all_shuffled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where each page's rows begin, and for each row whether its page is `whole_and_shuffled`."""
+    found, begins_step = pages_of(seen)
+    pages = np.append(found.first_row, len(seen.user))
+    is_placed = begins_step & np.roll(begins_step, -1)
+    return pages, whole_and_shuffled(pages, is_placed, seen.column("randomized") | is_all_shuffled)
 
 
 def reranked(rows: pl.DataFrame, top: int) -> pl.DataFrame:
@@ -69,16 +77,13 @@ class ShuffledBucket:
     def rows(self) -> pl.DataFrame:
         read = [*dict.fromkeys([*PAGING_COLUMNS, *CARRIED_ROLES])]
         seen = impressions_of(self.window.rows(self.bucket, read)[0])
-        found, begins_step = pages_of(seen)
-        pages = np.append(found.first_row, len(seen.user))
-        is_placed = begins_step & np.roll(begins_step, -1)
+        pages, is_shuffled = shuffled_pages_of(seen, self.is_all_shuffled)
         columns = {"user": seen.user, "item": seen.item, "click": seen.click > 0}
         columns["score"] = np.array(self.ranking.scores(seen, pages), np.float64)
         if self.has_reward:
             columns["reward"] = np.array(seen.column("reward"))
-        rows = pl.DataFrame(columns | {"page": spread(found.first_row, pages), "position": ranks(pages)})
-        is_randomized = seen.column("randomized") | self.is_all_shuffled
-        rows = rows.filter(whole_and_shuffled(pages, is_placed, is_randomized))
+        rows = pl.DataFrame(columns | {"page": spread(pages[:-1], pages), "position": ranks(pages)})
+        rows = rows.filter(is_shuffled)
         rows = rows.join(self.categories.select("item", category="code"), on="item", how="left")
         rows = rows.with_columns(
             pl.col("category").fill_null(0), score=pl.col("score").fill_nan(None).replace(-np.inf, None)

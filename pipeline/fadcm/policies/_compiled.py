@@ -7,7 +7,7 @@ cacheable loop serves all policies.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from fadcm.errors import InputError
 from fadcm.model.history import category_counts_in
 from fadcm.model.ranking import Ranker, new_ranker
 from fadcm.model.reward import checked
+from fadcm.policies._candidates import Candidates, candidates_of
 from fadcm.policies.interface import Policy, Problem
 
 _STEPS: dict[type, tuple[Callable[..., None], Callable[..., None]]] = {}
@@ -28,9 +29,9 @@ def register(state: type, propose: Callable[..., None], learn: Callable[..., Non
     _STEPS[state] = propose, learn
 
 
-def propose(state: Any, served: int, sequence: np.ndarray) -> None:
-    """Write an order of all N items into `sequence`, after `served` users."""
-    _propose(state, served, sequence)
+def propose(state: Any, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
+    """Write an order of the candidates, or of all N items, into `sequence`, after `served` requests."""
+    _propose(state, served, candidates, sequence)
 
 
 def learn(state: Any, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
@@ -39,7 +40,7 @@ def learn(state: Any, shown: np.ndarray, category_count: np.ndarray, clicked: np
 
 
 @overload(propose, jit_options=OPTIONS | {"forceinline": True}, strict=False)
-def _choose_propose(state: Any, served: Any, sequence: Any) -> Callable[..., None]:
+def _choose_propose(state: Any, served: Any, candidates: Any, sequence: Any) -> Callable[..., None]:
     return _STEPS[state.instance_class][0]
 
 
@@ -49,8 +50,8 @@ def _choose_learn(state: Any, shown: Any, category_count: Any, clicked: Any) -> 
 
 
 @entry_point
-def _propose(state: Any, served: int, sequence: np.ndarray) -> None:
-    propose(state, served, sequence)
+def _propose(state: Any, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
+    propose(state, served, candidates, sequence)
 
 
 @entry_point
@@ -89,9 +90,15 @@ class CompiledPolicy(Policy):
         self._state = state
         self._served = 0
 
-    def propose(self) -> np.ndarray:
-        sequence = np.zeros(self.problem.n_items, np.uint32)
-        propose(self._state, self._served, sequence)
+    def propose(self, candidates: Sequence[int] | np.ndarray | None = None) -> np.ndarray:
+        items = self.problem.n_items
+        request = (
+            None if candidates is None else candidates_of(self.problem, checked(candidates, items, items))
+        )
+        if request and len(request.items) == items:
+            request = None
+        sequence = np.zeros(len(request.items) if request else items, np.uint32)
+        propose(self._state, self._served, request, sequence)
         return sequence[: self.problem.max_length].astype(np.int64)
 
     def learn(self, shown: np.ndarray, clicked: np.ndarray) -> None:

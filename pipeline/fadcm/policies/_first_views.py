@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm._jit import inlined
+from fadcm.policies._candidates import Candidates, item_at, used_length
 from fadcm.policies._compiled import at_least, largest_category
 from fadcm.policies.interface import Problem
 
@@ -31,6 +32,7 @@ class FirstViews(NamedTuple):
     terms: np.ndarray  # (3, N) a_j, b_j, c_j
     expires: np.ndarray  # (N,) the indicator holds while L ≤ û_j² T_0j; infinite once it is off
     next_expiry: np.ndarray  # (1,) a lower bound on `expires`
+    level: np.ndarray  # (1,) the last L, which only grows
     views_by_count: np.ndarray  # (M + 1,) T_i
     sums: np.ndarray  # (3, M + 1) Σ_j C_ij a_j, Σ_j C_ij b_j and Σ_j C_ij c_j
     relevance_bound: np.ndarray  # (N,)
@@ -41,7 +43,7 @@ def new_first_views(problem: Problem, m: int | None) -> FirstViews:
     """Empty statistics. `m` is the paper's M: f is taken as constant from that same-category count on."""
     items = problem.n_items
     largest = largest_category(problem)
-    category_counts = largest if m is None else min(int(at_least("m", m)) + 1, largest)
+    category_counts = min(largest, problem.max_length, largest if m is None else int(at_least("m", m)) + 1)
     return FirstViews(
         views=np.zeros(items),
         clicks=np.zeros((items, category_counts)),
@@ -51,6 +53,7 @@ def new_first_views(problem: Problem, m: int | None) -> FirstViews:
         terms=np.zeros((3, items)),
         expires=np.full(items, np.inf),
         next_expiry=np.full(1, np.inf),
+        level=np.zeros(1),
         views_by_count=np.zeros(category_counts),
         sums=np.zeros((3, category_counts)),
         relevance_bound=np.ones(items),
@@ -82,8 +85,10 @@ def _observe_first(seen: FirstViews, item: int, click: bool) -> None:
     seen.width[item] = width
     if mean > 0:  # an item with û = 0 adds nothing to f
         a = 1 / mean
-        _set_terms(seen, item, a, a * a * width, a * a * a * width * width)
-        seen.expires[item] = mean * seen.clicks[item, 0]
+        expires = mean * seen.clicks[item, 0]
+        is_on = expires >= seen.level[0]
+        _set_terms(seen, item, a, is_on * a * a * width, is_on * a * a * a * width * width)
+        seen.expires[item] = expires if is_on else np.inf
         seen.next_expiry[0] = min(seen.next_expiry[0], seen.expires[item])
 
 
@@ -116,13 +121,18 @@ def _expire(seen: FirstViews, level: float) -> None:
 
 
 @inlined
-def update_bounds(seen: FirstViews, level: float) -> None:
-    """Equation 3 at L = level, clipped to 1, with f made non-increasing. Level 0 gives û and f̂."""
+def update_bounds(seen: FirstViews, level: float, candidates: Candidates | None, items: int) -> None:
+    """Equation 3 at L = level for that many candidates, clipped to 1, with f made non-increasing.
+
+    Level 0 gives û and f̂.
+    """
+    seen.level[0] = level
     if seen.next_expiry[0] < level:
         _expire(seen, level)
     root = math.sqrt(level)
     scale = math.sqrt(2 * level)
-    for item in range(len(seen.mean)):
+    for index in range(items):
+        item = item_at(candidates, index)
         seen.relevance_bound[item] = min(1.0, seen.mean[item] + scale * seen.width[item])
     bound = seen.discount_bound
     known = len(seen.views_by_count)
@@ -135,7 +145,7 @@ def update_bounds(seen: FirstViews, level: float) -> None:
         )
         bound[category_count] = total / views + math.sqrt(level / views) if views > 0 else 1.0
     least = 1.0
-    for category_count in range(len(bound)):
+    for category_count in range(used_length(candidates, bound)):
         if category_count < known:
             least = min(least, bound[category_count])
         bound[category_count] = least

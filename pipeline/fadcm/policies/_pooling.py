@@ -65,11 +65,12 @@ def new_beliefs(problem: Problem) -> Beliefs:
     category_counts = min(largest, _MAX_COUNTS)
     positions = min(problem.max_length, MAX_POSITIONS)
     log = problem.experience
-    cells = items * category_counts * positions
+    shape = (items, min(category_counts, problem.max_length), positions)
+    cells = math.prod(shape)
     return Beliefs(
         category=problem.category,
         views=Views(
-            np.zeros((items, category_counts, positions), np.uint32),
+            np.zeros(shape, np.uint32),
             np.zeros(1, np.int64),
             np.empty((cells, 3), np.uint32),
             np.empty(cells),

@@ -9,6 +9,7 @@ import numpy as np
 
 from fadcm._jit import inlined
 from fadcm.model.ranking import Ranker, item_in, sort_categories
+from fadcm.policies._candidates import Candidates, item_at, rank_candidates
 from fadcm.policies._compiled import CompiledPolicy, at_least, ranker_for, register
 from fadcm.policies.interface import Problem
 
@@ -20,6 +21,7 @@ class _State(NamedTuple):
     anchor: np.ndarray  # (4, N) a level, the bound there, and its first two derivatives by the level
     trusted_until: np.ndarray  # (N,) the level up to which that Taylor series is used
     relevance_bound: np.ndarray
+    no_fatigue: np.ndarray  # (1,) f = 1
     ranker: Ranker
 
 
@@ -57,19 +59,23 @@ def _anchor(state: _State, item: int, level: float) -> None:
     state.trusted_until[item] = level * 1.001
 
 
-def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
+def _propose(state: _State, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
     """The bound is the largest x with T_j KL(p_j, x) ≤ radius² (log t + 3 log log t), to 1e-8."""
     log_t = math.log(max(served + 1, 3))
     level = state.radius**2 * (log_t + 3 * math.log(log_t))
     anchor = state.anchor
-    for item in range(len(sequence)):
+    for index in range(len(sequence)):
+        item = item_at(candidates, index)
         if level > state.trusted_until[item]:
             _anchor(state, item, level)
         rise = level - anchor[0, item]
         state.relevance_bound[item] = anchor[1, item] + rise * (anchor[2, item] + rise * anchor[3, item] / 2)
-    sort_categories(state.ranker, state.relevance_bound)
-    for position in range(len(sequence)):
-        sequence[position] = item_in(state.ranker, position)
+    if candidates is None:
+        sort_categories(state.ranker, state.relevance_bound)
+        for position in range(len(sequence)):
+            sequence[position] = item_in(state.ranker, position)
+    else:
+        rank_candidates(candidates, state.ranker.priority, state.relevance_bound, state.no_fatigue, sequence)
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
@@ -96,6 +102,7 @@ class DcmKlUcb(CompiledPolicy):
             anchor=np.zeros((4, items)),
             trusted_until=np.full(items, -1.0),
             relevance_bound=np.ones(items),
+            no_fatigue=np.ones(1),
             ranker=ranker_for(problem, category=np.zeros(items, np.uint32)),
         )
         super().__init__(problem, state)

@@ -9,7 +9,8 @@ import numpy as np
 
 from fadcm._jit import inlined
 from fadcm.errors import InputError
-from fadcm.model.ranking import Ranker, rank
+from fadcm.model.ranking import Ranker
+from fadcm.policies._candidates import Candidates, item_at, rank_among
 from fadcm.policies._compiled import CompiledPolicy, at_least, ranker_for, register
 from fadcm.policies._first_views import FirstViews, new_first_views, observe, update_bounds
 from fadcm.policies.interface import Problem
@@ -26,12 +27,13 @@ class _State(NamedTuple):
 
 
 @inlined
-def _least_seen(state: _State) -> int:
-    """The item with the least T_0j. Count and tie-break form one number, so the loop is a plain minimum."""
+def _least_seen(state: _State, candidates: Candidates | None, items: int) -> int:
+    """The candidate with the least T_0j. Count and tie-break form one number, so the loop is a plain minimum."""
     views = state.seen.views
     ranker = state.ranker
     fewest = 1 << 62
-    for item in range(len(views)):
+    for index in range(items):
+        item = item_at(candidates, index)
         fewest = min(fewest, np.int64(views[item]) * len(views) + ranker.priority[item])
     return ranker.item[len(views) - 1 - fewest % len(views)]
 
@@ -45,14 +47,15 @@ def _move_to_front(sequence: np.ndarray, item: int) -> None:
             break
 
 
-def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
-    update_bounds(state.seen, state.radius**2 * math.log(max(served, 1)))
-    rank(state.ranker, state.seen.relevance_bound, state.seen.discount_bound, sequence)
+def _propose(state: _State, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
+    update_bounds(state.seen, state.radius**2 * math.log(max(served, 1)), candidates, len(sequence))
+    rank_among(candidates, state.ranker, state.seen.relevance_bound, state.seen.discount_bound, sequence)
     quota = state.alpha * (served + 1) ** (2 / 3) if state.anytime else state.quota
     if state.fewest_views[0] < quota:
-        item = _least_seen(state)
-        state.fewest_views[0] = state.seen.views[item]
-        if state.fewest_views[0] < quota:
+        item = _least_seen(state, candidates, len(sequence))
+        if candidates is None:
+            state.fewest_views[0] = state.seen.views[item]
+        if state.seen.views[item] < quota:
             _move_to_front(sequence, item)
 
 

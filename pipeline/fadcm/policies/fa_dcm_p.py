@@ -8,7 +8,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from fadcm.errors import InputError
-from fadcm.model.ranking import Ranker, rank
+from fadcm.model.ranking import Ranker
+from fadcm.policies._candidates import Candidates, item_at, rank_among
 from fadcm.policies._compiled import CompiledPolicy, at_least, ranker_for, register
 from fadcm.policies.interface import Problem
 
@@ -24,12 +25,13 @@ class _State(NamedTuple):
     ranker: Ranker
 
 
-def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
+def _propose(state: _State, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
     """Equation 2: u_j^UCB = û_j + sqrt(2 log t / T_j), clipped to 1."""
     scale = state.radius * math.sqrt(2 * math.log(max(served, 1)))
-    for item in range(len(sequence)):
+    for index in range(len(sequence)):
+        item = item_at(candidates, index)
         state.relevance_bound[item] = min(1.0, state.mean[item] + scale * state.width[item])
-    rank(state.ranker, state.relevance_bound, state.discount, sequence)
+    rank_among(candidates, state.ranker, state.relevance_bound, state.discount, sequence)
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Two policies that are built from the log and never learn: the logged order and the recommended list."""
+"""Two policies that are built from the log and never learn: an imitation of its order, and the recommended list."""
 
 from __future__ import annotations
 
@@ -6,17 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fadcm._jit import clear
+from fadcm.policies._candidates import Candidates, rank_candidates
 from fadcm.policies._compiled import CompiledPolicy, register
 from fadcm.policies.interface import Problem
 
 
 class _State(NamedTuple):
     lists: np.ndarray  # served in turn
+    preference: np.ndarray  # (N,) scratch
+    priority: np.ndarray  # (N,)
+    no_fatigue: np.ndarray  # (1,) f = 1
 
 
-def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
-    for position in range(state.lists.shape[1]):
-        sequence[position] = state.lists[served % len(state.lists), position]
+def _state_of(problem: Problem, lists: np.ndarray) -> _State:
+    return _State(lists.astype(np.uint32), np.zeros(problem.n_items), np.arange(problem.n_items), np.ones(1))
+
+
+def _propose(state: _State, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
+    order = state.lists[served % len(state.lists)]
+    if candidates is None:
+        for position in range(len(order)):
+            sequence[position] = order[position]
+    else:
+        clear(state.preference)
+        for position in range(len(order)):
+            state.preference[order[position]] = len(order) - position
+        rank_candidates(candidates, state.priority, state.preference, state.no_fatigue, sequence)
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:
@@ -33,7 +49,7 @@ class Logged(CompiledPolicy):
 
     def __init__(self, problem: Problem) -> None:
         assert problem.experience
-        super().__init__(problem, _State(problem.experience._logged.astype(np.uint32)))
+        super().__init__(problem, _state_of(problem, problem.experience._logged))
 
 
 class Static(CompiledPolicy):
@@ -43,4 +59,4 @@ class Static(CompiledPolicy):
 
     def __init__(self, problem: Problem) -> None:
         assert problem.experience
-        super().__init__(problem, _State(problem.experience._best()[None].astype(np.uint32)))
+        super().__init__(problem, _state_of(problem, problem.experience._best()[None]))

@@ -38,9 +38,10 @@ class Problem:
     Attributes:
         category: (N,) each item's category, numbered from 0.
         max_length: The longest sequence allowed: N if the world has no cap.
-        horizon: T, the number of users in the run.
+        horizon: T, the number of requests in the run: simulated users, or a log's pages.
         rng: The run's random generator. A policy that draws only from it is reproducible from the seed.
-        discount: (N,) the true fatigue discount f(h) if the policy sets `knows_discount`, and otherwise None.
+        discount: (N,) the fatigue discount f(h) if the policy sets `knows_discount`, and otherwise None. It is the
+            true one in a simulator, and an estimate on a log.
         experience: Estimates from the log if the policy sets `warm_start`, and otherwise None. It has the
             arrays `clicks`, `views` and `discount`; an item's relevance is about its clicks over its views.
 
@@ -116,15 +117,16 @@ class Policy(ABC):
         ...         self.clicks = np.ones(problem.n_items)
         ...         self.impressions = np.full(problem.n_items, 2.0)
         ...
-        ...     def propose(self):
-        ...         return np.argsort(-self.clicks / self.impressions)[: self.problem.max_length]
+        ...     def propose(self, candidates):
+        ...         rates = self.clicks[candidates] / self.impressions[candidates]
+        ...         return candidates[np.argsort(-rates)][: self.problem.max_length]
         ...
         ...     def learn(self, shown, clicked):
         ...         self.impressions[shown] += 1
         ...         self.clicks[shown] += clicked
         >>> policy = Greedy(fadcm.Problem(np.array([0, 1]), 2, 1000, np.random.default_rng(0)))
         >>> policy.learn(np.array([0, 1]), np.array([False, True]))
-        >>> policy.propose().tolist()
+        >>> policy.propose(np.array([0, 1])).tolist()
         [1, 0]
     """
 
@@ -136,18 +138,25 @@ class Policy(ABC):
         self.problem = problem
 
     @abstractmethod
-    def propose(self) -> Sequence[int] | np.ndarray:
-        """Choose the list for the next user.
+    def propose(self, candidates: Sequence[int] | np.ndarray | None = None) -> Sequence[int] | np.ndarray:
+        """Choose the list for the next request.
+
+        A subclass may leave out `candidates`. It then orders the whole catalogue, and on a log each page shows its
+        candidates in that order.
+
+        Args:
+            candidates: The item indices to choose among, in increasing order: all items in a simulator, and a
+                page's items on a log. None means all items.
 
         Returns:
-            Distinct item indices in the order to show them: at least one, and at most `problem.max_length`.
+            Distinct candidates in the order to show them: at least one, and at most `problem.max_length`.
 
         Example:
             >>> import numpy as np
             >>> import fadcm
             >>> problem = fadcm.Problem(np.array([0, 0, 1]), 2, 1000, np.random.default_rng(0))
-            >>> len(fadcm.make_policy("random", problem).propose())
-            2
+            >>> sorted(fadcm.make_policy("random", problem).propose([0, 2]).tolist())
+            [0, 2]
         """
 
     @abstractmethod

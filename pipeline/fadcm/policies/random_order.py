@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fadcm._jit import inlined, random_bits, uniform
+from fadcm.policies._candidates import Candidates, item_at
 from fadcm.policies._compiled import CompiledPolicy, random_key, register
 from fadcm.policies.interface import Problem
 
@@ -16,17 +17,17 @@ class _State(NamedTuple):
 
 
 @inlined
-def shuffle(key: np.ndarray, served: int, sequence: np.ndarray) -> None:
-    """Write a uniformly random order of the items (Fisher-Yates, inside out)."""
+def shuffle(key: np.ndarray, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
+    """Write a uniformly random order of the candidates (Fisher-Yates, inside out)."""
     stream = random_bits(key[0], served)
-    for item in range(len(sequence)):
-        position = int(uniform(stream, item) * (item + 1))
-        sequence[item] = sequence[position]
-        sequence[position] = item
+    for index in range(len(sequence)):
+        position = int(uniform(stream, index) * (index + 1))
+        sequence[index] = sequence[position]
+        sequence[position] = item_at(candidates, index)
 
 
-def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
-    shuffle(state.key, served, sequence)
+def _propose(state: _State, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
+    shuffle(state.key, served, candidates, sequence)
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:

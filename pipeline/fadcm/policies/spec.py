@@ -12,6 +12,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, cast
 
@@ -67,6 +68,14 @@ class Spec:
         return getattr(self.policy_class, "warm_start", False)
 
     @property
+    def takes_candidates(self) -> bool:
+        """Whether `propose` has a parameter for them: one of that name, or a required one."""
+        first = next(islice(inspect.signature(self.policy_class.propose).parameters.values(), 1, None), None)
+        if first is None or first.kind not in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD):
+            return False
+        return first.name == "candidates" or first.default is first.empty
+
+    @property
     def family(self) -> str:
         """The algorithm's name. Policies of one family differ only in their parameters or in a warm start."""
         source = Thompson if self.source is WarmThompson else self.source
@@ -79,9 +88,24 @@ class Spec:
         return dict(getattr(self.policy_class, "search", {}))
 
     @property
+    def is_tuned(self) -> bool:
+        """Whether any parameter is still to be found by tuning."""
+        return TUNED in self.parameters.values()
+
+    @property
     def defaults(self) -> dict[str, Any]:
         _, *keywords = inspect.signature(self.policy_class).parameters.values()
         return {word.name: word.default for word in keywords if word.default is not word.empty}
+
+    @property
+    def parameter_text(self) -> str:
+        """The parameter values, defaults included."""
+        values = self.defaults | self.parameters
+        shown = {name: value for name, value in values.items() if value is not None and value is not False}
+        return ", ".join(
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in shown.items()
+        )
 
     def with_parameters(self, parameters: dict[str, Any]) -> Spec:
         return replace(self, parameters=self.parameters | parameters)

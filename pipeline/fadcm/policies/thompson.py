@@ -20,7 +20,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fadcm._jit import inlined, random_bits
-from fadcm.model.ranking import Ranker, rank
+from fadcm.model.ranking import Ranker
+from fadcm.policies._candidates import Candidates, item_at, rank_among, used_length
 from fadcm.policies._compiled import CompiledPolicy, at_least, random_key, ranker_for, register
 from fadcm.policies._pooling import MAX_POSITIONS, Beliefs, discount_variation, new_beliefs, observe, refit
 from fadcm.policies.interface import Problem
@@ -86,36 +87,49 @@ def _third_best(beliefs: Beliefs, sequence: np.ndarray) -> float:
     return beliefs.mean[sequence[last]] * beliefs.discount[category_count]
 
 
-def _propose(state: _State, served: int, sequence: np.ndarray) -> None:
+@inlined
+def _fill_positions(state: _State, sequence: np.ndarray) -> None:
+    """Move the best items to the most examined positions."""
+    filled = 0
+    for position in state.positions:
+        if position < len(sequence):
+            state.ranked[position] = sequence[filled]
+            filled += 1
+    for position in range(filled):
+        sequence[position] = state.ranked[position]
+
+
+def _propose(state: _State, served: int, candidates: Candidates | None, sequence: np.ndarray) -> None:
     beliefs = state.beliefs
     discount = state.drawn_discount
-    if served >= state.next_refit[0]:
+    is_due = served >= state.next_refit[0]
+    if is_due:
         state.next_refit[0] = served + 5 + served // 50
         refit(beliefs)
-        rank(state.ranker, beliefs.mean, beliefs.discount, sequence)
-        state.top[0] = _third_best(beliefs, sequence)
         _order_positions(beliefs, state.positions)
         for category_count in range(1, len(discount)):
             state.discount_spread[category_count] = _SPREAD_OF_F * discount_variation(beliefs, category_count)
+    if is_due or candidates is not None:
+        rank_among(candidates, state.ranker, beliefs.mean, beliefs.discount, sequence)
+        state.top[0] = _third_best(beliefs, sequence[: used_length(candidates, sequence)])
     stream = random_bits(state.key[0], served)
     spread = state.spread * max(0.0, 1 - served / state.horizon) ** _NARROWING
-    for item in range(len(sequence)):
+    for index in range(len(sequence)):
+        item = item_at(candidates, index)
         state.draw[item] = _variate(state, stream, item)
     third = state.top[0]
-    for item in range(len(sequence)):
+    for index in range(len(sequence)):
+        item = item_at(candidates, index)
         mean = beliefs.mean[item]
         draw = mean * _factor(state.draw[item], spread * beliefs.variation[item])
         top = max(mean, third)
         state.draw[item] = min(draw, top + _SCALE_AT_TOP * (draw - top))
-    for_f = _variate(state, stream, len(sequence))  # one variate for all same-category counts
-    for category_count in range(1, len(discount)):
+    for_f = _variate(state, stream, len(state.draw))  # one variate for all same-category counts
+    for category_count in range(1, used_length(candidates, discount)):
         f = beliefs.discount[category_count] * _factor(for_f, spread * state.discount_spread[category_count])
         discount[category_count] = min(f, discount[category_count - 1])
-    rank(state.ranker, state.draw, discount, sequence)
-    for position in range(len(state.positions)):
-        state.ranked[state.positions[position]] = sequence[position]
-    for position in range(len(state.positions)):
-        sequence[position] = state.ranked[position]
+    rank_among(candidates, state.ranker, state.draw, discount, sequence)
+    _fill_positions(state, sequence)
 
 
 def _learn(state: _State, shown: np.ndarray, category_count: np.ndarray, clicked: np.ndarray) -> None:

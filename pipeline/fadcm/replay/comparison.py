@@ -15,7 +15,15 @@ from fadcm.model.world import World
 from fadcm.policies.interface import Policy
 from fadcm.policies.spec import NEEDS_A_LOG, Spec
 from fadcm.replay import tuning
-from fadcm.replay.engine import ExperienceFactory, Purpose, checkpoints, make_runs, play_all
+from fadcm.replay.engine import (
+    ExperienceFactory,
+    Purpose,
+    Trials,
+    checkpoints,
+    for_purpose,
+    make_runs,
+    play_all,
+)
 from fadcm.replay.lineup import line_up
 from fadcm.replay.statistics import curve_table, mean_interval, paired_differences
 from fadcm.replay.verdict import verdict_of
@@ -127,14 +135,14 @@ def run_comparison(
         require_cold(specs)
     arrays = world._arrays()
     runs = make_runs([arrays], settings.seed, Purpose.REPORT, settings.runs, make_experience)
-    specs, trials = tuning.tune(specs, runs, settings.horizon, runner)
+    specs, trials = tuning.tune(specs, Trials(for_purpose(runs, Purpose.TUNING), settings.horizon, runner))
     curves = play_all(specs, runs, settings.horizon, runner)
     names = [spec.typed for spec in specs]
     finals = curves[:, :, -1]
     best = runs[0].best
     regret = (
         pl.DataFrame(
-            {"policy": names, "label": labels, "parameters": [_parameter_text(spec) for spec in specs]}
+            {"policy": names, "label": labels, "parameters": [spec.parameter_text for spec in specs]}
         )
         .hstack(mean_interval(finals.T))
         .with_columns(share=pl.col("mean") / (best * settings.horizon) if best else pl.lit(None, pl.Float64))
@@ -179,16 +187,6 @@ def require_cold(specs: Sequence[Spec]) -> None:
     """Raise InputError if any policy needs a warm start from a log."""
     if warm := [spec.typed for spec in specs if spec.warm_start]:
         raise InputError(f"policy {warm[0]}: {NEEDS_A_LOG}")
-
-
-def _parameter_text(spec: Spec) -> str:
-    """The policy's parameter values, defaults included, as text."""
-    values = spec.defaults | spec.parameters
-    shown = {name: value for name, value in values.items() if value is not None and value is not False}
-    return ", ".join(
-        f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
-        for name, value in shown.items()
-    )
 
 
 def win_shares(

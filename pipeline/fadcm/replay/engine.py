@@ -91,7 +91,7 @@ def _serve(
     """Serve one user for each row of `sequences`, and write the proposed list into that row."""
     history, category_count, clicked = scratch
     for row in range(len(sequences)):
-        propose(state, first + row, sequences[row])
+        propose(state, first + row, None, sequences[row])
         offered = sequences[row][: world.length]
         seen = visit(world, offered, key, first + row, history, clicked)
         restore(history, world.request.shown)
@@ -115,11 +115,13 @@ def _compiled_rewards(
 
 
 def _python_rewards(
-    policy: Policy, world: WorldArrays, key: np.uint64, horizon: int, stride: int
+    spec: Spec, policy: Policy, world: WorldArrays, key: np.uint64, horizon: int, stride: int
 ) -> Iterator[np.ndarray]:
     buffers = buffers_for(world)
+    takes_candidates = spec.takes_candidates
     for user in range(horizon):
-        offered = checked(policy.propose(), world.items, world.length)
+        proposed = policy.propose(np.arange(world.items)) if takes_candidates else policy.propose()
+        offered = checked(proposed, world.items, world.length)
         clicked = simulate(world, offered, key, user)
         policy.learn(offered[: len(clicked)].astype(np.int64), clicked)
         if user % stride == 0:
@@ -160,7 +162,7 @@ def play(spec: Spec, run: Run, horizon: int) -> np.ndarray:
     if spec.built_in and isinstance(policy, CompiledPolicy):
         return _curve(_compiled_rewards(policy, world, key, horizon, stride), best, horizon, stride)
     with as_input_error(f"policy {spec.typed}"):
-        return _curve(_python_rewards(policy, world, key, horizon, stride), best, horizon, stride)
+        return _curve(_python_rewards(spec, policy, world, key, horizon, stride), best, horizon, stride)
 
 
 @dataclass(frozen=True)
@@ -192,3 +194,18 @@ def play_all(
         for target, result in zip(targets, runner.map(label, _play_job, jobs, at_once), strict=True):
             curves[target] = result
     return curves
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Runs in a simulator, as `tuning.tune` takes them."""
+
+    runs: Sequence[Run]
+    horizon: int
+    runner: Runner
+
+    def regrets(self, specs: Sequence[Spec], runs: slice, label: str) -> np.ndarray:
+        return play_all(specs, self.runs[runs], self.horizon, self.runner, label)[:, :, -1]
+
+    def try_out(self, spec: Spec) -> None:
+        play(spec, self.runs[0], horizon=100)

@@ -16,7 +16,7 @@ from fadcm.model.request import catalogue_request
 from fadcm.model.terms.fatigue import exponential_discount
 from fadcm.policies.spec import parse
 from fadcm.replay import lineup
-from fadcm.replay.engine import Purpose, checkpoints, make_runs, play_all
+from fadcm.replay.engine import Purpose, Trials, checkpoints, make_runs, play_all
 from fadcm.replay.statistics import curve_table, paired_differences
 from fadcm.replay.tuning import tune
 from fadcm.runner import Runner
@@ -131,7 +131,7 @@ def experiment_three(settings: Settings, runner: Runner) -> tuple[pl.DataFrame, 
     seed = settings.seed
     specs, labels = lineup.line_up((), settings.tune)
     trials = make_runs(case.worlds(settings.runs, seed, Purpose.TUNING), seed, Purpose.TUNING)
-    specs, _ = tune(specs, trials, settings.horizon, runner)
+    specs, _ = tune(specs, Trials(trials, settings.horizon, runner))
     runs = make_runs(case.worlds(settings.runs, seed, Purpose.REPORT), seed, Purpose.REPORT)
     played = play_all(specs, runs, settings.horizon, runner, "Experiment III")
     names = [spec.typed for spec in specs]

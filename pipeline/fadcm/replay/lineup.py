@@ -14,6 +14,8 @@ FITTED_BENCHMARK = "explore-then-exploit:beta=12"
 TUNED_BENCHMARK = "explore-then-exploit:beta=tuned"
 TUNED_FA_DCM = "fa-dcm:radius=tuned,alpha=tuned"
 
+_IMITATION = "Imitation of the logged order (not your ranker)"
+
 STANDARD = {
     "fa-dcm": "FA-DCM as printed",
     FITTED_FA_DCM: "FA-DCM, fitted to the paper",
@@ -27,7 +29,7 @@ STANDARD = {
     "thompson:spread=tuned": "Thompson sampling, tuned",
 }
 _FROM_THE_LOG = {
-    "logged": "The logged order",
+    "logged": _IMITATION,
     "static": "The recommended list, fixed",
     "warm-thompson": "Thompson sampling, warm start",
 }
@@ -51,13 +53,15 @@ def line_up(
 
 
 def _label(spec: Spec) -> str:
+    if spec.family == "logged":
+        return _IMITATION
     name = (
         spec.typed.rpartition("/")[2]
         if isinstance(spec.source, tuple) and "=" not in spec.typed
         else spec.typed
     )
     notes = {
-        "tuned": TUNED in spec.parameters.values() and TUNED not in name,
+        "tuned": spec.is_tuned and TUNED not in name,
         "fitted to the paper": name in (FITTED_FA_DCM_P, FITTED_FA_DCM, FITTED_BENCHMARK),
         "given f": spec.knows_discount,
         "warm start": spec.warm_start and not spec.built_in,

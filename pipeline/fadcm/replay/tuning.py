@@ -10,15 +10,13 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count, islice
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.policies.spec import TUNED, Spec
-from fadcm.replay.engine import Purpose, Run, for_purpose, play, play_all
-from fadcm.runner import Runner
 
 _LEVELS = 11  # of the lattice; a prime, so each axis gets every level once
 _STRIDES = (1, 4, 5, 2, 3, 7, 8, 9)
@@ -31,6 +29,16 @@ _ROUNDS = (
 )  # for each round: new settings, best settings carried over, and total runs of each
 CANDIDATES = sum(new for new, _, _ in _ROUNDS)
 _Point = tuple[float, ...]  # 0 and 1 are the ends of each range, on a log scale
+
+
+class Trials(Protocol):
+    """Runs that are kept for tuning: in a simulator, or on some of a log's users."""
+
+    def regrets(self, specs: Sequence[Spec], runs: slice, label: str) -> np.ndarray:
+        """(specs, runs) each policy's regret in these runs."""
+
+    def try_out(self, spec: Spec) -> None:
+        """Run the policy briefly. Raises InputError if it refuses its parameters."""
 
 
 @dataclass
@@ -80,42 +88,37 @@ class _Search:
             for move in (*np.eye(len(here)), *-np.eye(len(here))):
                 yield tuple(here + move * step / 2**shrunk)
 
-    def newcomers(self, wanted: int, run: Run) -> list[_Point]:
+    def newcomers(self, wanted: int, trials: Trials) -> list[_Point]:
         """Up to `wanted` untried settings: from the lattice at first, and later around the best one."""
         points = self._around(self.leaders()[0]) if self.regrets else self._lattice()
         fresh = (point for point in points if point not in self.regrets)
-        return list(islice(filter(lambda point: self._is_allowed(point, run), islice(fresh, 50)), wanted))
+        return list(islice(filter(lambda point: self._is_allowed(point, trials), islice(fresh, 50)), wanted))
 
-    def _is_allowed(self, point: _Point, run: Run) -> bool:
+    def _is_allowed(self, point: _Point, trials: Trials) -> bool:
         """Whether the policy accepts the setting. It may refuse one outside its search range."""
         if min(point) < 0 or max(point) > 1:
             try:
-                play(self.at(point), run, horizon=100)
+                trials.try_out(self.at(point))
             except InputError:
                 return False
         return True
 
 
-def tune(
-    specs: Sequence[Spec], runs: Sequence[Run], horizon: int, runner: Runner
-) -> tuple[list[Spec], pl.DataFrame]:
+def tune(specs: Sequence[Spec], trials: Trials) -> tuple[list[Spec], pl.DataFrame]:
     """The specs with their best settings filled in, and a table of every setting's mean regret."""
-    searches = {at: _Search(spec) for at, spec in enumerate(specs) if TUNED in spec.parameters.values()}
-    runs = for_purpose(runs, Purpose.TUNING)
+    searches = {at: _Search(spec) for at, spec in enumerate(specs) if spec.is_tuned}
     for number, (new, leaders, most) in enumerate(_ROUNDS if searches else ()):
-        trials = [
+        settings = [
             (search, point)
             for search in searches.values()
-            for point in [*search.leaders()[:leaders], *search.newcomers(new, runs[0])]
+            for point in [*search.leaders()[:leaders], *search.newcomers(new, trials)]
         ]
         label = f"Tuning, round {number + 1} of {len(_ROUNDS)}"
-        had = [len(search.regrets.setdefault(point, [])) for search, point in trials]
+        had = [len(search.regrets.setdefault(point, [])) for search, point in settings]
         for done in sorted(set(had)):
-            due = [trial for trial, runs_had in zip(trials, had, strict=True) if runs_had == done]
-            played = play_all(
-                [search.at(point) for search, point in due], runs[done:most], horizon, runner, label
-            )
-            for (search, point), regrets in zip(due, played[:, :, -1].tolist(), strict=True):
+            due = [setting for setting, runs_had in zip(settings, had, strict=True) if runs_had == done]
+            played = trials.regrets([search.at(point) for search, point in due], slice(done, most), label)
+            for (search, point), regrets in zip(due, played.tolist(), strict=True):
                 search.regrets[point] += regrets
     rows = [
         (
