@@ -1,6 +1,6 @@
 """Replay on synthetic shuffled logs, against the truth: python -m benchmarks.log_replay [LOGS [FIRST_SEED]].
 
-There are two truths: the exact value of the pages that a policy proposed in the replay, and its value when it runs live.
+There are two truths: the exact value of the pages that a policy proposed in the replay, and its value when live.
 """
 
 import sys

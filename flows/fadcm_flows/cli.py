@@ -88,7 +88,7 @@ def _execute(
 
 
 @app.command()
-@with_settings(READING, ESTIMATING, TESTING, REPLAYING, RUNNING)
+@with_settings(READING, ESTIMATING, TESTING, REPLAYING, "top", RUNNING)
 def run(
     settings: Settings,
     logs: Annotated[list[str] | None, _LOGS] = None,
@@ -117,7 +117,9 @@ def estimate(
 
 
 @app.command()
-@with_settings(READING, EVALUATING, TESTING, "randomized", "gap", "log_end", "window", RUNNING)
+@with_settings(
+    READING, EVALUATING, TESTING, "randomized", "gap", "log_end", "window", "policies", "tune", RUNNING
+)
 def evaluate(
     settings: Settings,
     logs: Annotated[list[str], _LOGS],
@@ -127,7 +129,7 @@ def evaluate(
 ) -> None:
     """Off-policy evaluation of a ranking on shuffled pages, or of a policy on a log with propensities.
 
-    With --column arm=NAME, read the A/B test in the log.
+    With --policy, replay bandits on the shuffled pages. With --column arm=NAME, read the A/B test in the log.
     """
     _execute("evaluate", logs, settings, as_json, no_prefect, dask)
 
@@ -200,7 +202,7 @@ def synth(
 
 
 @app.command()
-@with_settings(READING, ESTIMATING, TESTING, REPLAYING, RUNNING, SERVING)
+@with_settings(READING, ESTIMATING, TESTING, REPLAYING, "top", RUNNING, SERVING)
 def serve(
     settings: Settings,
     logs: Annotated[list[str], _LOGS],

@@ -39,7 +39,7 @@ def briefs(summary: Summary) -> Iterator[Brief]:
             if found.value is not None or not name.endswith("_examined")
         ]
         yield Brief("Estimates" + tag, ["Estimate", "Value", "95% CI"], rows)
-    if summary.command == "evaluate" and (result := summary.evaluation):
+    if summary.command == "evaluate" and (result := summary.evaluation) and not result.is_only_replay:
         rows = [
             [name, significant(found.value), f"{significant(found.low)} to {significant(found.high)}"]
             for key, name in EVALUATIONS.items()
@@ -49,6 +49,14 @@ def briefs(summary: Summary) -> Iterator[Brief]:
             f"{result.outcome.capitalize()} per {result.unit}{tag}",
             ["Estimate", "Value", "95% CI"],
             rows,
+        )
+    if summary.evaluation and summary.evaluation.policies:
+        rows = [
+            [row.label, number(row.value, 3), interval(row, 3), number(row.regret.value, 3)]
+            for row in summary.evaluation.policies.values()
+        ]
+        yield Brief(
+            "Replay on the log" + tag, ["Policy", "Clicks per page", "95% CI", "Regret per page"], rows
         )
     if test := summary.experiment:
         rows = [

@@ -184,12 +184,13 @@ class Settings(BaseModel):
         None,
         ge=1,
         le=_MAX_COUNT,
-        description="Count clicks in this many top positions of each page; default: all",
+        description="Count clicks in this many top positions of each shuffled page; default: all, and in run at most 5",
     )
 
     policies: tuple[str, ...] = Field(
         (),
-        description="Policies to compare, each NAME[:key=value,...] or file.py:Class; default: the standard set",
+        description="Policies to compare, each NAME[:key=value,...] or file.py:Class; "
+        "default: the standard set, and none in evaluate",
     )
     horizon: int = Field(
         10_000, ge=1, le=_MAX_COUNT, description="Number of simulated users in each replay run"
@@ -337,6 +338,16 @@ class Settings(BaseModel):
     def named_groupings(self) -> tuple[str, ...]:
         """An empty name only silences the suggestion of a grouping."""
         return tuple(filter(None, dict.fromkeys(self.groupings)))
+
+    @property
+    def has_shuffled_pages(self) -> bool:
+        """Whether all pages are declared to be shuffled, or a column marks those that are."""
+        return self.randomized or bool(self.columns.get("randomized"))
+
+    @property
+    def replays_on_log(self) -> bool:
+        """Whether `evaluate` replays policies."""
+        return bool(self.policies) and self.has_shuffled_pages
 
     @property
     def gap_us(self) -> int:

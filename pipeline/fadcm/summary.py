@@ -172,6 +172,38 @@ class Recommended(BaseModel):
     ab_test_users: int | None  # in both arms together
 
 
+class ReplayedPolicy(BaseModel):
+    """A policy's clicks per page when it is replayed on the log, with their 95% CI."""
+
+    value: float
+    low: float | None
+    high: float | None
+    regret: Estimated  # per page, against the best fixed ranking
+    label: str
+    parameters: str
+    family: str
+
+
+class LogReplay(BaseModel):
+    """How the policies were replayed on the log's shuffled pages, and what came of it."""
+
+    top: int
+    pages: int
+    scored_pages: int  # the others were kept for tuning
+    users: int
+    share: float  # of the log's users
+    orders: int  # of the users
+    best_fixed: Estimated  # clicks per page of the best fixed ranking, learned on other users
+    logged: Estimated  # and of the shuffled order
+    adjusted_feedback: float  # the share of the click flags given to the policies that differ from the log
+    winner: str | None
+    runner_up: str | None  # the best policy's closest rival
+    simulators_best: str | None = (
+        None  # in `run`: the replayed policy with the least regret in the fitted simulator
+    )
+    beaten_by: str | None = None  # a policy of another family that earns significantly more than that one
+
+
 class Evaluation(BaseModel):
     """Off-policy estimates, in clicks (or reward) per page over the first `top` positions, or per row."""
 
@@ -194,6 +226,13 @@ class Evaluation(BaseModel):
     trusted: Literal["doubly_robust", "shrunk", "cascade"] = "doubly_robust"  # the headline's estimate
     trusted_difference: Estimated | None = None  # that one minus logged
     out_of_range: dict[str, float] = {}  # the estimates that were clipped, with their unclipped values
+    policies: dict[str, ReplayedPolicy] = {}  # by policy as typed, best first
+    replay: LogReplay | None = None
+
+    @property
+    def is_only_replay(self) -> bool:
+        """Whether policies were replayed, and no ranking was evaluated."""
+        return self.replay is not None and self.ips.value is None
 
     @property
     def best(self) -> Estimate:

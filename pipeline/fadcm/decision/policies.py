@@ -12,12 +12,15 @@ def comparison_verdict(verdict: str, too_noisy: str | None) -> str:
     return f"There is no winner to name: {too_noisy}." if too_noisy else verdict
 
 
-def winner(best: str | None, too_noisy: str | None, family_by_rank: Mapping[str, str]) -> str | None:
+def winner(
+    best: str | None, too_noisy: str | None, family_by_rank: Mapping[str, str], is_contradicted: bool = False
+) -> str | None:
     """The `best` policy in the fitted simulator, if its family also has the least regret over posterior draws.
 
     `family_by_rank` gives each policy's family, ordered by regret over those draws. It is empty if there were none.
+    There is no winner if it `is_contradicted` by replay on the log.
     """
-    if best is None or too_noisy:
+    if best is None or too_noisy or is_contradicted:
         return None
     families = list(family_by_rank.values())
     return best if not families or families[0] == family_by_rank[best] else None
@@ -58,3 +61,14 @@ def beaten_by(policy: str, families: Mapping[str, str], leads: Mapping[str, Esti
     """
     rivals = (other for other, family in families.items() if family != families[policy])
     return next((other for other in rivals if (leads[other].low or 0) > 0), None)
+
+
+def runner_up(families: Mapping[str, str], leads: Mapping[str, Estimate]) -> tuple[str | None, bool]:
+    """The closest rival of the best policy on the log, and whether all rivals earn significantly less.
+
+    The arguments are those of `beaten_by`, for the best policy. A single family's settings compete with each other.
+    """
+    best, *others = families
+    rivals = [other for other in others if families[other] != families[best]] or others
+    tied = [other for other in rivals if not (leads[other].high or 0) < 0]
+    return next(iter(tied or rivals), None), bool(rivals) and not tied

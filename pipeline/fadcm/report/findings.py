@@ -13,6 +13,7 @@ from fadcm.report.decision import about_diversified_pages, reranker_lift
 from fadcm.report.experiment import about_the_arms, verdict
 from fadcm.report.fatigue_findings import about_exit_fatigue, about_fatigue, about_frequency, about_groupings
 from fadcm.report.labels import simulator
+from fadcm.report.log_replay import about_the_replay, against_the_simulator
 from fadcm.report.numbers import number, percent
 from fadcm.report.off_policy import about_the_policy
 from fadcm.settings import Settings
@@ -27,7 +28,11 @@ _CONTINUING = {  # by what was compared: the event, and the controls
 
 def findings(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> list[str]:
     if summary.command == "evaluate":
-        found = list(about_the_policy(summary.evaluation)) if summary.evaluation else []
+        found: list[str] = []
+        if (evaluation := summary.evaluation) and evaluation.replay:
+            found += about_the_replay(evaluation, tables)
+        if evaluation and not evaluation.is_only_replay:
+            found += about_the_policy(evaluation)
         if test := summary.experiment:
             found += verdict(test) if test.decides else about_the_arms(test)
         return found
@@ -73,6 +78,9 @@ def findings_by_topic(summary: Summary, tables: Mapping[str, pl.DataFrame]) -> d
         found["Groupings"] = about_groupings(summary.groupings, summary.grounds.grouping, evidence)
     found["Simulator"] = summary.check.verdict
     found["Policies"] = _about_the_comparison(summary)
+    if summary.evaluation and summary.evaluation.replay:
+        on_log = against_the_simulator(summary.evaluation, tables)
+        found["Policies"] = " ".join(filter(None, [found["Policies"], on_log]))
     return {topic: sentence for topic, sentence in found.items() if sentence}
 
 

@@ -21,7 +21,7 @@ def unit_of(found: Evaluation) -> str:
     return f"{found.outcome} per {found.unit}" + (f" in the first {found.top} positions" if found.top else "")
 
 
-def _with_interval(found: Estimate, unit: str = "") -> str:
+def with_interval(found: Estimate, unit: str = "") -> str:
     value = f"{significant(found.value)} {unit}".strip()
     if found.low is None:
         return value
@@ -46,7 +46,7 @@ def about_the_simulator(found: Evaluation, where: str) -> str:
     outcome = "is contradicted by" if contradicts(predicted, measured) else "agrees with"
     return (
         f"{where}, the simulator {outcome} the off-policy estimate: it predicts "
-        f"{significant(predicted.value)} {unit_of(found)}, against {_with_interval(measured)}."
+        f"{significant(predicted.value)} {unit_of(found)}, against {with_interval(measured)}."
     )
 
 
@@ -60,14 +60,14 @@ def about_the_policy(found: Evaluation) -> Iterator[str]:
         "less": f"The new {subject} would earn less than the logged one",
     }[against_the_log(found.trusted_difference or found.difference, found.effective_clicks)]
     yield (
-        f"{opening}: {_with_interval(found.best, unit_of(found))}, against {significant(found.logged.value)}, "
+        f"{opening}: {with_interval(found.best, unit_of(found))}, against {significant(found.logged.value)}, "
         f"by {_ESTIMATORS[found.trusted]}."
     )
-    others = f"Inverse propensity scoring (IPS) gives {_with_interval(found.ips)}"
+    others = f"Inverse propensity scoring (IPS) gives {with_interval(found.ips)}"
     if found.trusted != "doubly_robust":
-        others = f"The plain doubly robust estimate is {_with_interval(found.doubly_robust)}. {others}"
+        others = f"The plain doubly robust estimate is {with_interval(found.doubly_robust)}. {others}"
     yield (
-        f"{others}, and self-normalised IPS {_with_interval(found.snips)}. "
+        f"{others}, and self-normalised IPS {with_interval(found.snips)}. "
         f"The effective sample size is {found.effective_sample_size:,.0f} rows."
     )
     if found.simulator.value is not None:

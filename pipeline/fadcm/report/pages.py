@@ -15,6 +15,7 @@ from fadcm.report import charts, experiment_iv, regret_charts
 from fadcm.report.canvas import Chart, render
 from fadcm.report.findings import about_the_backtest, comparison_notes, findings_by_topic
 from fadcm.report.labels import simulator
+from fadcm.report.log_replay import replay_sentences
 from fadcm.report.off_policy import about_the_simulator
 from fadcm.report.templating import TEMPLATES
 from fadcm.settings import Settings
@@ -57,10 +58,13 @@ def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: 
             curves, regret = (tables[table].filter(world=name) for table in ("regret_curves", "regret"))
             draw = partial(regret_charts.regret_curves, curves, regret)
             yield Chart(f"regret_{name}", f"Regret in {simulator(name)}", draw)
-    if summary.evaluation:
-        yield Chart(
-            "evaluation", "Off-policy estimates, 95% CI", partial(charts.evaluation, summary.evaluation)
+    if (found := summary.evaluation) and not found.is_only_replay:
+        yield Chart("evaluation", "Off-policy estimates, 95% CI", partial(charts.evaluation, found))
+    if found and found.replay:
+        draw = partial(
+            regret_charts.learning_curves, tables["replay_curves"], tables["replay_policies"], found.replay
         )
+        yield Chart("learning_curves", "Learning on the log's shuffled pages", draw)
     if summary.experiment and tables["experiment_days"]["value"].count():
         draw = partial(charts.lift_by_day, summary.experiment, tables["experiment_days"])
         yield Chart("experiment", "Lift so far, always-valid 95% CI", draw)
@@ -70,7 +74,7 @@ def _run_charts(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: 
 
 def _sentences(summary: Summary, tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict[str, str]:
     """Those that only the page has, keyed by where they go."""
-    sentences = comparison_notes(summary, tables, settings)
+    sentences = comparison_notes(summary, tables, settings) | replay_sentences(summary, tables)
     if summary.grounds and summary.grounds.backtest:
         sentences["backtest"] = about_the_backtest(summary.grounds.backtest)
     if summary.evaluation:
@@ -112,6 +116,8 @@ def report_page(
     name = "report" if summary.estimates else summary.command
     if name == "evaluate" and not summary.evaluation:
         name = "ab_test"
+    elif name == "evaluate" and summary.evaluation and summary.evaluation.is_only_replay:
+        name = "policies"
     return TEMPLATES.get_template("preview.html" if is_preview else f"{name}.html").render(
         summary=summary,
         tables={name: table.to_dicts() for name, table in tables.items()},

@@ -1,4 +1,4 @@
-"""The figures of cumulative regret."""
+"""The figures of cumulative regret, and of learning on a log."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from fadcm import published
 from fadcm.report.canvas import COLOURS, DASHES, GREY, line_with_band, style
+from fadcm.summary import LogReplay
 
 MAX_CURVES = len(COLOURS)
 
@@ -24,16 +25,31 @@ def _regret_axes(axes: Axes) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(5))
 
 
-def regret_curves(curves: pl.DataFrame, regret: pl.DataFrame, axes: Axes) -> None:
-    """With many policies, only each family's best, in the same style in every simulator. The worst is listed first."""
-    key = "family" if len(regret) > MAX_CURVES and "family" in regret else "policy"
+def _policy_lines(
+    curves: pl.DataFrame, ranked: pl.DataFrame, x: str, y: str, axes: Axes, is_rising: bool
+) -> None:
+    """With many policies, only each family's best, in the same style in every chart. The highest is listed first."""
+    key = "family" if len(ranked) > MAX_CURVES and "family" in ranked else "policy"
     styled = (
-        curves.join(regret, on="policy", maintain_order="left")[key].unique(maintain_order=True).to_list()
+        curves.join(ranked, on="policy", maintain_order="left")[key].unique(maintain_order=True).to_list()
     )
-    for row in regret.unique(key, keep="first", maintain_order=True).reverse().to_dicts():
+    shown = ranked.unique(key, keep="first", maintain_order=True)
+    for row in (shown.reverse() if is_rising else shown).to_dicts():
         rows = curves.filter(policy=row["policy"])
-        line_with_band(axes, rows["users"], rows, "mean", row["label"], **style(styled.index(row[key])))
+        line_with_band(axes, rows[x], rows, y, row["label"], **style(styled.index(row[key])))
+
+
+def regret_curves(curves: pl.DataFrame, regret: pl.DataFrame, axes: Axes) -> None:
+    _policy_lines(curves, regret, "users", "mean", axes, is_rising=True)
     _regret_axes(axes)
+
+
+def learning_curves(curves: pl.DataFrame, values: pl.DataFrame, replay: LogReplay, axes: Axes) -> None:
+    axes.axhline(replay.best_fixed.value or 0, color=GREY, linewidth=1, label="Best fixed ranking")
+    _policy_lines(curves, values, "pages", "value", axes, is_rising=False)
+    axes.set(xlabel="Pages replayed", ylabel="Clicks per page", xlim=(0, replay.pages))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
 
 
 def _published_marker(axes: Axes, regret: float, colour: str) -> None:

@@ -88,7 +88,8 @@ def run(logs: Logs = (), config: Path | str | None = None, **settings: Any) -> R
     """Do all that `estimate` does, then compare bandit policies in the simulators built from the log.
 
     This is the paper's Experiment IV. There are two simulators: the paper's model, and the fitted model with
-    any further terms that the log supports.
+    any further terms that the log supports. If the log has enough shuffled pages, the policies are also replayed
+    on those.
 
     Args:
         logs: A file, a folder, an object store address, a data frame (Polars, pandas, Arrow, DuckDB or a
@@ -120,9 +121,9 @@ def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> R
     """Estimate off-policy what another ranking or policy would have earned on the logged traffic.
 
     For a ranking, the log needs pages that were shown in random order: set `randomized`, and give a `ranking`
-    or a `score` column. For any other policy, the log needs the columns `propensity` and `target`: the
-    probabilities of each logged action under the logging policy and under the new one. With the role `arm`, it
-    reads the log's A/B test, and needs neither.
+    or a `score` column. On such pages, `policies` replays bandits that learn as they go. For any other policy, the
+    log needs the columns `propensity` and `target`: the probabilities of each logged action under the logging policy
+    and under the new one. With the role `arm`, it reads the log's A/B test, and needs neither.
 
     Args:
         logs: A file, a folder, an object store address, a data frame (Polars, pandas, Arrow, DuckDB or a
@@ -136,7 +137,8 @@ def evaluate(logs: Logs, config: Path | str | None = None, **settings: Any) -> R
 
     Returns:
         The finished run. `summary["evaluation"]` holds the estimates (IPS, SNIPS, doubly robust and others),
-            each with a 95% CI, and `summary["experiment"]` the A/B test's read-out.
+            each with a 95% CI, and the replayed policies under "policies". `summary["experiment"]` holds the
+            A/B test's read-out.
 
     Raises:
         InputError: The log or a setting is not valid, or the log has neither shuffled pages nor propensities.
@@ -183,6 +185,6 @@ def reproduce(config: Path | str | None = None, **settings: Any) -> Result:
 
 
 document_settings(estimate, Settings.model_fields, [*_READING, *_ESTIMATING, *_RUNNING])
-document_settings(run, Settings.model_fields, [*_READING, *_ESTIMATING, *_REPLAYING, *_RUNNING])
-document_settings(evaluate, Settings.model_fields, [*_EVALUATING, *_READING, *_RUNNING])
+document_settings(run, Settings.model_fields, [*_READING, *_ESTIMATING, *_REPLAYING, "top", *_RUNNING])
+document_settings(evaluate, Settings.model_fields, [*_EVALUATING, "policies", "tune", *_READING, *_RUNNING])
 document_settings(reproduce, Settings.model_fields, ["horizon", "runs", "tune", *_RUNNING])

@@ -14,6 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 from fadcm._files import code_digest, write_text
+from fadcm.errors import InputError
 from fadcm.reading.times import iso
 from fadcm.roles import Purpose
 from fadcm.settings import Settings
@@ -30,7 +31,7 @@ from fadcm.workflow import history
 from fadcm.workflow.compiler import Compiler
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.publications import Publications
-from fadcm.workflow.rankings import ranking_of
+from fadcm.workflow.rankings import NEEDS_SHUFFLING, ranking_of
 from fadcm.workflow.result import Result
 from fadcm.workflow.status import Recorder, attempt
 from fadcm.workflow.workspace import Workspace
@@ -43,7 +44,14 @@ def check_settings(command: str, settings: Settings) -> None:
     if command != "replay":
         settings.require_what_flags_depend_on()
         names_in_expressions(settings)
-    if command == "replay" or (command == "run" and settings.policies):
+    only_replays = settings.replays_on_log and not (
+        settings.ranking or {"score", "arm"} & {*settings.columns}
+    )
+    if (
+        command == "replay"
+        or (command == "run" and settings.policies)
+        or (command == "evaluate" and only_replays)
+    ):
         from fadcm.workflow import stages  # noqa: PLC0415
 
         stages.check_policies(command, settings)
@@ -173,11 +181,16 @@ def from_policy(logs: Sequence[Path | str], settings: Settings, driver: Driver) 
     with _locked_workspace("evaluate", logs, settings, driver) as workspace:
         ranking = ranking_of(settings, Anywhere())
         purpose: Purpose = "shuffled"
-        if ranking is None:
+        if ranking is None and not settings.replays_on_log:
             purpose = "experiment" if settings.columns.get("arm") else "weighted"
 
         def work() -> Path:
-            log = driver.stage("ingest", lambda: _ingest(logs, settings, driver, purpose))
+            try:
+                log = driver.stage("ingest", lambda: _ingest(logs, settings, driver, purpose))
+            except InputError as error:
+                if settings.policies and purpose == "weighted":
+                    raise InputError(NEEDS_SHUFFLING.format("--policy")) from error
+                raise
             return stages.on_policy(log, ranking, workspace, settings, driver)
 
         return _finish(_repairing(work, workspace, driver), workspace, settings, driver)

@@ -18,6 +18,7 @@ from fadcm.policies.spec import Spec
 from fadcm.replay.comparison import Comparison, run_comparison, win_shares
 from fadcm.replay.engine import ExperienceFactory
 from fadcm.replay.lineup import line_up
+from fadcm.replay.on_log.comparison import LogComparison
 from fadcm.replay.warm_start import LogEstimates
 from fadcm.store.cache import Cache
 from fadcm.store.checksums import drop_if_damaged
@@ -83,7 +84,9 @@ class Comparisons:
         self.builder.add_comparison(name, world, comparison := Comparison(**fields))
         return comparison
 
-    def on_log(self, worlds: Mapping[str, World], calibration: Calibration) -> None:
+    def on_log(
+        self, worlds: Mapping[str, World], calibration: Calibration, replayed: LogComparison | None
+    ) -> None:
         """Compare the policies in both simulators, and in draws from the fitted one's posterior."""
         settings = self.builder.settings
         paper = worlds["paper"]._arrays()
@@ -109,4 +112,4 @@ class Comparisons:
 
             inputs = drawn, estimates, comparison._specs
             shares = self._outcome("uncertainty", inputs, work)["shares"]
-        self.builder.add_winner(comparison, shares)
+        self.builder.add_winner(comparison, shares, replayed)

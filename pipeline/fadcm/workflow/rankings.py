@@ -13,6 +13,10 @@ from fadcm.settings import Settings
 from fadcm.store.filesystem import FileSystem
 from fadcm.store.scores import read_scores
 
+NEEDS_SHUFFLING = (
+    "{} needs pages whose order was shuffled. Say that they were with --randomized, or mark them with "
+    "--column randomized=NAME. If none were, show a small share of the pages in random order, and log them whole"
+)
 _HEAD = 4096  # bytes
 
 
@@ -33,20 +37,18 @@ def _reranker_in(path: Location, filesystem: FileSystem) -> Reranker | None:
 def ranking_of(settings: Settings, filesystem: FileSystem) -> Ranking | Reranker | None:
     """The ranking to evaluate, or None if the log's own propensity and target columns define the policy.
 
-    It is also None where only an A/B test is to be read.
+    It is also None where only policies are to be replayed, or only an A/B test is to be read.
     """
-    is_shuffled = settings.randomized or settings.columns.get("randomized")
+    is_shuffled = settings.has_shuffled_pages
     has_scores = settings.columns.get("score")
-    if settings.ranking is None and not has_scores and (settings.top or settings.randomized):
+    if not (settings.ranking or has_scores or settings.policies) and (settings.top or settings.randomized):
         raise InputError(
             "--top and --randomized go with --ranking FILE, a table of item and score, "
-            "or with --column score=NAME, a score for each row"
+            "with --column score=NAME, a score for each row, or with --policy POLICY, a bandit to replay"
         )
     if not is_shuffled and (settings.ranking or settings.top):
-        raise InputError(
-            f"{'--ranking' if settings.ranking else '--column score'} needs pages whose order was shuffled. "
-            "Say that they were with --randomized, or mark them with --column randomized=NAME"
-        )
+        flag = "--ranking" if settings.ranking else "--policy" if settings.policies else "--column score"
+        raise InputError(NEEDS_SHUFFLING.format(flag))
     if settings.columns.get("arm") and (settings.columns.get("propensity") or settings.columns.get("target")):
         raise InputError(
             "evaluate reads either an A/B test (--column arm) or propensities. Run it once for each"

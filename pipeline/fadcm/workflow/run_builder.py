@@ -20,6 +20,7 @@ from fadcm.experiments.read_out import ReadOut
 from fadcm.model.world import World
 from fadcm.proposals.reranker import LearnedReranker
 from fadcm.replay.comparison import Comparison, about_the_search
+from fadcm.replay.on_log.comparison import LogComparison
 from fadcm.replay.verdict import among_cold_starts
 from fadcm.report.decision import decision
 from fadcm.report.findings import findings
@@ -38,6 +39,7 @@ from fadcm.synthetic.marks import synthetic_notice
 from fadcm.workflow.ab_test import experiment_result
 from fadcm.workflow.analysis import Analysis
 from fadcm.workflow.evaluating import Evaluated
+from fadcm.workflow.log_replay import Replayed, check_simulator, with_replay
 from fadcm.workflow.publications import REPLAY_FILE, RERANKER_FILE
 from fadcm.workflow.summarising import recommendation_of, summarise
 
@@ -98,6 +100,18 @@ class RunBuilder:
         self.summary.log = evaluated.counts
         self.summary.warnings += evaluated.warnings
         self.summary.evaluation = evaluated.evaluation
+
+    def add_log_replay(self, replayed: Replayed) -> None:
+        summary = self.summary
+        summary.warnings += [warning for warning in replayed.warnings if warning not in summary.warnings]
+        if found := replayed.comparison:
+            summary.evaluation = with_replay(summary.evaluation, found)
+            self.tables |= {
+                "replay_policies": found.values,
+                "replay_differences": found.differences,
+                "replay_curves": found.curves,
+                "replay_tuning": found.tuning,
+            }
 
     def add_ab_test(self, found: ReadOut, predicted: Estimate | None) -> None:
         """For `evaluate`, where nothing else bears on the action."""
@@ -171,8 +185,21 @@ class RunBuilder:
             rows = frame.select(pl.repeat(name, len(frame)).alias("world"), pl.all())
             self.tables[table] = pl.concat([self.tables[table], rows]) if table in self.tables else rows
 
-    def add_winner(self, comparison: Comparison, shares: pl.DataFrame | None) -> None:
-        """From the comparison in the fitted simulator, and the win shares over any posterior draws."""
+    def _contradicted_family(self, comparison: Comparison, on_log: LogComparison | None) -> str | None:
+        """The family of the simulator's best replayed policy, if another beats that policy on the log."""
+        if on_log is None:
+            return None
+        evaluation = self.summary.evaluation
+        assert evaluation and evaluation.replay
+        favourite, rival = check_simulator(on_log, comparison.regret)
+        evaluation.replay.simulators_best = favourite
+        evaluation.replay.beaten_by = rival
+        return evaluation.policies[favourite].family if favourite and rival else None
+
+    def add_winner(
+        self, comparison: Comparison, shares: pl.DataFrame | None, on_log: LogComparison | None
+    ) -> None:
+        """From the comparison in the fitted simulator, its posterior draws, and any replay on the log."""
         summary = self.summary
         assert summary.claims and summary.evidence
         fitted = summary.worlds["fitted"]
@@ -180,7 +207,8 @@ class RunBuilder:
         families = (
             {} if shares is None else dict(shares.sort("mean", "policy").select("policy", "family").rows())
         )
-        summary.claims.winner = policies.winner(comparison._winner, too_noisy, families)
+        is_contradicted = self._contradicted_family(comparison, on_log) == comparison.regret["family"][0]
+        summary.claims.winner = policies.winner(comparison._winner, too_noisy, families, is_contradicted)
         cold = among_cold_starts(comparison.regret, comparison.differences)
         if cold and not too_noisy:
             fitted.cold_verdict = cold

@@ -15,6 +15,7 @@ from fadcm.off_policy.ranking import Ranking
 from fadcm.replay.comparison import require_cold
 from fadcm.replay.experiments import experiment_three, reproduce_cases
 from fadcm.replay.lineup import line_up
+from fadcm.replay.on_log.comparison import LogComparison
 from fadcm.serving.reranker import Reranker
 from fadcm.sessions.passes import Sessions, cut_sessions
 from fadcm.sessions.workers import Workers
@@ -29,8 +30,10 @@ from fadcm.workflow.blas import one_blas_thread
 from fadcm.workflow.comparisons import Comparisons
 from fadcm.workflow.driver import Driver
 from fadcm.workflow.evaluating import by_propensities, by_ranking, only_counts
+from fadcm.workflow.log_replay import Shuffled, read_shuffled, replay_on_log, shuffled_rows
 from fadcm.workflow.publications import Publications
 from fadcm.workflow.publishing import consider_publishing
+from fadcm.workflow.rankings import NEEDS_SHUFFLING
 from fadcm.workflow.run_builder import RunBuilder
 from fadcm.workflow.workspace import Workspace
 
@@ -38,7 +41,7 @@ from fadcm.workflow.workspace import Workspace
 def check_policies(command: str, settings: Settings) -> None:
     """Validate the policies now, so that a bad one fails before the slow estimation."""
     specs, _ = line_up(settings.policies, settings.tune)
-    if command == "replay":
+    if command != "run":
         require_cold(specs)
 
 
@@ -71,13 +74,35 @@ def _cut_sessions(log: StoredLog, cache: Cache, builder: RunBuilder, driver: Dri
 
 
 @one_blas_thread()
-def _analyse(log: StoredLog, workspace: Workspace, builder: RunBuilder, driver: Driver) -> Calibration:
-    """Run everything before the policy comparison. Only the calibration is kept, so other memory can be freed."""
+def _analyse(
+    log: StoredLog, workspace: Workspace, builder: RunBuilder, driver: Driver
+) -> tuple[Calibration, Shuffled | None]:
+    """Run everything before the policy comparison. Only what that needs is kept, so other memory can be freed."""
+    settings = builder.settings
     with workspace.cache("sessions", made_by="sessions.passes") as cache:
-        analysis = analyse(log, _cut_sessions(log, cache, builder, driver), builder.settings, driver)
+        sessions = _cut_sessions(log, cache, builder, driver)
+        analysis = analyse(log, sessions, settings, driver)
     builder.add_analysis(log, analysis)
     consider_publishing(analysis, builder.summary, Publications(workspace))
-    return analysis.fit.calibration
+    is_replayed = builder.command == "run" and shuffled_rows(sessions, settings)
+    return analysis.fit.calibration, _read_shuffled(sessions, builder, driver) if is_replayed else None
+
+
+def _read_shuffled(sessions: Sessions, builder: RunBuilder, driver: Driver) -> Shuffled:
+    assert builder.summary.log
+    work = partial(
+        read_shuffled, builder.command, sessions, builder.summary.log, builder.settings, driver.runner
+    )
+    return driver.stage("shuffled pages", work)
+
+
+def _replay_on_log(
+    shuffled: Shuffled, is_required: bool, builder: RunBuilder, driver: Driver
+) -> LogComparison | None:
+    work = partial(replay_on_log, builder.command, shuffled, is_required, builder.settings, driver.runner)
+    replayed = driver.stage("replay on the log", work)
+    builder.add_log_replay(replayed)
+    return replayed.comparison
 
 
 def on_log(
@@ -90,7 +115,7 @@ def on_log(
     before_comparisons: Callable[[], None],
 ) -> Path:
     with _building(command, workspace, settings) as builder:
-        calibration = _analyse(log, workspace, builder, driver)
+        calibration, shuffled = _analyse(log, workspace, builder, driver)
         summary = builder.summary
         summary.changes = list(history.changes(workspace, provenance, summary))
         summary.warnings += map(history.change_warning, summary.changes)
@@ -102,9 +127,10 @@ def on_log(
                     "`fadcm estimate` reports what the log does support"
                 )
             driver.preview(driver.stage("preview", partial(builder.write_preview, workspace.preview)))
+            replayed = _replay_on_log(shuffled, False, builder, driver) if shuffled else None
             before_comparisons()
             with workspace.cache("contests") as cache:
-                Comparisons(cache, builder, driver).on_log(dict(builder.worlds), calibration)
+                Comparisons(cache, builder, driver).on_log(dict(builder.worlds), calibration, replayed)
         provenance.save(builder.folder)
         return _finish(builder, workspace, driver)
 
@@ -118,7 +144,11 @@ def on_policy(
     driver: Driver,
 ) -> Path:
     with _building("evaluate", workspace, settings) as builder:
-        if ranking is None and not log.has("arm"):
+        if settings.policies and not settings.has_shuffled_pages:
+            builder.summary.warnings.append(
+                f"The policies were not replayed: {NEEDS_SHUFFLING.format('--policy')}."
+            )
+        if ranking is None and not log.has("arm") and not settings.replays_on_log:
             work = partial(by_propensities, log, settings, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
             return _finish(builder, workspace, driver)
@@ -128,11 +158,18 @@ def on_policy(
         else:
             work = partial(by_ranking, log, ranking, sessions, settings, driver.runner)
             builder.add_evaluation(log, driver.stage("evaluate", work))
+        if settings.replays_on_log:
+            is_required = ranking is None and not log.has("arm")
+            _replay_on_log(_read_shuffled(sessions, builder, driver), is_required, builder, driver)
+            if ranking is None and log.has("reward"):
+                builder.summary.warnings.append(
+                    "The policies learn from clicks and are scored in clicks, not rewards."
+                )
         if log.has("arm"):
             found = driver.stage(
                 "experiment", partial(read_test, log, sessions, Workers(driver.runner, settings))
             )
-            if ranking is None and found.experiment is None:
+            if builder.summary.evaluation is None and found.experiment is None:
                 raise InputError(f"--column arm: {found.warnings[0]}")
             published = Publications(workspace).entries
             builder.add_ab_test(found, predicted_before(published, found.period))

@@ -44,6 +44,13 @@ class LogComparison:
     users: int
     orders: int
     adjusted_feedback: float  # the share of the click flags given to the policies that differ from the log
+    share: float = 1.0  # of the log's users
+
+
+def leads_over(differences: pl.DataFrame, policy: str) -> dict[str, Estimate]:
+    """Each other policy's clicks per page minus those of this one."""
+    rows = differences.filter(against=policy).select("policy", *Estimate._fields).rows()
+    return {other: Estimate(*lead) for other, *lead in rows}
 
 
 @dataclass(frozen=True)

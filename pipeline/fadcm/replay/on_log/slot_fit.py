@@ -126,7 +126,9 @@ def _design(pages: Pages, model: SlotModel) -> _Design:
     page = np.searchsorted(pages.rows, row, side="right") - 1
     user = np.searchsorted(pages.users, page, side="right") - 1
     sizes = pages.sizes[page]
-    last_user = max(user[min(np.searchsorted(sizes.cumsum(), _MOST_ROTATIONS), len(row) - 1)], _LEAST_USERS)
+    last_user = max(
+        user[min(int(np.searchsorted(sizes.cumsum(), _MOST_ROTATIONS)), len(row) - 1)], _LEAST_USERS
+    )
     sampled = np.searchsorted(user, last_user, side="right")
     clicks = np.column_stack([user[:sampled], page[:sampled], row[:sampled] - pages.rows[page[:sampled]]])
     offsets = np.append(0, sizes[:sampled].cumsum())
