@@ -38,6 +38,7 @@ _FLAGS: dict[str, tuple[str, Any, str | None]] = {
     "time_unit": (READING, str, "s|ms|us|ns|excel"),
     "encoding": (READING, str, "NAME"),
     "max_rejects": (READING, float, "FRACTION"),
+    "page_gap": (READING, str, "DURATION"),
     "settle": (READING, str, "DURATION"),
     "gap": (ESTIMATING, str, "DURATION"),
     "log_end": (ESTIMATING, str, "TIME"),

@@ -19,11 +19,14 @@ Kind = Literal[
 ]
 """How values are parsed.
 
-An id is any text, and becomes a 64-bit key. A bad probability or amount is fatal.
+An id is any text, and becomes a 64-bit key. A bad probability or amount is fatal, and a bad number is missing.
 """
 
 MOST_LABELS = 1_000
 """The maximum number of distinct values of a label in one log."""
+
+UNKNOWN_POSITION = math.inf
+"""Of an impression whose position is empty or unreadable. It loses to any duplicate's."""
 
 CATEGORY = "category"
 """The name of the log's own grouping, beside those that --grouping names."""
@@ -63,17 +66,16 @@ class Role:
     absent_name: str = ""
     """For a label: a row without a value is kept, with the `absent` key and this name."""
     may_be_empty: bool = False
-    """For an optional number or flag: a row without a value is kept, with the `absent` value.
-
-    For a label: some files may lack its column.
-    """
+    """For an optional flag: a row without a value is kept, with the `absent` value."""
     merge: Literal["min", "max", "bool_or", "farthest"] | None = None
     """How values of duplicate rows are merged: a SQL aggregate, or the value farthest from 0."""
     is_public: bool = True
     """Whether --column accepts the role and the summary lists it."""
 
     def __post_init__(self) -> None:
-        handles_missing = self.absent_name or self.name in self.reject_reason or self.kind == "amount"
+        handles_missing = (
+            self.absent_name or self.name in self.reject_reason or self.kind in ("number", "amount")
+        )
         if self.is_optional and (self.absent is None or not self.merge or not handles_missing):
             raise ValueError(
                 f"the optional role {self.name} needs absent, merge, "
@@ -151,7 +153,6 @@ _DECLARED = (
         needed_for=("shuffled",),
         is_optional=True,
         shapes_pages=True,
-        reject_reason="an unreadable position",
         files_must_agree=True,
         absent=0,
         merge="min",
@@ -198,9 +199,7 @@ _DECLARED = (
         likely_names=("^(rank(er|ing)?|model|pred(icted)?|relevance|final)?score$", "^(p|pred(icted)?)ctr$"),
         read_for=_WITH_PAGES,
         is_optional=True,
-        reject_reason="an unreadable score",
         absent=-math.inf,  # as the minimum, it loses to any duplicate's value
-        may_be_empty=True,
         merge="max",
     ),
     Role(
@@ -209,9 +208,7 @@ _DECLARED = (
         likely_names=("^(ad|max|click)?bid(price|amount|value)?$", "^(e?cpc|payout|clickvalue|value|price)$"),
         read_for=_WITH_PAGES,
         is_optional=True,
-        reject_reason="an unreadable value",
         absent=-math.inf,
-        may_be_empty=True,
         merge="max",
     ),
     Role(
@@ -236,7 +233,6 @@ _DECLARED = (
         is_optional=True,
         absent=-(2**63),
         absent_name="(none)",
-        may_be_empty=True,
         merge="max",
     ),
     Role(
@@ -246,7 +242,6 @@ _DECLARED = (
             "(request|^req|query|search|slate|pageview|^pv|recommendation|^reco?|ranking|serve|response)"
             "(id|uuid|key|token)$|^(request|qid|attributiontoken)$",
             "(impression|^imp|decision|exposure|auction|page|list|trace|tracking)(id|uuid|key|token)$",
-            "^(event|log|row|message|record)?(uu)?id$",
         ),
         is_optional=True,
         shapes_pages=True,

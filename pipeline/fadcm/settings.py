@@ -150,6 +150,10 @@ class Settings(BaseModel):
     max_rejects: float = Field(0.001, ge=0, le=1, description="Share of bad rows above which the run stops")
 
     gap: str = Field("30m", description="Session timeout: a longer pause ends a session")
+    page_gap: str | None = Field(
+        None,
+        description="Join a user's rows into one page if they are at most this far apart; default: equal times",
+    )
     log_end: str | None = Field(None, description="When logging stopped; default: the latest time in the log")
     window: str | None = Field(None, description="Use only this much time before the log's end; default: all")
     randomized: bool = Field(False, description="Declare that every logged list was shown in random order")
@@ -230,7 +234,7 @@ class Settings(BaseModel):
         description="Apprise URL to notify of failures, changed results, held-back re-rankers and stale data",
     )
 
-    @field_validator("gap", "window", "stale_after", "settle", "timeout", "attribution")
+    @field_validator("gap", "page_gap", "window", "stale_after", "settle", "timeout", "attribution")
     @classmethod
     def _is_duration(cls, text: str | None) -> str | None:
         if text is not None:
@@ -354,6 +358,10 @@ class Settings(BaseModel):
         return duration(self.gap)
 
     @property
+    def page_gap_us(self) -> int:
+        return duration(self.page_gap) if self.page_gap else 0
+
+    @property
     def attribution_us(self) -> int | None:
         """The attribution window in microseconds, or None unless clicks are logged as separate events."""
         return duration(self.attribution or USUAL_ATTRIBUTION) if self.attribution or self.clicks else None
@@ -367,6 +375,10 @@ class Settings(BaseModel):
         for name in ("control", "treatment", "split"):
             if getattr(self, name) and not self.columns.get("arm"):
                 raise InputError(f"--{name} needs each row's arm in the A/B test: --column arm=NAME")
+        if self.page_gap and self.columns.get("request"):
+            raise InputError("--page-gap and --column request both define a page. Give only one of them")
+        if self.page_gap and self.page_gap_us >= self.gap_us:
+            raise InputError("--page-gap must be shorter than --gap")
         if self.control and self.control == self.treatment:
             raise InputError("--control and --treatment name the same arm")
         if not self.clicks and (self.clicks_columns or self.clicks_where):

@@ -14,7 +14,7 @@ from tests.support.running import estimated
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 CASES = [
     json.loads(line) | {"set": listing.parent}
-    for listing in (SHARED / "inputs" / "cases.jsonl", SHARED / "more-inputs" / "cases.jsonl")
+    for listing in (SHARED / name / "cases.jsonl" for name in ("inputs", "more-inputs", "ranker-inputs"))
     if listing.exists()
     for line in listing.read_text().splitlines()
 ]

@@ -100,7 +100,7 @@ def counted(folder, *logs, **settings):
     moments = {name: total for name, total in sums.items() if len(name) <= 2 or name.endswith("users")}
     return SimpleNamespace(
         counts=counts,
-        warnings=[*log.warnings, *about_events(counts, loaded), *about_joins(log, sessions.sums, loaded)],
+        warnings=[*log.warnings, *about_events(counts, loaded), *about_joins(log, sessions, loaded)],
         exits=count_exits(sessions.sums.outcomes),
         catalogue=sessions.items.catalogue,
         essence=(counts.model_dump(exclude=_OF_THE_FORM), moments, items, *rest),

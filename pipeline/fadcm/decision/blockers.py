@@ -69,17 +69,26 @@ def _faulty_log(quality: DataQuality) -> Iterator[Blocker]:
         )
 
 
+def _score_step(traits: LogTraits) -> str | None:
+    """The next step, if the log's own scores are what needs fixing."""
+    if traits.names_scores and not traits.has_scores:
+        return "Fix the score, which was given but ignored: the warnings say what is wrong."
+    if traits.unscored_pages > thresholds.MAX_UNSCORED_PAGES:
+        return f"Log a score for every impression: {traits.unscored_pages:.0%} of the pages lack one, and are left out."
+    return None
+
+
 def _better_informed_ranker(fit: FitEvidence, findings: Findings) -> Iterator[Blocker]:
     """The ranker uses something that the items' overall click rates lack."""
     if findings.ranker.claim == "personal":
-        step = _SCORES
+        step = _score_step(fit.traits) or _SCORES
         if surface := fit.traits.likely_surface:
             step = f"Run again with --column surface={surface}, in case the surface explains it."
         reason = "your ranker shows different users different items, so one order for all may lose clicks"
         yield Blocker("personal_ranker", reason, step)
     if times_its_items(fit.ranker):
         reason = "your ranker shows items at the hours when they do best, which a fixed order cannot"
-        yield Blocker("timed_ranker", reason, _SCORES)
+        yield Blocker("timed_ranker", reason, _score_step(fit.traits) or _SCORES)
 
 
 def _unexplained_order(traits: LogTraits, replay: RerankerReplay) -> Iterator[Blocker]:
@@ -173,7 +182,7 @@ def _unvalidated_item_rates(fit: FitEvidence, checks: CheckEvidence, proposal: P
         reason = (
             "the items' click rates are unchecked, as there is too little data for a backtest on a later day"
         )
-        yield Blocker("no_backtest", reason, step)
+        yield Blocker("no_backtest", reason, _score_step(fit.traits) or step)
 
 
 def _no_replay(replay: RerankerReplay, traits: LogTraits) -> Iterator[Blocker]:
@@ -184,7 +193,8 @@ def _no_replay(replay: RerankerReplay, traits: LogTraits) -> Iterator[Blocker]:
         reason = "the log does not give the order within a page"
         yield Blocker("unknown_order", reason, "Give it with --column position=NAME.")
     if replay.pages < thresholds.MIN_REPLAY_PAGES:
-        yield Blocker("few_pages", "held-out users have too few recent pages to replay", MORE_DAYS)
+        step = (traits.has_scores and _score_step(traits)) or MORE_DAYS
+        yield Blocker("few_pages", "held-out users have too few recent pages to replay", step)
     if not replay.converged:
         yield Blocker("not_converged", "the re-ranker's fit did not converge", MORE_DAYS)
 

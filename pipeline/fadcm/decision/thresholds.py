@@ -41,6 +41,8 @@ MAX_CATALOGUE_NOISE = 0.5
 winner."""
 MIN_REPLAY_PAGES = 100
 """Held-out pages needed to measure the re-ranker's lift, or to check it on shuffled pages."""
+MAX_UNSCORED_PAGES = 0.5
+"""If a larger share of the pages lacks a score, the next step is to log those scores, and not more days."""
 MIN_BASELINE_UNITS = 200
 """Sessions or pages needed to measure today's clicks, which every lift is relative to."""
 MAX_SIMULATOR_BIAS = 0.05
@@ -272,6 +274,16 @@ UNSEEN_ODDS_RATIO = 0.7
 MIN_REPEATED_CLICKS = 0.5
 """Clicks look like separate event rows if a larger share repeats an item of the session, and skips do so far
 less."""
+MAX_CONTINUED_PAGES = 0.2
+"""If a larger share of the pages continues the positions of one at most two seconds earlier, a warning says that
+items may have their own times."""
+MAX_REPEATED_ROWS = 0.03
+"""If a larger share of the impressions repeats one at most ten seconds earlier, a warning says that they may be
+logged twice."""
+MAX_FIRST_PARTS = 0.5
+"""Categories look like lists of tags or like paths if their first parts are at most this share as many."""
+MIN_DISTINCT_SCORES = 0.8
+"""Scores are kept to seven digits. They are ignored if a smaller share of the distinct ones stays distinct."""
 ROUNDED_SHARE = 0.99
 """Times count as rounded if this share of the pages falls exactly on the minute."""
 UNIFORM_SIZE_SHARE = 0.95

@@ -7,20 +7,38 @@ import numpy as np
 from fadcm.decision import thresholds
 from fadcm.estimation.score_maps import have_one_scale
 from fadcm.estimation.scores import auc
+from fadcm.reading.columns import in_sql
 from fadcm.sessions.sample import HELD_OUT_FOLDS, Sample
+from fadcm.stats.estimate import Estimate
 
 _MIN_ROWS_OF_A_DAY = 500
 _SCORE_BINS = 10
 _IGNORED = "It was ignored."
 
 
-def _fault(sample: Sample, has_score: np.ndarray) -> tuple[str | None, bool]:
+def if_reversed(found: Estimate, column: str) -> str | None:
+    """What to say of a score whose AUC is significantly below one half."""
+    if found.value is None or 0.5 - found.value <= thresholds.STRICT.z * found.standard_error:
+        return None
+    return (
+        "is lower for clicks than for skips. Higher must be better: if it is a rank or a distance, put a minus sign "
+        f'before it, with --derive "{column}=-{in_sql(column)}::double".'
+    )
+
+
+def _fault(sample: Sample, has_score: np.ndarray, column: str, is_rounded: bool) -> tuple[str | None, bool]:
     """What is wrong with the score, and whether it must be ignored."""
     click = sample.click[has_score & (sample.fold >= HELD_OUT_FOLDS)]
     if min(click.sum(), (~click).sum()) < thresholds.MIN_EVENTS:
         return f"has too few clicks or skips to be calibrated. {_IGNORED}", True
     score = sample.score[has_score]
     low, high = np.quantile(score, [0.002, 0.998])
+    if is_rounded:
+        advice = (
+            f'subtract it, as in --derive "{column}={in_sql(column)}::double - {float(np.median(score)):.9g}"'
+        )
+        fault = f"varies beyond the seven digits of precision that are used. If it holds a large constant, {advice}."
+        return f"{fault} {_IGNORED}", True
     if low == high:
         return f"has the same value nearly everywhere. {_IGNORED}", True
     found = auc(score, sample.click[has_score])
@@ -36,9 +54,8 @@ def _fault(sample: Sample, has_score: np.ndarray) -> tuple[str | None, bool]:
     )
     if distance + 0.5 >= thresholds.LEAKED_AUC:
         return f"{outcome} {_IGNORED}", True
-    if found.value < 0.5:
-        advice = "Higher must be better: if it is a rank, put a minus sign before it with --derive."
-        return f"is lower for clicks than for skips. {advice} {_IGNORED}", True
+    if reversal := if_reversed(found, column):
+        return f"{reversal} {_IGNORED}", True
     return (outcome if found.value >= thresholds.SUSPECT_AUC else None), False
 
 
@@ -90,8 +107,13 @@ def _with_scores_of(sample: Sample, rows: np.ndarray | bool) -> Sample:
     return sample._replace(score=np.where(rows, sample.score, np.float32(-np.inf)))
 
 
-def with_sound_scores(sample: Sample, column: str | None) -> tuple[Sample, list[str]]:
-    """The sample without the scores that must not be used, and the warnings about them."""
+def with_sound_scores(
+    sample: Sample, column: str | None, is_rounded: bool = False
+) -> tuple[Sample, list[str]]:
+    """The sample without the scores that must not be used, and the warnings about them.
+
+    `is_rounded` says that the sample's float32 has merged many of them.
+    """
     if column is None:
         return sample, []
     has_score = np.isfinite(sample.score)
@@ -110,7 +132,7 @@ def with_sound_scores(sample: Sample, column: str | None) -> tuple[Sample, list[
             f"The scores changed their scale about {24 * days} hours before the log's end. The older ones were ignored."
         )
         has_score &= sample.day < days
-    fault, is_ignored = _fault(sample, has_score)
+    fault, is_ignored = _fault(sample, has_score, column, is_rounded)
     about_the_fault = [f"The score, {column}, {fault}"] if fault else []
     if is_ignored:
         return _with_scores_of(sample, False), about_the_fault

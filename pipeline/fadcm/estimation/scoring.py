@@ -86,7 +86,7 @@ def _scores_in_long_sessions(
 
 
 def prepare_scores(
-    sample: Sample, column: str | None, tables: CandidateTables | None
+    sample: Sample, column: str | None, tables: CandidateTables | None, is_rounded: bool = False
 ) -> tuple[Sample, Scoring]:
     """The sample with the scores that the fits use. `column` is the name of the log's score, if it has one."""
     if (
@@ -101,7 +101,7 @@ def prepare_scores(
     sample = _pinned_at(sample, sample.is_pinned | (np.isin(sample.slot, likely_pins) & (sample.size == 1)))
     maps = score_maps(sample)
     sample = sample._replace(score=on_one_scale(sample.score, sample.surface, maps))
-    sample, warnings = with_sound_scores(sample, column)
+    sample, warnings = with_sound_scores(sample, column, is_rounded)
     scoring = Scoring(likely_pins=likely_pins, warnings=tuple(warnings))
     if not sample.has_scores:
         return sample, scoring

@@ -112,6 +112,22 @@ def about_events(column: str, names: Sequence[str] = ()) -> str:
     )
 
 
+def chosen_roles(names: Sequence[str], chosen: Mapping[str, str]) -> list[str]:
+    """The roles whose column from --column is among these."""
+    present = set(map(plain, names))
+    return [role for role, name in chosen.items() if name and plain(name) in present]
+
+
+def match_where_present(
+    names: Sequence[str], chosen: Mapping[str, str], purpose: Purpose = "estimate"
+) -> dict[str, int]:
+    """Like `match`. Where a chosen column is absent, the role gets its usual one, or the one named as the role."""
+    present = chosen_roles(names, chosen)
+    given = {role: name for role, name in chosen.items() if role in present or not name}
+    given |= {role: role for role in chosen if role not in given and not ROLES[role].usual_names}
+    return match(names, given, purpose=purpose)
+
+
 def match_item_table(names: Sequence[str], chosen: Mapping[str, str], strict: bool = True) -> dict[str, int]:
     """Match an item table's columns, by the log's --column names or by the usual names."""
     found = match(names, {}, strict) | match(names, chosen, strict)

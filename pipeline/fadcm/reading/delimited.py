@@ -22,8 +22,10 @@ from fadcm.reading import quoting
 from fadcm.reading.columns import plain, without_types
 from fadcm.reading.table import EXCERPT, REJECTS, TYPED, Batch, no_rejects
 from fadcm.reading.text import MAX_LINE, Block, Text, require_utf8
+from fadcm.roles import roles_of_kind
 
 _SEPARATORS = ",\t;|\x01"
+_THREE_DECIMALS = r"^\s*(-?\d+),(\d{3})\s*$"  # elsewhere a thousand, but semicolons go with decimal commas
 _MAX_TITLE_LINES = 100
 _WORTH_COMPILING = 4 * 2**20  # bytes; a smaller block is parsed faster than Numba is imported
 
@@ -88,7 +90,12 @@ class Delimited:
             for key in columns
             if key.startswith(TYPED)
         ]
-        return batch._replace(rows=batch.rows.with_columns(typed))
+        decimals = [
+            pl.col(role).str.replace(_THREE_DECIMALS, "$1.$2")
+            for role in roles_of_kind("number", "amount")
+            if self._separator == ";" and batch.rows.schema.get(role) == pl.String
+        ]
+        return batch._replace(rows=batch.rows.with_columns(*typed, *decimals))
 
     def _cells(self, block: Block, columns: Mapping[str, int]) -> Batch:
         require_utf8(block.data, block.first_line)

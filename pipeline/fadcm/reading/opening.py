@@ -11,6 +11,7 @@ from typing import IO, Literal, NamedTuple
 
 from fadcm.errors import InputError
 from fadcm.reading import columns, streams
+from fadcm.reading.candidate_lists import object_fields
 from fadcm.reading.clicks import LENIENT
 from fadcm.reading.columnar import ARROW_MARKS, open_columnar
 from fadcm.reading.delimited import Delimited
@@ -31,7 +32,6 @@ from fadcm.roles import (
     OPTIONAL_ROLES,
     ROLES,
     Purpose,
-    label_roles,
 )
 
 GivenAs = Literal["log", "items", "clicks", "candidates"]
@@ -63,6 +63,7 @@ class Reading:
     of_clicks: tuple[str, ...] = ()  # the roles among `columns` that --clicks-column sets
     groupings: tuple[str, ...] = ()  # the columns that --grouping names
     declared: Declared | None = None  # by the log of its Delta table
+    derives_listed_ids: bool = False  # whether --derive may change an item table's ids
     # The next two fields are inferred from the table itself.
     click_spellings: tuple[str, ...] = LENIENT
     json_structure: str | None = None
@@ -76,11 +77,10 @@ class Reading:
         return self.given_as == "log" and name in map(columns.plain, self.shaping.derive)
 
     @property
-    def asked(self) -> list[str]:
-        """The optional roles that --column names, and that are read for this purpose."""
-        return [
-            role for role in OPTIONAL_ROLES if self.columns.get(role) and self.purpose in ROLES[role].read_for
-        ]
+    def named(self) -> list[str]:
+        """The roles that --column names, and that a log needs or may have for this purpose."""
+        optional = [role for role in OPTIONAL_ROLES if self.purpose in ROLES[role].read_for]
+        return [role for role in dict.fromkeys([*self.needs, *optional]) if self.columns.get(role)]
 
 
 class ClassifiedTable(NamedTuple):
@@ -88,6 +88,7 @@ class ClassifiedTable(NamedTuple):
     kind: GivenAs | Literal["other"]
     columns: dict[str, int]  # by role
     problem: str = ""  # why it is not a log
+    has_ids_to_derive: bool = False  # an item table whose ids a --derive would change
 
 
 class MoreKeysError(Exception):
@@ -134,17 +135,41 @@ def _match_side_table(table: Table, partition: Partition, reading: Reading) -> t
     """Match the columns of a side table, applying each --derive whose input columns it has."""
     derive = {name: sql for name, sql in reading.shaping.derive.items() if name != "click"}
     shaped = Shaped(table, partition, reading.columns.values(), replace(reading.shaping, derive=derive))
-    return shaped, columns.match(shaped.names, {}, False) | columns.match(shaped.names, reading.columns)
+    usual = columns.match(shaped.names, {}, False)
+    return shaped, usual | columns.match_where_present(shaped.names, reading.columns)
+
+
+def _as_items(table: Table, partition: Partition, reading: Reading) -> ClassifiedTable:
+    """Match an item table. Its own item column is replaced only if `reading.derives_listed_ids`."""
+
+    def matched(derive: Mapping[str, str]) -> ClassifiedTable:
+        shaped = Shaped(
+            table, partition, reading.columns.values(), Shaping(derive, None, reading.shaping.timezone)
+        )
+        return ClassifiedTable(shaped, "items", columns.match_item_table(shaped.names, reading.columns))
+
+    derive = {name: sql for name, sql in reading.shaping.derive.items() if name != "click"}
+    derived = matched(derive)
+    item = derived.columns.get("item")
+    if item is None or reading.derives_listed_ids or not derived.table.is_derived(item):
+        return derived
+    as_written = matched({name: sql for name, sql in derive.items() if name != derived.table.names[item]})
+    return as_written._replace(has_ids_to_derive=True) if "item" in as_written.columns else derived
 
 
 def _as_candidates(table: Table, partition: Partition, reading: Reading) -> ClassifiedTable:
     """Match a candidates table, which joins to pages by request, or else by user and time."""
     shaped, found = _match_side_table(table, partition, reading)
+    is_item_derived = "item" in found and shaped.is_derived(found["item"])
+    if not is_item_derived and (fields := object_fields(table)):
+        with_fields = replace(reading.shaping, derive=fields | {**reading.shaping.derive})
+        nested, in_fields = _match_side_table(table, partition, replace(reading, shaping=with_fields))
+        if "item" not in found or nested.is_derived(in_fields["item"]):
+            shaped, found = nested, in_fields
     needs = ["item"] if "request" in found else ["user", "time", "item"]
-    needs += [role for role in ("score", "value") if reading.columns.get(role)]
     if missing := [role for role in needs if role not in found]:
         problem = columns.missing_message(shaped.names, missing, reading.columns, [*found.values()])
-        raise InputError(f"as --candidates, it {problem}. Its columns must be named as the log's are")
+        raise InputError(f"as --candidates, it {problem}")
     return ClassifiedTable(
         shaped, "candidates", {role: found[role] for role in CANDIDATE_ROLES if role in found}
     )
@@ -193,20 +218,19 @@ def _classify(table: Table, partition: Partition, reading: Reading) -> Classifie
         return _as_clicks(table, partition, reading)
     if reading.given_as == "candidates":
         return _as_candidates(table, partition, reading)
-    bare = Shaped(table, partition, reading.columns.values(), Shaping())
     chosen = reading.columns
-    of_items = columns.match_item_table(bare.names, chosen)
     if reading.given_as == "items":
-        if missing := [role for role in ITEM_ROLES if role not in of_items]:
-            raise InputError(columns.missing_message(bare.names, missing, chosen, [*of_items.values()]))
-        return ClassifiedTable(bare, "items", of_items)
+        items = _as_items(table, partition, reading)
+        if missing := [role for role in ITEM_ROLES if role not in items.columns]:
+            used = [*items.columns.values()]
+            raise InputError(columns.missing_message(items.table.names, missing, chosen, used))
+        return items
+    bare = Shaped(table, partition, chosen.values(), Shaping())
     shaped = Shaped(table, partition, chosen.values(), reading.shaping)
-    found = columns.match(shaped.names, chosen, purpose=reading.purpose)
-    # A file of click events alone needs no label, and only its rows show whether it is one.
-    may_lack = [role for role in label_roles() if reading.clicks_are_events or ROLES[role].may_be_empty]
-    asked = [role for role in reading.asked if role not in may_lack]
-    missing = [role for role in dict.fromkeys([*reading.needs, *asked]) if role not in found]
-    if not (missing or shaped.problem):
+    found = columns.match_where_present(shaped.names, chosen, reading.purpose)
+    missing = [role for role in reading.needs if role not in found]
+    has_type_error = not all(unfit.lacks_columns for unfit in shaped.unfit.values())
+    if not (missing or has_type_error or shaped.where_problem):
         return ClassifiedTable(shaped, "log", found)
     problem = columns.missing_message(shaped.names, missing, chosen, [*found.values()])
     if shaped.problem and not columns.are_values(table.names):
@@ -214,8 +238,10 @@ def _classify(table: Table, partition: Partition, reading: Reading) -> Classifie
     if reading.is_called_candidates and "click" in missing:
         return ClassifiedTable(bare, "other", {}, CANDIDATES_ADVICE)
     own = set(columns.match(bare.names, chosen, False))
-    if len(of_items) == len(ITEM_ROLES) and not {"user", "time", "click"} & own:
-        return ClassifiedTable(bare, "items", of_items, problem)
+    if not {"user", "time", "click"} & own:
+        items = _as_items(table, partition, reading)
+        if len(items.columns) == len(ITEM_ROLES):
+            return items._replace(problem=problem)
     had = set(found)
     if "user" in had and "click" not in reading.needs:  # --clicks gives them
         had.add("click")
@@ -238,7 +264,9 @@ def open_and_classify(member: streams.Member, folder: Path, reading: Reading) ->
         raise MoreKeysError from None
     if may_have_more and classified.kind not in (reading.given_as, "log"):
         raise MoreKeysError
-    if may_have_more and classified.kind == "log" and not set(reading.asked) <= set(classified.columns):
+    named = columns.chosen_roles(classified.table.names, reading.columns)
+    is_whole = not classified.table.unfit and {*reading.named} <= {*named}
+    if may_have_more and classified.kind == "log" and not is_whole:
         raise MoreKeysError
     return classified
 
@@ -258,7 +286,7 @@ def find_date_order(
     example = ""
     with opened(file) as members:
         member = next(member for member in members if member.name == member_name)
-        table, _, found, _ = open_and_classify(member, folder, reading)
+        table, _, found, *_ = open_and_classify(member, folder, reading)
         for parse in table.batches(
             {role: found[role] for role in ("time", "item") if role in found}, block_bytes
         ):

@@ -11,6 +11,7 @@ import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.reading import event_kinds, groupings, ids, values
+from fadcm.reading.candidate_lists import with_parsed_lists
 from fadcm.reading.clicks import read_clicks
 from fadcm.reading.labels import read_labels
 from fadcm.reading.opening import Reading
@@ -18,17 +19,17 @@ from fadcm.reading.pages import one_row_an_impression
 from fadcm.reading.table import EXCERPT, Batch
 from fadcm.reading.time_doubts import number_signs
 from fadcm.reading.times import microseconds
-from fadcm.roles import OPTIONAL_ROLES, ROLES, Kind, roles_of_kind
+from fadcm.roles import OPTIONAL_ROLES, ROLES, UNKNOWN_POSITION, Kind, roles_of_kind
 from fadcm.serving.ids import MISSING_WORDS
 
 # How an optional role of each kind is read. What cannot be read becomes null.
 _READERS: dict[Kind, Callable[[pl.Series], pl.Series]] = {
     "id": lambda column: ids.keys(column)[0],
-    "number": values.numbers,
     "flag": values.flags,
 }
 
-_LARGEST_AMOUNT = 1e18
+_LARGEST_AMOUNT = 1e18  # a larger score or value is a placeholder, whose square would overflow a float32
+_ROWS_FOR_PRECISION = 5_000
 MISSING_USER = "a missing user"
 NO_CLICK = "a row of --clicks that is no click"
 
@@ -103,6 +104,28 @@ def _amounts(raw: pl.DataFrame, role: str, is_event: pl.Series) -> pl.Series:
             f"Put each {role} on the row of its impression"
         )
     return amount
+
+
+def _numbers(column: pl.Series, is_event: pl.Series, reading: Reading, tally: Counter[str]) -> pl.Series:
+    """Parse a position, score or value. The row of an unusable one is kept without it, and counted in `tally`."""
+    role = column.name
+    number = values.numbers(column)
+    if role != "position" and reading.purpose == "estimate":
+        if (is_huge := number.abs() > _LARGEST_AMOUNT).any():
+            number = number.set(is_huge.fill_null(False), None)
+        some = number.head(_ROWS_FOR_PRECISION).drop_nulls()
+        tally[f"distinct {role}"] = some.n_unique()
+        tally[f"distinct rounded {role}"] = some.cast(pl.Float32).n_unique()
+    if not number.has_nulls():
+        return number
+    unusable = column.filter(number.is_null() & ~is_event).cast(pl.String)
+    if role != "position":
+        unusable = values.as_text(unusable).drop_nulls()
+    if len(unusable):
+        tally[f"unusable {role} {unusable.fill_null('').str.head(20).min()!s}"] = len(unusable)
+    if role == "position":
+        return number.set(number.is_null() & is_event, math.nan).fill_null(UNKNOWN_POSITION)
+    return number.fill_null(ROLES[role].absent)
 
 
 def _require_an_amount_for_each_item(pages: pl.DataFrame) -> None:
@@ -189,6 +212,8 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
     """
     raw = _with_defaults(batch.rows, reading)
     tally: Counter[str] = Counter()
+    if reading.given_as == "candidates":
+        raw = with_parsed_lists(raw)
     if raw["item"].dtype in (pl.List, pl.Array):
         _require_an_amount_for_each_item(raw)
         has_one_flag = reading.clicks_are_events or reading.given_as == "candidates"
@@ -219,13 +244,15 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
                 column = _amounts(raw, name, is_event)
                 tally[f"no {name}"] = int((column.is_null() & ~is_event).sum())
                 column = column.fill_null(role.absent)
+            elif role.kind == "number":
+                column = _numbers(raw[name], is_event, reading, tally)
             else:
                 column = _READERS[role.kind](raw[name])
             if column.has_nulls():
                 problems[role.reject_reason] = column.is_null() & ~is_event
                 if role.may_be_empty:
                     problems[role.reject_reason] &= _is_given(raw[name])
-                column = column.fill_null(math.nan if name == "position" else role.absent)
+                column = column.fill_null(role.absent)
             columns[name] = column
     if "position" in raw and reading.clicks_are_events and reading.derives_the_logs_position:
         columns["position"] = columns["position"].set(is_event, math.nan)
@@ -252,6 +279,7 @@ def check_log(batch: Batch, reading: Reading) -> Checked:
         labels = {name: _in_use(known, rows[name].filter(~is_event)) for name, known in labels.items()}
     categories = pl.DataFrame(schema={"item": pl.Int64, "category": pl.String, "time": pl.Int64})
     if "category" in raw.columns:
+        tally["category lists"] = int(raw["category"].dtype == pl.List)
         shown = rows.select("item", "time", category=raw["category"]).filter(~is_event)
         pairs = shown.group_by("item", "category").max()
         categories = pairs.with_columns(ids.as_category(pairs["category"])).drop_nulls()
@@ -301,6 +329,7 @@ def check_items(batch: Batch) -> Checked:
         rows = rows.filter(keep)
     timed = rows.with_columns(time=pl.lit(0, pl.Int64))
     groups = groupings.groups_of(timed, batch.rows if keep is None else batch.rows.filter(keep))
-    return Checked(
-        rows, timed.drop_nulls(), names, rejects, names.clear(), _missing_words(batch.rows), groups=groups
+    tally = _missing_words(batch.rows) + Counter(
+        {"category lists": int(batch.rows["category"].dtype == pl.List)}
     )
+    return Checked(rows, timed.drop_nulls(), names, rejects, names.clear(), tally, groups=groups)

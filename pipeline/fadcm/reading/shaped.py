@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import duckdb
 import polars as pl
@@ -17,6 +19,12 @@ from fadcm.reading.partitions import Partition
 from fadcm.reading.table import TYPED, Batch, Table
 
 _ROW = "fadcm row"
+_NO_SUCH_COLUMN = re.compile(r"Referenced (column|table) .* not found|referenced that exists in the SELECT")
+
+
+class Unfit(NamedTuple):
+    problem: str
+    lacks_columns: bool  # otherwise their types are wrong
 
 
 def _field(value: str, kind: pl.DataType, path: list[str]) -> str | None:
@@ -39,13 +47,12 @@ def _field(value: str, kind: pl.DataType, path: list[str]) -> str | None:
 class Shaped:
     """A table with --derive and --where applied.
 
-    An expression that does not fit it may be meant for another table, so it is skipped and reported in
-    `problem`.
+    An expression that does not fit it may be meant for another table, so it is skipped and reported in `unfit`.
     """
 
     def __init__(self, table: Table, partition: Partition, asked: Iterable[str], shaping: Shaping) -> None:
         self.table = table
-        self.problem = ""
+        self.unfit: dict[str, Unfit] = {}  # by derived column
         self.where_problem = ""
         self._timezone = shaping.timezone
         taken = set(map(plain, table.names))
@@ -68,18 +75,22 @@ class Shaped:
             self._add_field(name)
         for name, sql in shaping.derive.items():
             if problem := self._schema_error(f"--derive {name}={sql}", self._computed | {name: sql}, None):
-                self.problem = self.problem or problem
+                self.unfit[name] = Unfit(problem, bool(_NO_SUCH_COLUMN.search(problem)))
             else:
                 self._computed[name] = sql
         if shaping.where:
             flag = f"{shaping.where_flag} {shaping.where}"
             self.where_problem = self._schema_error(flag, self._computed, shaping.where)
-            self.problem = self.problem or self.where_problem
             self._where = None if self.where_problem else shaping.where
         for name in self._computed:
             replaced = (at for at, known in enumerate(self.names) if known.lower() == name.lower())
             at = next(replaced, len(self.names))
             self.names[at : at + 1] = [name]
+
+    @property
+    def problem(self) -> str:
+        """Why the first expression that was skipped does not fit."""
+        return next((unfit.problem for unfit in self.unfit.values()), self.where_problem)
 
     def is_derived(self, index: int) -> bool:
         return self.names[index] in self._computed

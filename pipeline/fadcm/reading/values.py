@@ -13,9 +13,17 @@ _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "clicked"], True) | dict.f
 )
 
 
-def about_fields(role: str, fields: list[str]) -> str:
-    likely = next((name for name in fields if name.lower().endswith("id")), fields[0])
-    return f"Name its field, as in --column {role}={role}.{likely}"
+def about_fields(role: str, fields: list[str], column: str | None = None) -> str:
+    """How to pick one field of the objects in a role's column."""
+    column = column or role
+    if {"type", "indices", "values"} <= set(fields):
+        return (
+            "It is a Spark vector. For the probability of a click, take its second value: "
+            f'--derive "{column}={column}.values[2]"'
+        )
+    ids = [name for name in fields if name.lower().endswith("id")]
+    likely = next((name for name in [*ids, *fields] if role in name.lower()), [*ids, *fields][0])
+    return f"Name its field, as in --column {role}={column}.{likely}"
 
 
 def as_text(column: pl.Series) -> pl.Series:

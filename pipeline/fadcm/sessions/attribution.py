@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fadcm.roles import JOINING_ROLES, ROLES
+from fadcm.roles import JOINING_ROLES, ROLES, UNKNOWN_POSITION
 
 LEADS = (1, 2, 5, 10, 30, 60)
 """Thresholds in seconds. An unmatched click this shortly before an impression suggests clock skew."""
@@ -109,10 +109,13 @@ def attributed(
     met = Counter[str]()
     for group, keys in _by_keys(events, roles):
         matched = _matched(group, candidates, keys, rule)
-        if "position" in keys and not rule.needs_position:
-            keys.remove("position")
+        if "position" in keys:
+            loose = [key for key in keys if key != "position"]
+            others = candidates.filter(position=UNKNOWN_POSITION) if rule.needs_position else candidates
             rest = matched.filter(pl.col("row").is_null()).select(group.columns)
-            matched = pl.concat([matched.drop_nulls("row"), _matched(rest, candidates, keys, rule)])
+            matched = pl.concat([matched.drop_nulls("row"), _matched(rest, others, loose, rule)])
+            if not rule.needs_position:
+                keys.remove("position")
         hits = matched.drop_nulls("row")
         click.scatter(hits["row"].unique(), True)
         missed = matched.filter(is_counted, pl.col("row").is_null()).select(group.columns)

@@ -13,6 +13,7 @@ from fadcm.sessions.attribution import Attribution, attributed
 from fadcm.store.parts import Bucket, Part, read_bucket
 
 FOREVER = 2**62
+_LONGEST_PAGE = 600 * 10**6
 
 
 class Cutting(NamedTuple):
@@ -39,6 +40,21 @@ def _as_pages(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(pl.col(*roles).min().over("user", "request"))
 
 
+def _joined(rows: pl.DataFrame, gap: int) -> pl.DataFrame:
+    """Give rows that follow each other within `gap` their first time, unless a new item starts the positions again.
+
+    Rows later than `_LONGEST_PAGE` after that keep their time, so that a stretch needs only so much of its neighbours.
+    """
+    rows = rows.sort(role for role in ("user", "time", "position", "item") if role in rows)
+    time = pl.col("time")
+    begins = (pl.col("user") != pl.col("user").shift()) | (time.diff() > gap)
+    if "position" in rows:
+        is_repeat = (time.diff().over("user", "item") <= gap).fill_null(False)
+        begins |= (time.diff() > 0) & (pl.col("position").diff() <= 0) & ~is_repeat
+    first = pl.when(begins.fill_null(True)).then(time).forward_fill()
+    return rows.with_columns(time=pl.when(time - first <= _LONGEST_PAGE).then(first).otherwise(time))
+
+
 class Stretch(NamedTuple):
     """The log's rows with a time in [start, end). A request's rows all count at their earliest time."""
 
@@ -48,10 +64,12 @@ class Stretch(NamedTuple):
     attribution: Attribution | None  # set if clicks are separate events
     parts: Sequence[Part]  # including those that a click event or a request may extend into
     request_span: int = 0  # upper bound on the time between a request's rows
+    page_gap: int = 0  # see `_joined`
 
     @property
     def _reach(self) -> int:
-        return self.request_span + (self.attribution.reach if self.attribution else 0)
+        of_pages = _LONGEST_PAGE + 3 * self.page_gap if self.page_gap else self.request_span
+        return of_pages + (self.attribution.reach if self.attribution else 0)
 
     def within(self, start: int, end: int) -> Stretch:
         start = max(start, self.start)
@@ -79,6 +97,8 @@ class Stretch(NamedTuple):
             rows, events = attributed(rows, self.attribution, self.start, self.end)
         if "request" in rows and (self.request_span or "session" in rows):
             rows = _as_pages(rows)
+        if self.page_gap:
+            rows = _joined(rows, self.page_gap)
         if any(
             part.reaches(-FOREVER, self.start) or part.reaches(self.shown_until, FOREVER)
             for part in self.parts

@@ -11,7 +11,7 @@ import polars as pl
 
 from fadcm._arrays import sort_rows, starts
 from fadcm._duck import connect, query
-from fadcm.roles import CARRIED_ROLES, OPTIONAL_ROLES, ROLES
+from fadcm.roles import CARRIED_ROLES, OPTIONAL_ROLES, ROLES, UNKNOWN_POSITION
 from fadcm.sessions.visits import absent_column
 
 
@@ -140,6 +140,15 @@ def _from_integers(values: np.ndarray, role: str) -> np.ndarray:
     return values.astype(ROLES[role].dtype, copy=False)
 
 
+def _known_positions(rows: pl.DataFrame) -> pl.Expr:
+    """If one of a page's positions is unknown, then so is its order, and all its rows get the same position."""
+    position = pl.col("position")
+    if rows["position"].max() != UNKNOWN_POSITION:
+        return position
+    page = [role for role in ("user", "time", "request") if role in rows]
+    return pl.when((position != UNKNOWN_POSITION).all().over(page)).then(position).otherwise(UNKNOWN_POSITION)
+
+
 def impressions_of(rows: pl.DataFrame) -> Impressions:
     given = [role for role in OPTIONAL_ROLES if role in rows]
     carried = [role for role in CARRIED_ROLES if role in given]
@@ -151,7 +160,7 @@ def impressions_of(rows: pl.DataFrame) -> Impressions:
     # A role is null in the rows of a file that lacks it.
     distinct = distinct.with_columns(pl.col(role).fill_null(ROLES[role].absent) for role in given)
     if "position" in given:
-        distinct = distinct.with_columns(pl.col("position").rank("dense"))
+        distinct = distinct.with_columns(_known_positions(distinct).rank("dense"))
     names = [name for name in (*_SORTED_ON, *carried) if name in distinct]
     ordered = dict(zip(names, sort_rows([_as_integers(distinct[name]) for name in names]), strict=True))
     zeros = np.zeros(len(distinct), np.int64)

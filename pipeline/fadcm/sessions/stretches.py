@@ -25,7 +25,7 @@ def window_of(log: StoredLog) -> Stretch:
     attribution = None
     if log.attribution is not None:
         attribution = Attribution(log.attribution, log.skew, needs_position=bool(log.of_kind("clicks")))
-    whole = Stretch(-FOREVER, FOREVER, FOREVER, attribution, log.parts, log.requests.span)
+    whole = Stretch(-FOREVER, FOREVER, FOREVER, attribution, log.parts, log.requests.span, log.page_gap)
     if log.start is None:
         return whole
     return whole._replace(shown_until=log.end + 1).within(log.start + 1, FOREVER)

@@ -7,6 +7,8 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
+import polars as pl
+
 from fadcm._files import scratch_name
 from fadcm._locations import Location
 from fadcm._tables import write_csv
@@ -28,6 +30,13 @@ _ROWS_OF = {
     "items": "rows of the item table",
     "candidates": "candidates",
 }
+_WITHOUT = {
+    ("log", "position"): "They are kept, and the order of their pages counts as unknown.",
+    ("log", "score"): "They are kept, without a score.",
+    ("log", "value"): "They are kept, without a value.",
+    ("candidates", "score"): "They count as masked: the re-ranker's replay does not choose them.",
+    ("candidates", "value"): "The re-ranker's replay does not choose them.",
+}
 
 
 def _rows(file: LogFile) -> int:
@@ -45,9 +54,13 @@ def require_a_log(
     if not logs and waiting:
         raise InputError(f"{waiting[0]} is still being written. Run again when it is complete")
     if not logs:
-        closest = max(files, key=lambda file: file.table.kind == "other", default=None)
+        refused = [file for file in files if file.table.problem]  # a side table has no such problem
+        if closest := max(refused, key=lambda file: file.table.kind == "other", default=None):
+            raise InputError(f"{closest.name}: {closest.table.problem}")
         raise InputError(
-            f"{closest.name}: {closest.table.problem}" if closest else "the archive holds no table"
+            f"{files[0].name} is given as another table too, so there is no log"
+            if files
+            else "the archive holds no table"
         )
     widths = {len(file.table.names) for file in logs}
     for file in files:
@@ -75,24 +88,15 @@ def require_a_log(
         )
 
 
-def require_labels(files: list[LogFile], purpose: Purpose, settings: Settings) -> None:
-    """Require the labels that --column names in each impression file, with few distinct values in total."""
-    shown = [file for file in files if file.table.kind == "log" and file.count("kept")]
+def require_labels(files: list[LogFile]) -> None:
+    """Require each label to have few distinct values in all impression files together."""
     for role in label_roles():
-        is_asked = settings.columns.get(role) and purpose in ROLES[role].read_for
         keys: set[int] = set()
-        for file in shown:
-            table = file.table
-            if role in table.roles:
+        for file in files:
+            if file.table.kind == "log" and file.count("kept") and role in file.table.roles:
                 keys.update(file.labels(role))
                 with naming(f"{file.name}, with the files before it"):
-                    require_few(role, table.roles[role], len(keys))
-            elif is_asked and not (
-                ROLES[role].may_be_empty and any(role in each.table.roles for each in shown)
-            ):
-                used = [at for at, name in enumerate(table.names) if name in table.roles.values()]
-                problem = columns.missing_message(table.names, [role], settings.columns, used)
-                raise InputError(f"{file.name}: {problem}")
+                    require_few(role, file.table.roles[role], len(keys))
 
 
 def require_impressions(files: list[LogFile]) -> None:
@@ -146,6 +150,15 @@ def _advice(tables: list[LogFile], reason: str, rejected: int) -> str:
     return "Correct them, or raise --max-rejects to continue without them"
 
 
+def _causes(tables: list[LogFile]) -> list[tuple[str, str, int, int]]:
+    """The most common reasons for rejection, each with its first file and line, and its count.
+
+    The rows' text is left out, since an error may be sent to other machines.
+    """
+    by_reason = rejects_of(tables).group_by("reason").agg(pl.col("file", "line").first(), pl.len())
+    return by_reason.sort("len", "reason", descending=[True, False]).head(5).collect().rows()
+
+
 def about_bad_rows(files: list[LogFile], settings: Settings) -> Iterator[str]:
     saved = settings.out / "rejects.csv"
     saved.unlink(missing_ok=True)
@@ -156,20 +169,20 @@ def about_bad_rows(files: list[LogFile], settings: Settings) -> Iterator[str]:
         if not rejected:
             continue
         share = rejected / (rejected + kept)
-        first = rejects_of(tables).head(5).collect().rows()
         summary = f"{rejected:,} of {rejected + kept:,} {what} ({100 * share:.3g}%)"
         if share > settings.max_rejects or not kept:
             scratch = scratch_name(saved)
             write_csv(rejects_of(files), scratch)
             scratch.replace(saved)
+            causes = _causes(tables)
             shown = "".join(
-                f"\n  {name}, line {line}: {reason}: {text!r}" for name, line, reason, text in first
+                f"\n  {name}, line {line}: {reason} ({rows:,} such)" for reason, name, line, rows in causes
             )
             raise InputError(
                 f"{summary} are bad, and at most {100 * settings.max_rejects:.3g}% may be:{shown}\n"
-                f"All are listed in {saved}. {_advice(tables, first[0][2], rejected)}"
+                f"All are listed in {saved}. {_advice(tables, causes[0][0], rejected)}"
             )
-        name, line, reason, _ = first[0]
+        name, line, reason, _ = rejects_of(tables).head(1).collect().row(0)
         warning = f"{summary} were rejected; see the rejects table. The first: {name}, line {line}: {reason}."
         advice = _advice_on_users(tables) if reason == MISSING_USER else None
         yield f"{warning} {advice}." if advice else warning
@@ -226,6 +239,25 @@ def about_ids(files: list[LogFile]) -> Iterator[str]:
             f"The item ids look like lists, such as {example[:40]!r}, but each was taken as one item. "
             "If a row holds a page, split it with --derive \"item=string_split(item, ',')\"."
         )
+
+
+def about_numbers(files: list[LogFile]) -> Iterator[str]:
+    """Count the rows that were kept without their position, score or value."""
+    for (kind, role), consequence in _WITHOUT.items():
+        prefix = f"unusable {role} "
+        tally = _tally([file for file in files if file.table.kind == kind])
+        if not (
+            found := {key.removeprefix(prefix): rows for key, rows in tally.items() if key.startswith(prefix)}
+        ):
+            continue
+        fault = "a missing or unreadable" if role == "position" else "an infinite, huge or unreadable"
+        warning = f"{sum(found.values()):,} {_ROWS_OF[kind]} have {fault} {role}, such as {min(found)!r}. {consequence}"
+        if "," in min(found):
+            column = next(file.table.roles[role] for file in files if role in file.table.roles)
+            warning += (
+                f" For decimal commas, use --derive \"{column}=replace({columns.in_sql(column)}, ',', '.')\"."
+            )
+        yield warning
 
 
 def about_surfaces(log: StoredLog) -> Iterator[str]:

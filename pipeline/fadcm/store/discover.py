@@ -136,7 +136,13 @@ def discover(logs: Sequence[PurePath | str], settings: Settings, filesystem: Fil
             beside[filesystem.resolve(ads)] = Found(ads, named=False)
         clicks = _find_tables(settings.clicks, "clicks", expander, filesystem)
         beside |= clicks
-        beside |= _find_tables(settings.candidates, "candidates", expander, filesystem)
+        candidates = _find_tables(settings.candidates, "candidates", expander, filesystem)
+        if of_log.keys() <= candidates.keys():
+            raise InputError(
+                f"{next(iter(of_log))} is given both as the log and as --candidates. The log has the items that were "
+                "shown, and the candidates those that could have been. If one file has both, export the shown rows"
+            )
+        beside |= candidates
         files = [*(of_log | beside).values()]
         if settings.clicks_where and of_log.keys() <= clicks.keys():  # one stream, split by two conditions
             files += of_log.values()

@@ -39,6 +39,7 @@ class Found:
     given_as: GivenAs = "log"
     partition: Partition = field(default_factory=Partition, compare=False)
     declared: Declared | None = field(default=None, compare=False)  # of a Delta table's file
+    derives_listed_ids: bool = False  # see `Reading`
 
 
 class Expander:

@@ -85,7 +85,7 @@ def names_in_expressions(settings: Settings) -> set[str]:
     return _shaping_of("log", settings).columns() | _shaping_of("clicks", settings).columns()
 
 
-def _reading_of(found: Found, purpose: Purpose, settings: Settings) -> Reading:
+def reading_of(found: Found, purpose: Purpose, settings: Settings) -> Reading:
     clicks_are_events = settings.attribution_us is not None
     of_clicks = settings.clicks_columns if found.given_as == "clicks" else {}
     needs = list(roles_needed_for(purpose))
@@ -105,6 +105,7 @@ def _reading_of(found: Found, purpose: Purpose, settings: Settings) -> Reading:
         given_as=found.given_as,
         partition=found.partition,
         declared=found.declared,
+        derives_listed_ids=found.derives_listed_ids,
         purpose=purpose,
         needs=tuple(needs),
         shaping=_shaping_of(found.given_as, settings),
@@ -214,7 +215,7 @@ def update(
     earlier: dict[Found, StoredFile] = {}
     jobs = []
     for found in files:
-        job = _Job(found, filesystem, store, _reading_of(found, purpose, settings), Effort(0, 1))
+        job = _Job(found, filesystem, store, reading_of(found, purpose, settings), Effort(0, 1))
         seen = index.files.get(str(found.path))
         if seen and (stored := _find_stored(job, seen.digest)):
             if seen.tag == filesystem.version(found.path).tag:

@@ -9,11 +9,16 @@ from collections.abc import Iterator
 
 from fadcm.reading import event_kinds
 from fadcm.reading.columns import in_sql, plain, suggested
+from fadcm.reading.expressions import Shaping
 from fadcm.roles import ROLES
 from fadcm.settings import Settings
 from fadcm.store.stored_log import LogFile, StoredLog
 
-_LIKELY_REQUEST_ID, _POSSIBLE_REQUEST_ID, _ = ROLES["request"].likely_names
+_LIKELY_REQUEST_ID, _POSSIBLE_REQUEST_ID = ROLES["request"].likely_names
+_ROW_ID = re.compile("(event|log|row|message|record)?(uu)?id")
+_NOT_A_PERSON = re.compile(
+    "(is)?(known|suspected)?(bot|robot|crawler|spider)(flag|traffic|user)?|is(fraud|invalid|internal)(traffic|user)?"
+)
 _OTHER_ID = re.compile("session|user|item|product|categor|anonym|visitor|customer|device|client|cookie")
 
 
@@ -26,16 +31,23 @@ def _shared_ids(log: StoredLog) -> list[str]:
     """The log's unused columns that the tables of clicks have too, and that may be a page's id."""
     of_clicks = set(map(plain, _unused(log.of_kind("clicks"))))
     shared = [name for name in _unused(log.of_kind("log")) if plain(name) in of_clicks]
-    ids = [name for name in shared if re.search(".(id|token)$", plain(name))]
+    ids = [
+        name
+        for name in shared
+        if re.search(".(id|token)$", plain(name)) and not _ROW_ID.fullmatch(plain(name))
+    ]
     return [
         *suggested(shared, "request"),
         *(name for name in ids if not _OTHER_ID.search(plain(name))),
     ]
 
 
-def request_flag(log: StoredLog) -> str:
+def request_flag(log: StoredLog, is_row_a_request: bool = False) -> str:
     """Return the flag that sets the request role, naming the likeliest column if there is one."""
-    name = next(iter([*_shared_ids(log), *log.likely_columns("request")]), "NAME")
+    of_rows = [
+        name for name in _unused(log.of_kind("log")) if is_row_a_request and _ROW_ID.fullmatch(plain(name))
+    ]
+    name = next(iter([*_shared_ids(log), *log.likely_columns("request"), *of_rows]), "NAME")
     return f"--column {shlex.quote(f'request={name}')}"
 
 
@@ -120,3 +132,13 @@ def about_groupings(log: StoredLog, settings: Settings) -> Iterator[str]:
             f"Users may tire of another grouping than the category, such as {likely[0]}. To find out, add {flags}; "
             "--grouping '' silences this."
         )
+
+
+def about_bots(log: StoredLog, settings: Settings) -> Iterator[str]:
+    used = Shaping(settings.derive, settings.where).columns()
+    for name in _unused(log.of_kind("log")):
+        if _NOT_A_PERSON.fullmatch(plain(name)) and name.lower() not in used:
+            yield (
+                f"The column {name} looks like a flag for bots or other traffic that is not your users', but all rows "
+                f'are counted. Leave those out with --where "{in_sql(name)}::boolean is not true".'
+            )

@@ -14,11 +14,12 @@ from fadcm.reading.times import iso, moment
 from fadcm.roles import Purpose
 from fadcm.runner import Runner
 from fadcm.settings import Settings
-from fadcm.store import checks, folders, hints
+from fadcm.store import checks, flags, folders, hints
 from fadcm.store.anywhere import Anywhere
 from fadcm.store.discover import discover
 from fadcm.store.expansion import Found
 from fadcm.store.filesystem import FileSystem
+from fadcm.store.listed_ids import with_matching_item_ids
 from fadcm.store.mirror import folder_of_copy
 from fadcm.store.requests import with_requests
 from fadcm.store.span import span_of
@@ -47,7 +48,13 @@ def _update(
     found = discover(logs, settings, filesystem)
     objects = [each.path for each in found.files if isinstance(each.path, Address)]
     needed |= found.folders | {folder_of_copy(path, filesystem.version(path), store).name for path in objects}
-    stored, waiting = folders.update(store, found.files, purpose, settings, runner, filesystem, needed)
+
+    def read(files: list[Found]) -> tuple[list[folders.StoredFile], list[Found]]:
+        return folders.update(store, files, purpose, settings, runner, filesystem, needed)
+
+    stored, waiting = read(found.files)
+    read_folders = {file.folder.name for file in stored}
+    stored = with_matching_item_ids(stored, read)
     warnings = found.warnings
     for each in waiting:
         if filesystem.kind(each.path) == "missing":
@@ -56,7 +63,7 @@ def _update(
             warnings.append(f"{each.path} is still being written; it waits for the next run.")
     objects = [file.found.path for file in stored if isinstance(file.found.path, Address)]
     copies = {folder_of_copy(path, filesystem.version(path), store).name for path in objects}
-    in_use = frozenset(found.folders | copies | {file.folder.name for file in stored})
+    in_use = frozenset(found.folders | copies | read_folders | {file.folder.name for file in stored})
     return _StoreState(stored, [each.path for each in waiting], warnings, in_use), waiting
 
 
@@ -123,11 +130,15 @@ def ingest(
             if not (table.kind == "items" and settings.items and stored.found.given_as != "items"):
                 files.append(LogFile(name, stored.folder, table, stored.parsed))
     checks.require_a_log(files, purpose, settings, waiting)
-    checks.require_labels(files, purpose, settings)
+    reading = folders.reading_of(Found(settings.out, named=False), purpose, settings)
+    flags.require_each_to_apply(files, reading)
+    checks.require_labels(files)
     warnings += [
+        *flags.about_tables_without(files, reading),
         *checks.about_bad_rows(files, settings),
         *checks.about_files(files),
         *checks.about_ids(files),
+        *checks.about_numbers(files),
     ]
     checks.require_impressions(files)
     timed = [file for file in files if file.table.kind != "candidates"]
@@ -138,10 +149,21 @@ def ingest(
     start = end - duration(settings.window) if settings.window else None
     if any("time" in file.table.roles for file in timed):
         warnings += checks.about_times(timed, span, end, settings)
-    log = StoredLog(tuple(files), span, end, start, (), in_use, settings.attribution_us, settings.skew_us)
+    log = StoredLog(
+        tuple(files),
+        span,
+        end,
+        start,
+        (),
+        in_use,
+        settings.attribution_us,
+        settings.skew_us,
+        settings.page_gap_us,
+    )
     if log.has("request"):
         log = with_requests(log, settings)
     warnings += [*hints.about_requests(log, settings), *hints.about_kinds(log), *hints.about_click_lists(log)]
+    warnings += hints.about_bots(log, settings)
     if purpose == "estimate":
         checks.require_groupings(log, settings)
         warnings += [*checks.about_surfaces(log), *checks.about_reranker_roles(log), *checks.about_arms(log)]

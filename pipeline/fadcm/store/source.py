@@ -29,11 +29,13 @@ from fadcm.reading.opening import (
     survey_keys,
 )
 from fadcm.reading.rows import check_items, check_log
+from fadcm.reading.shaped import Unfit
 from fadcm.reading.table import Batch
 from fadcm.reading.text import NotUtf8Error
 from fadcm.reading.time_doubts import is_in_another_zone
 from fadcm.reading.times import DateOrderError
-from fadcm.roles import ROLES, suggested_roles
+from fadcm.reading.values import about_fields
+from fadcm.roles import PUBLIC_ROLES, ROLES, suggested_roles
 from fadcm.runner import in_threads
 from fadcm.store.checksums import add_checksums
 from fadcm.store.parts import write_part
@@ -67,6 +69,8 @@ class StoredTable(BaseModel):
     groupings: list[str] = []  # those of --grouping that it has
     event_column: str = ""  # see `event_kinds`
     problem: str = ""  # why an "other" table is not a log
+    unfit: dict[str, Unfit] = {}  # the columns of --derive that it does not get
+    has_ids_to_derive: bool = False  # see `ClassifiedTable`
     notes: list[str] = []
     lines_above: int = 0
     synthetic: str | None = None
@@ -138,6 +142,18 @@ def read_source(file: InputFile, folder: Path, reading: Reading, effort: Effort)
             learned[member_name] = replace(learned.get(member_name, reading), click_spellings=error.sound)
 
 
+def _require_single_values(classified: ClassifiedTable) -> None:
+    """Refuse a role's column that holds objects, while its name in the file is at hand for the advice."""
+    shaped = classified.table
+    for role, index in classified.columns.items():
+        if index < len(shaped.table.names) and not shaped.is_derived(index) and role in PUBLIC_ROLES:
+            kind = shaped.table.kind(index)
+            inner = kind.inner if isinstance(kind, pl.List) else kind
+            if isinstance(inner, pl.Struct) and inner.fields:
+                advice = about_fields(role, [field.name for field in inner.fields], shaped.names[index])
+                raise InputError(f"holds objects as its {role}, where one value per row is needed. {advice}")
+
+
 def _ambiguous_columns(classified: ClassifiedTable, reading: Reading) -> Iterator[str]:
     names = classified.table.names
     for role, index in classified.columns.items():
@@ -181,12 +197,15 @@ def _read_table(
         return StoredTable(
             member=member.name, kind="empty", problem="is empty. Export it again, or remove it"
         )
-    table, kind, found, problem = classified
+    table, kind, found, problem, has_ids_to_derive = classified
     stored = StoredTable(
         member=member.name, kind=kind, names=table.names, problem=problem, lines_above=table.table.lines_above
     )
     if kind == "other":
         return stored
+    stored.unfit = table.unfit
+    stored.has_ids_to_derive = has_ids_to_derive
+    _require_single_values(classified)
     signature = "".join(table.table.first_row[found["placement"] :][:1]) if "placement" in found else ""
     found.pop("placement", None)
     stored.synthetic = SIGNATURES.get(signature)
@@ -263,7 +282,7 @@ def is_other_table(file: InputFile, folder: Path, reading: Reading) -> StoredTab
             member = next(members, None)
             if member is None or member.name:
                 return None
-            table, kind, _, problem = open_and_classify(member, folder, reading)
+            table, kind, _, problem, _ = open_and_classify(member, folder, reading)
     except (NotUtf8Error, InputError, MoreKeysError, streams.EmptyError):
         return None  # the full reading deals with it
     return StoredTable(member="", kind=kind, names=table.names, problem=problem) if kind == "other" else None

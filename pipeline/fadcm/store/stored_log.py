@@ -76,6 +76,7 @@ class StoredLog:
     folders: frozenset[str]  # store folders in use
     attribution: int | None = None  # the attribution window, if clicks are separate events
     skew: int = 0
+    page_gap: int = 0
     requests: Requests = field(default_factory=Requests)
 
     def of_kind(self, *kinds: str) -> list[LogFile]:

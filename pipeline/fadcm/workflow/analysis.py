@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from fadcm._memory import return_freed
 from fadcm.decision.decide import Decision, decide
 from fadcm.decision.evidence import LogTraits, Subject
+from fadcm.decision.thresholds import MIN_DISTINCT_SCORES
 from fadcm.estimation.data_quality import data_quality
 from fadcm.estimation.fit import Fit, fit
 from fadcm.estimation.inputs import Inputs
@@ -21,6 +25,7 @@ from fadcm.sessions.candidates import CandidateTables
 from fadcm.sessions.groupings import group_codes
 from fadcm.sessions.passes import Sessions, sum_catalogue, take_sample
 from fadcm.sessions.sample import Sample
+from fadcm.sessions.visits import bounds, totals
 from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
 from fadcm.store.stored_log import StoredLog
@@ -41,9 +46,23 @@ class Analysis:
     decision: Decision
 
 
+def _has_rounded_scores(log: StoredLog) -> bool:
+    tally = sum((file.table.tally for file in log.of_kind("log")), Counter[str]())
+    return tally["distinct rounded score"] < MIN_DISTINCT_SCORES * tally["distinct score"]
+
+
+def _unscored_pages(sample: Sample) -> float:
+    if not sample.has_scores:
+        return 0.0
+    lacks = ~np.isfinite(sample.score) & ~sample.is_pinned
+    return float((totals(lacks, bounds(sample.begins_page)) > 0).mean())
+
+
 def _traits(log: StoredLog, sample: Sample, scoring: Scoring, settings: Settings) -> LogTraits:
     return LogTraits(
         has_scores=sample.has_scores,
+        names_scores=bool(settings.columns.get("score")),
+        unscored_pages=_unscored_pages(sample),
         scores_explain_order=scoring.explains_order,
         is_order_checked=scoring.order is None or scoring.order.is_checked,
         clicks_rise_with_scores=scoring.is_monotone,
@@ -70,7 +89,9 @@ def prepare(log: StoredLog, sessions: Sessions, settings: Settings, runner: Runn
     candidates = None
     if sampled.page_keys is not None:
         candidates = CandidateTables(log, sessions.items, sampled.item_keys, sampled.page_keys)
-    sample, scoring = prepare_scores(sampled.sample, log.columns.get("score"), candidates)
+    sample, scoring = prepare_scores(
+        sampled.sample, log.columns.get("score"), candidates, _has_rounded_scores(log)
+    )
     names = log.names_of("surface")
     return_freed()
     return Inputs(

@@ -12,6 +12,8 @@ import polars as pl
 
 from fadcm.errors import InputError
 from fadcm.estimation.fitting.selection import Arrangements, has_whole_pages
+from fadcm.estimation.score_checks import if_reversed
+from fadcm.estimation.scores import auc
 from fadcm.off_policy.click_model import ClickModel, cells_of
 from fadcm.off_policy.delta_method import UserSums
 from fadcm.off_policy.estimates import OffPolicyEstimates, estimates_from, sums_of, warnings_about
@@ -209,11 +211,27 @@ def _warnings_about_pages(
         )
 
 
+def _about_the_direction(
+    buckets: Sequence[ShuffledBucket], ranking: Ranking, log: StoredLog
+) -> Iterator[str]:
+    """Warn if the items that the ranking puts last are clicked most, in one bucket of users."""
+    if isinstance(ranking, RerankerOrder):
+        return
+    rows = buckets[0].rows().drop_nulls("score")
+    height = rows.select(-(pl.col("first") + pl.col("ties") / 2) / pl.len().over("page")).to_series()
+    found = auc(height.to_numpy(), rows["click"].to_numpy())
+    if isinstance(ranking, LoggedScores) and (fault := if_reversed(found, log.columns["score"])):
+        yield f"The score, {log.columns['score']}, {fault} It was evaluated as given, highest first."
+    elif if_reversed(found, "score"):
+        yield (
+            "The ranking's first items get fewer clicks than its last. A column called score is sorted highest first, "
+            "and one called rank lowest first: check that it is not the wrong way round."
+        )
+
+
 def only_counts(log: StoredLog, sessions: Sessions, settings: Settings) -> Evaluated:
     counts = counts_of(log, sessions, settings)
-    return Evaluated(
-        counts, None, [*about_events(counts, settings), *about_joins(log, sessions.sums, settings)]
-    )
+    return Evaluated(counts, None, [*about_events(counts, settings), *about_joins(log, sessions, settings)])
 
 
 def by_ranking(
@@ -247,10 +265,11 @@ def by_ranking(
     predicted, about_simulator = _simulated(log, sessions, ranking, settings, runner)
     evaluation = Evaluation(**found._asdict(), simulator=predicted, unit="page", top=settings.top)
     warnings = [
+        *_about_the_direction(buckets, ranking, log),
         *warnings_about(found),
         *about_the_range(evaluation),
         *about_events(counts, settings),
-        *about_joins(log, sessions.sums, settings),
+        *about_joins(log, sessions, settings),
         *about_rewards(log, counts, IDENTITY, settings, runner),
         *_warnings_about_pages(counts.impressions, cells, found, interactions),
         *about_simulator,

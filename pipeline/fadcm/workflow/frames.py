@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,18 +21,20 @@ from fadcm.store.folders import names_in_expressions
 from fadcm.workflow.frame_batches import IsUsed, batches_of, is_frame, of_polars
 
 FOLDER = ".frames"
+_LISTS_CANDIDATES = re.compile("candidate|items|products|results|hits|offers|slate|recommendations")
 
 
-def _used_by(settings: Settings) -> IsUsed:
+def _used_by(settings: Settings, are_candidates: bool) -> IsUsed:
     """A test for the columns that may be read: those that can fill a role, or that an expression names."""
     chosen = [*settings.columns.values(), *settings.clicks_columns.values(), *settings.named_groupings]
     usual = [name for role in ROLES.values() for name in role.usual_names]
-    roles = {"score", "rank", *usual, *EVENT_TYPES, *map(plain, chosen)}
+    roles = {"score", "rank", *settings.columns, *usual, *EVENT_TYPES, *map(plain, chosen)}
     in_expressions = names_in_expressions(settings)
 
     def is_used(name: str) -> bool:
         has_a_field = any(dotted.lower().startswith(f"{name.lower()}.") for dotted in chosen)
         is_suggested = any(suggested([name], role) for role in ("value", "pinned", "arm"))
+        is_suggested |= are_candidates and bool(_LISTS_CANDIDATES.search(plain(name)))
         return plain(name) in roles or is_suggested or name.lower() in in_expressions or has_a_field
 
     return is_used
@@ -81,7 +84,7 @@ class Frames:
         self._folder.mkdir(exist_ok=True)
         try:
             for path, frame in self.waiting.items():
-                _write(frame, path, _used_by(settings))
+                _write(frame, path, _used_by(settings, path.name.startswith("candidates")))
             yield
         finally:
             shutil.rmtree(self._folder, ignore_errors=True)

@@ -63,7 +63,9 @@ def provenance(command: str, log: StoredLog, settings: Settings) -> Provenance:
     if settings.randomized:
         definitions.append("randomized")
     of_clicks = (settings.attribution_us, settings.skew_us, settings.clicks_columns, settings.clicks_where)
-    definitions += [value for value in (settings.derive, settings.where, *of_clicks) if value]
+    definitions += [
+        value for value in (settings.derive, settings.where, *of_clicks, settings.page_gap_us) if value
+    ]
     return Provenance(
         inputs=digest(
             [

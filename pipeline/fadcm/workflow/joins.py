@@ -7,9 +7,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from fadcm.decision import thresholds
 from fadcm.sessions.attribution import LEADS
+from fadcm.sessions.close_rows import close_rows
+from fadcm.sessions.passes import Sessions
 from fadcm.sessions.pauses import INSTANT, edges_of
-from fadcm.sessions.sums import Sums
 from fadcm.settings import Settings
 from fadcm.store.hints import request_flag
 from fadcm.store.stored_log import StoredLog
@@ -48,10 +50,11 @@ def about_clicks(log: StoredLog, tally: Counter[str], settings: Settings) -> Ite
 def about_copies(log: StoredLog, counts: LogCounts, settings: Settings) -> Iterator[str]:
     """Warn of rows merged as duplicates in a log with propensities, where a batch often shares a time."""
     if counts.duplicates_dropped and "request" not in settings.columns:
+        flag = request_flag(log, is_row_a_request=True)
         yield (
             f"{counts.duplicates_dropped:,} of {counts.duplicates_dropped + counts.impressions:,} rows were merged as "
             "duplicates, since another row has the same user, time and item. If they are distinct decisions, every "
-            f"estimate is wrong: name their id with {request_flag(log)}. --column request= silences this."
+            f"estimate is wrong: name their id with {flag}. --column request= silences this."
         )
 
 
@@ -68,10 +71,10 @@ def _about_pages(log: StoredLog, pauses: pl.DataFrame, settings: Settings) -> It
             "leave it out of --column."
         )
     split = pages(pl.col("is_instant"), pl.col("pause_bin") > 0)
-    if "request" not in settings.columns and split > _RARE * total:
+    if "request" not in settings.columns and not settings.page_gap and split > _RARE * total:
         yield (
             f"{split:,} of {total:,} pages are followed by another within {INSTANT // 1000} ms. If those rows are one "
-            f"page, name its id with {request_flag(log)}, or round the times with --derive. "
+            f"page, name its id with {request_flag(log)}, or join them with --page-gap 1s. "
             "--column request= silences this."
         )
     sessions = pages(pl.col("is_exit"))
@@ -84,5 +87,32 @@ def _about_pages(log: StoredLog, pauses: pl.DataFrame, settings: Settings) -> It
         )
 
 
-def about_joins(log: StoredLog, sums: Sums, settings: Settings) -> list[str]:
-    return [*about_clicks(log, sums.counts, settings), *_about_pages(log, sums.pauses, settings)]
+def _about_close_rows(log: StoredLog, sessions: Sessions, settings: Settings) -> Iterator[str]:
+    if "request" in settings.columns or settings.page_gap:
+        return
+
+    def fixes(seconds: int) -> str:
+        return (
+            f"Join such rows with --page-gap {seconds}s, or name the page's id with {request_flag(log)}; "
+            "--column request= silences this."
+        )
+
+    continued, repeated = close_rows(sessions.window)
+    if continued.share > thresholds.MAX_CONTINUED_PAGES:
+        yield (
+            f"In {continued.share:.0%} of the pages, the positions run on from a page moments before, as when each "
+            f"item has its own time. Each part was counted as a page. {fixes(continued.seconds)}"
+        )
+    if repeated.share > thresholds.MAX_REPEATED_ROWS:
+        yield (
+            f"{repeated.share:.0%} of the impressions are logged again seconds later, as when a user scrolls back. "
+            f"Each was counted twice, which lowers click rates. {fixes(repeated.seconds)}"
+        )
+
+
+def about_joins(log: StoredLog, sessions: Sessions, settings: Settings) -> list[str]:
+    return [
+        *about_clicks(log, sessions.sums.counts, settings),
+        *_about_pages(log, sessions.sums.pauses, settings),
+        *_about_close_rows(log, sessions, settings),
+    ]

@@ -31,6 +31,9 @@ _LOCK_TIMEOUT = 10  # seconds to wait for the workspace's lock in order to recor
 _INCIDENTAL = re.compile(
     r"(?<= )\d{4}-\d\d-\d\d[ T][\d:.+-]+|\.tmp-[0-9a-f]{32}|(?<![^\s(])\d(?:[\d,.]|e-)*(?![\w/,.-]*[^\W\d])"
 )
+_BAD_ROWS = re.compile(
+    r"\n  .*?, line \d+: (.*)(?:\n  .*)*"
+)  # of their list, only the most common reason counts
 
 
 def read_status(workspace: Workspace) -> Status:
@@ -48,7 +51,7 @@ def _described(error: BaseException) -> str:
 
 def _cause(error: str) -> str:
     """The error without its incidental details, so that repeats of one fault compare equal."""
-    return room.FULL_DISK if is_full_disk(error) else _INCIDENTAL.sub("#", error)
+    return room.FULL_DISK if is_full_disk(error) else _INCIDENTAL.sub("#", _BAD_ROWS.sub(r" \1", error))
 
 
 class Recorder:

@@ -19,6 +19,7 @@ from fadcm.report import ranker_warnings, warnings
 from fadcm.sessions.items import item_ids
 from fadcm.stats.estimate import Estimate
 from fadcm.store import hints
+from fadcm.store.category_hints import about_categories
 from fadcm.store.stored_log import StoredLog
 from fadcm.summary import (
     BacktestResult,
@@ -271,7 +272,8 @@ def summarise(log: StoredLog, analysis: Analysis, summary: Summary) -> dict[str,
         *ranker_warnings.about_the_scores(inputs),
         *warnings.about_click_rows(inputs.quality),
         *about_events(counts, settings),
-        *about_joins(log, inputs.sessions.sums, settings),
+        *about_joins(log, inputs.sessions, settings),
+        *about_categories(log, inputs.sessions.items.category_names[1:], settings),
         *warnings.about_the_analysis(inputs, analysis.fit, analysis.checks, analysis.decision),
         *(ranker_warnings.about_the_reranker(reranker, inputs.traits) if reranker else ()),
     ]
