@@ -161,9 +161,14 @@ class Supervisor:
                 if not (self._began or self._awaits_first_run):  # otherwise new data may be about to be read
                     self._check_freshness()
                 looked = time.monotonic()
+        for event in listener.events():
+            if event.kind == "unsupported":
+                self._note(event)
         return "stopped"
 
     def _note(self, event: attempts.Event) -> None:
+        if event.kind == "unsupported":
+            raise server.ServerError(attempts.unsupported())
         if event.kind == "began":
             self._began = time.monotonic()
             return

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,7 +11,7 @@ from fadcm.settings import Settings
 from fadcm.workflow import room
 from fadcm.workflow.status import attempt
 from fadcm.workflow.workspace import Workspace
-from fadcm_flows import database, supervisor
+from fadcm_flows import attempts, database, supervisor
 from fadcm_flows.children import child
 from fadcm_flows.deployment import Plan
 from fadcm_flows.server import ServerError
@@ -42,13 +43,13 @@ def supervised(tmp_path, monkeypatch):
     monkeypatch.setattr(supervisor, "_RETRY", 0.01)
     monkeypatch.setattr(supervisor, "say", lambda *_: (workspace.root / "enough").touch())
 
-    def run(*events, **given):
+    def run(*events, ending="runner has stopped", **given):
         with listener() as told:
             settings = Settings(out=workspace.root, notify=told.url, **{"timeout": "1h"} | given)
             with attempt("run", settings, print, lambda: None, "recorded"):
                 (workspace.root / "events").write_text(json.dumps(events))
             plan = Plan(logs=[], settings=settings, dask=None, cron="0 6 * * *", every=None)
-            with pytest.raises(ServerError, match="runner has stopped"):
+            with pytest.raises(ServerError, match=ending):
                 supervisor.Supervisor(plan, workspace, None).run()
         failures = json.loads((workspace.root / "status.json").read_text())["failures"]
         starts = (workspace.root / "starts").read_text().splitlines()
@@ -110,3 +111,11 @@ def test_keep_leaves_the_newest_flow_runs_that_have_ended_and_all_others(tmp_pat
         names = [name for (name,) in tables.execute("select name from sqlite_master where type = 'table'")]
         left = {name: [row[0] for row in tables.execute(f"select id from {name}")] for name in names}
     assert left == {name: [4, 5] if "event" in name else [1, 4, 5] for name in names}
+
+
+def test_a_runner_that_cannot_be_followed_stops_serve_with_the_reason(supervised):
+    with attempts.Listener() as events:
+        with pytest.raises(RuntimeError, match="Install prefect=="):
+            attempts.announce(SimpleNamespace(_process_manager=SimpleNamespace(add=print)), events.pipe)
+        (event,) = events.events()
+    assert supervised(event.model_dump(), ending="cannot follow the runs of Prefect") == ([], [], ["first"])

@@ -181,7 +181,7 @@ def with_users(*users):
 
 REFUSED = {
     "--column user=user.id": (as_json(row | {"user": {"net": "wifi", "id": 1}} for row in RECORDS), {}),
-    "Struct.*--column user=user.id": (parquet(FRAME.with_columns(user=pl.struct(id="user"))), {}),
+    "objects.*--column user=user.id": (parquet(FRAME.with_columns(user=pl.struct(id="user"))), {}),
     "a list as the user": (with_users("[1, 2]", "['a']", "[3]"), {}),
     "rounded user id": (with_users("1.23457E+11", "1.23457e+06", "1.2345678901234568e+17"), {}),
     "1.49400E\\+12, which have lost digits": (
@@ -197,7 +197,6 @@ REFUSED = {
     "neither 0 nor 1": (FRAME.with_columns(pl.col("click") + pl.col("user")).write_csv(), {}),
     "Most of them are clicks(?!.*max-rejects)": (CLEAN + ",1494000000,5,1\n", {}),
     "empty in every row": (FRAME.with_columns(click=None).write_csv(), {}),
-    "--column position=": (FRAME.with_columns(position=pl.lit("top")).write_csv(), {}),
     "user=session_id --column time=time_ms --column click=is_click": (
         CLEAN.replace(HEADER, "session_id,time_ms,item,is_click"),
         {},

@@ -33,9 +33,7 @@ def read(folder, shown, clicks=None, **settings):
         clicks.write_csv(folder / "clicks.csv")
         settings["clicks"] = folder / "clicks.csv"
     log, sessions, loaded, _ = sessions_of(folder, folder / "shown.csv", **settings)
-    return counts_of(log, sessions, loaded), " ".join(
-        [*log.warnings, *about_joins(log, sessions.sums, loaded)]
-    )
+    return counts_of(log, sessions, loaded), " ".join([*log.warnings, *about_joins(log, sessions, loaded)])
 
 
 def later(seconds):

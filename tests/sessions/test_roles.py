@@ -15,9 +15,7 @@ from tests.support.running import sessions_of, write_rows
 START = 1_600_000_000
 NEW = (
     Role("tone", "id", ("tone",), is_optional=True, reject_reason="a missing tone", absent=0, merge="min"),
-    Role(
-        "bid", "number", ("bid",), is_optional=True, reject_reason="a bad bid", absent=math.nan, merge="max"
-    ),
+    Role("bid", "number", ("bid",), is_optional=True, absent=math.nan, merge="max"),
 )
 
 
@@ -52,8 +50,8 @@ def test_values_are_checked_merged_and_ordered(tmp_path, declared):
     ]
     write_rows(tmp_path / "logs" / "a.csv", rows)
     log, visits = visits_in(tmp_path, max_rejects=0.5)
-    assert log.rejects().collect()["reason"].to_list() == ["a bad bid"]
-    assert visits.column("bid").tolist() == [-0.25, 0.1, 1e300]
+    assert log.rejects().collect().is_empty()
+    np.testing.assert_array_equal(visits.column("bid"), [-0.25, 0.1, 1e300, math.nan])
     tone = visits.column("tone")
     assert tone[0] == 4
     assert tone[1] == tone[2] < 0

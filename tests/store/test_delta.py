@@ -1,5 +1,6 @@
 """Delta tables, against deltalake's own reading of them."""
 
+import base64
 import random
 import sys
 from datetime import UTC, date, datetime
@@ -15,6 +16,7 @@ from fadcm import InputError
 from fadcm.runner import Runner
 from fadcm.settings import Settings
 from fadcm.store import folders
+from fadcm.store.deletion_vectors import _BASE85, _Z85
 from fadcm.store.ingest import ingest
 from fadcm.store.parts import Bucket, read_bucket
 from tests.support.delta import actions_of, commit, delete_by_vector
@@ -181,11 +183,6 @@ def test_candidates_may_be_a_delta_table(tmp_path, table):
 
 
 def test_what_cannot_be_read_is_named(tmp_path, table, monkeypatch):
-    deltalake.write_deltalake(
-        tmp_path / "mapped", rows_from(0), configuration={"delta.columnMapping.mode": "name"}
-    )
-    with pytest.raises(InputError, match=r"column mapping.*as a frame"):
-        ingested(tmp_path, tmp_path / "mapped")
     for path in table.glob("shop=c/*"):
         path.unlink()
     with pytest.raises(InputError, match="listed in the Delta table's log, but is missing"):
@@ -197,3 +194,34 @@ def test_what_cannot_be_read_is_named(tmp_path, table, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(InputError, match=r"pip install .*delta"):
         ingested(tmp_path, table)
+
+
+@pytest.mark.parametrize("mode", ["name", "id"])
+def test_column_mapping_is_followed_into_partitions_and_nested_fields(tmp_path, mode):
+    rows = pl.DataFrame(rows_from(0)).with_columns(
+        shop=pl.col("item") % 2, ad=pl.struct(id="item", tags=pl.concat_list(pl.struct("user")))
+    )
+    settings = {"partition_by": ["shop"], "configuration": {"delta.columnMapping.mode": mode}}
+    deltalake.write_deltalake(tmp_path / "t", rows.to_arrow(), **settings)
+    log = ingested(
+        tmp_path, tmp_path / "t", columns={"item": "ad.id"}, where="shop = 1 and ad.tags[1].user >= 0"
+    )
+    assert stored_rows(log) == truth(tmp_path / "t", "shop = 1") != []
+
+
+def test_a_deletion_vector_may_stand_in_the_log_and_a_corrupt_one_is_refused(tmp_path):
+    deltalake.write_deltalake(
+        tmp_path / "t", rows_from(0), configuration={"delta.enableDeletionVectors": "true"}
+    )
+    delete_by_vector(tmp_path / "t", [3, 4, 39])
+    file = next((tmp_path / "t").glob("*.bin"))
+    stored = file.read_bytes()
+    file.write_bytes(stored[:-5] + b"\1" + stored[-4:])
+    with pytest.raises(InputError, match="checksum is wrong"):
+        ingested(tmp_path, tmp_path / "t")
+    added = actions_of(tmp_path / "t")[-1]["add"]
+    text = base64.b85encode(stored[5:-4], pad=True).decode().translate(str.maketrans(_BASE85, _Z85))
+    inline = {"storageType": "i", "pathOrInlineDv": text, "sizeInBytes": len(stored) - 9, "cardinality": 3}
+    commit(tmp_path / "t", [{"remove": added}, {"add": added | {"deletionVector": inline}}])
+    assert stored_rows(ingested(tmp_path, tmp_path / "t")) == truth(tmp_path / "t")
+    assert len(truth(tmp_path / "t")) == 37

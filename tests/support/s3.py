@@ -24,6 +24,7 @@ class S3:
         self.endpoint = f"http://127.0.0.1:{self.server.port}"
         self.name = ""
         self.downloads = []  # the key of each request for an object's bytes
+        self.requests = []  # the WSGI environment of each request that is not the test's own
         self.meddle = (
             None  # called with the key (empty for a listing); may return a status and a body, or "drop"
         )
@@ -33,6 +34,8 @@ class S3:
         is_ours = "urllib" in environ.get("HTTP_USER_AGENT", "")
         if key and environ["REQUEST_METHOD"] == "GET":
             self.downloads.append(key)
+        if not is_ours:
+            self.requests.append(environ)
         fault = self.meddle(key) if self.meddle and not is_ours else None
         if fault is None:
             yield from self._moto(environ, start_response)
@@ -92,9 +95,16 @@ def new_bucket(s3):
         patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("AWS_METADATA_ENDPOINT", s3.endpoint)
+        patch.setenv("AWS_EC2_METADATA_SERVICE_ENDPOINT", s3.endpoint)
+        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+            patch.setenv(name, os.devnull)
+        for name in ("GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"):
+            patch.setenv(name, s3.endpoint.removeprefix("http://"))
+        patch.setenv("NO_GCE_CHECK", "true")
         patch.setattr("fadcm.store.buckets.FIRST_PAUSE", timedelta(milliseconds=1))
         s3.name = f"logs-{uuid.uuid4().hex[:8]}"
         s3.meddle = None
         s3.put("", b"")
         s3.downloads.clear()
+        s3.requests.clear()
         yield s3

@@ -25,9 +25,11 @@ def listener():
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
             message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            if server.status == 200:
+            status = 400 if server.refuses(message["message"]) else server.status
+            if status == 200:
                 server.titles.append(message["title"].removeprefix("fadcm: "))
-            self.send_response(server.status)
+                server.bodies.append(message["message"])
+            self.send_response(status)
             self.end_headers()
 
         def log_message(self, *_):
@@ -35,6 +37,7 @@ def listener():
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.url, server.titles, server.status = f"json://127.0.0.1:{server.server_port}/{SECRET}", [], 200
+        server.bodies, server.refuses = [], lambda body: False
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server
         server.shutdown()

@@ -9,6 +9,7 @@ import pytest
 
 from fadcm import InputError
 from fadcm.settings import Settings
+from fadcm.workflow.frame_batches import batches_of
 from fadcm.workflow.frames import Frames
 from tests.support.running import ingested, stored_rows
 from tests.support.traffic import traffic
@@ -112,6 +113,23 @@ def test_an_iceberg_table_comes_in_as_a_scan_or_a_reader(tmp_path, right):
         assert stored_rows(read(tmp_path, frame)) == right
     with pytest.raises(InputError, match=r"Apache Iceberg.*fadcm.estimate\(table.scan\(\)\)"):
         ingested(tmp_path, tmp_path / "lake")
+
+
+def test_an_iceberg_scan_is_read_one_file_at_a_time(tmp_path, monkeypatch):
+    from pyiceberg.catalog.memory import InMemoryCatalog
+    from pyiceberg.io import pyarrow as reading
+
+    catalogue = InMemoryCatalog("test", warehouse=tmp_path.as_uri())
+    catalogue.create_namespace("shop")
+    table = catalogue.create_table("shop.log", LOG.to_arrow().schema)
+    for _ in range(6):
+        table.append(LOG[:10].to_arrow())
+    opened = []
+    original = reading._task_to_record_batches
+    monkeypatch.setattr(
+        reading, "_task_to_record_batches", lambda *given: opened.append(1) or original(*given)
+    )
+    assert [len(opened) for _ in batches_of(table.scan(), lambda name: True)] == [1, 2, 3, 4, 5, 6]
 
 
 def test_a_file_with_a_type_that_arrow_cannot_open_says_so(tmp_path):

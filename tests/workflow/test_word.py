@@ -92,9 +92,33 @@ def test_one_bad_file_is_told_once_however_many_days_come(tmp_path):
             errors.add(latest := run())
         assert (len(errors), told.titles) == (3, ["a run failed"])
         assert status_of(tmp_path / "out")["failures"][0]["error"] == latest
-        (logs / "7.csv").rename(logs / "8.csv")
+        (logs / "0 more.csv").write_text("user,time,item,click\n" + "anna,1700000000,1,maybe\n" * 3)
+        assert "anna" not in run()
+        assert told.titles == ["a run failed"], "new rows with the same fault"
+        (logs / "8.csv").write_text("user,time,item,click\n" + "anna,never,1,0\n" * 30)
         run()
-    assert told.titles == ["a run failed"] * 2, "another file is another cause"
+    assert told.titles == ["a run failed"] * 2, "another fault is another cause"
+    assert "anna" not in " ".join(told.bodies)
+    assert "anna" in (tmp_path / "out" / "rejects.csv").read_text()
+
+
+def test_a_message_is_cut_to_the_length_that_its_service_takes(tmp_path, monkeypatch):
+    monkeypatch.setattr("apprise.plugins.custom_json.NotifyJSON.body_maxlen", 1024)
+    with listener() as told:
+        told.refuses = lambda body: len(body) > 1024
+        attempted(tmp_path, [told.url], InputError("a long story " * 500))
+    assert told.titles == ["a run failed"]
+    assert told.bodies[0].startswith("a long story")
+
+
+def test_a_refused_message_does_not_block_the_next(tmp_path, capsys):
+    with listener() as told:
+        told.refuses = lambda body: "rude" in body
+        attempted(tmp_path, [told.url], InputError("a rude word"))
+        attempted(tmp_path, [told.url])
+    assert told.titles == ["runs work again"]
+    assert "URL 1 refused the message 'fadcm: a run failed'" in capsys.readouterr().out
+    assert status_of(tmp_path)["untold"] == []
 
 
 def test_a_url_that_was_down_gets_all_that_it_missed_and_the_other_nothing_twice(tmp_path):

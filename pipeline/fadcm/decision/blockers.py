@@ -73,6 +73,15 @@ def _score_step(traits: LogTraits) -> str | None:
     """The next step, if the log's own scores are what needs fixing."""
     if traits.names_scores and not traits.has_scores:
         return "Fix the score, which was given but ignored: the warnings say what is wrong."
+    return _for_unscored_pages(traits)
+
+
+def more_pages(traits: LogTraits) -> str:
+    """How to get more pages for the re-ranker's replay."""
+    return _for_unscored_pages(traits) or MORE_DAYS
+
+
+def _for_unscored_pages(traits: LogTraits) -> str | None:
     if traits.unscored_pages > thresholds.MAX_UNSCORED_PAGES:
         return f"Log a score for every impression: {traits.unscored_pages:.0%} of the pages lack one, and are left out."
     return None
@@ -104,7 +113,8 @@ def _unexplained_order(traits: LogTraits, replay: RerankerReplay) -> Iterator[Bl
         yield Blocker(
             "mixed_scores",
             "some higher scores get far fewer clicks than lower ones, as when two models' scores are mixed",
-            "Name the model with --column surface=NAME, or mark boosted items with --column pinned=NAME.",
+            f"Name the model with --column surface={traits.likely_model or 'NAME'}, "
+            "or mark boosted items with --column pinned=NAME.",
         )
     most = thresholds.MAX_PASSED_OVER if traits.is_order_checked else thresholds.NOTABLE_PASSED_OVER
     if replay.passed_over >= most:
@@ -193,8 +203,7 @@ def _no_replay(replay: RerankerReplay, traits: LogTraits) -> Iterator[Blocker]:
         reason = "the log does not give the order within a page"
         yield Blocker("unknown_order", reason, "Give it with --column position=NAME.")
     if replay.pages < thresholds.MIN_REPLAY_PAGES:
-        step = (traits.has_scores and _score_step(traits)) or MORE_DAYS
-        yield Blocker("few_pages", "held-out users have too few recent pages to replay", step)
+        yield Blocker("few_pages", "held-out users have too few recent pages to replay", more_pages(traits))
     if not replay.converged:
         yield Blocker("not_converged", "the re-ranker's fit did not converge", MORE_DAYS)
 

@@ -15,6 +15,7 @@ from fadcm.decision.blockers import (
     Blocker,
     first_blocker,
     is_confirmed,
+    more_pages,
 )
 from fadcm.decision.evidence import Action, CheckEvidence, Experiment, FitEvidence, Proposal, Subject
 from fadcm.decision.experiment import action_of, failed_check
@@ -85,7 +86,8 @@ def _verdict(fit: FitEvidence, checks: CheckEvidence, proposal: Proposal) -> Ver
     if high >= thresholds.PROMISING_LIFT:
         reason = f"the {NAMES[proposal.subject]} may gain {thresholds.PROMISING_LIFT:.0%} or more, or nothing"
         needs_shuffle = replay and value < thresholds.PROMISING_LIFT
-        return Verdict("unknown", Blocker("inconclusive", reason, SHUFFLE if needs_shuffle else MORE_DAYS))
+        step = more_pages(fit.traits) if replay else MORE_DAYS
+        return Verdict("unknown", Blocker("inconclusive", reason, SHUFFLE if needs_shuffle else step))
     if blocker := next(_untapped(fit, proposal), None):
         return Verdict("unknown", blocker)
     return Verdict("keep")

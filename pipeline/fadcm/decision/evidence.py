@@ -45,6 +45,7 @@ class LogTraits(NamedTuple):
     has_window: bool = False  # --window
     likely_surface: str | None = None  # a column that looks like a surface, and was not given that role
     likely_value: str | None = None
+    likely_model: str | None = None  # a column that may say which model gave the score
     names_scores: bool = False  # the role is given, though the scores may have been ignored
     unscored_pages: float = 0.0  # where scores are used: the share of pages that lack one
 

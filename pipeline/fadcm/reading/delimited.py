@@ -71,6 +71,10 @@ class Delimited:
         rows = [_split(line, self._separator) for line in below]
         self.names = _align(without_types(names), rows)
         self.first_row = rows[0] if rows else []
+        if rows and below[0].count('"') % 2 and self._separator not in quoting.NEVER_IN_VALUES:
+            self.first_row = _split(" ".join(below), self._separator)[
+                : len(self.names)
+            ]  # a value of several lines
         self._spaced = any(f'{self._separator} "' in line for line in below)
         self._text = text
         text.skip(start)

@@ -51,33 +51,61 @@ class Declared:
     deleted: str = ""  # a flag for each row, up to the last deleted one
 
 
+def _physical_name(field: pa.Field) -> str:
+    """With column mapping, files keep a column under a name that never changes."""
+    return str((field.metadata or {}).get(b"delta.columnMapping.physicalName", field.name.encode()).decode())
+
+
+def _physical_type(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_struct(kind):
+        return pa.struct(
+            pa.field(_physical_name(field), _physical_type(field.type), field.nullable) for field in kind
+        )
+    if pa.types.is_list(kind):
+        return pa.list_(kind.value_field.with_type(_physical_type(kind.value_type)))
+    if pa.types.is_map(kind):
+        return pa.map_(kind.key_type, _physical_type(kind.item_type))
+    return kind
+
+
+def _name_in(stored: pa.Schema, field: pa.Field) -> str | None:
+    """The file's column for a field of the table: by its physical name, or else by its id."""
+    by_name = {name.lower(): name for name in stored.names}
+    by_id = {(column.metadata or {}).get(b"PARQUET:field_id"): column.name for column in stored}
+    own_id = (field.metadata or {}).get(b"delta.columnMapping.id", b"")
+    return by_name.get(_physical_name(field).lower()) or by_id.get(own_id)
+
+
 class DeltaPart(Parquet):
     """One file of a Delta table. Columns that were added after it was written are null."""
 
     def __init__(self, member: Member, scratch: Path, declared: Declared) -> None:
         super().__init__(member, scratch)
-        self._in_file = {name.lower(): name for name in self._schema.names}
-        first_row = dict(zip(self._schema.names, self.first_row, strict=False))
+        stored = self._schema
+        first_row = dict(zip(stored.names, self.first_row, strict=False))
         self._schema = pa.ipc.read_schema(pa.py_buffer(_unpacked(declared.schema)))
+        found = {field.name: _name_in(stored, field) for field in self._schema}
+        self._in_file = {name: physical for name, physical in found.items() if physical}
         self._partition = pa.ipc.open_stream(_unpacked(declared.partition)).read_all()
         self._deleted = np.frombuffer(_unpacked(declared.deleted) if declared.deleted else b"", np.uint8)
         self._index = {}
         self._in_utc = set()
         self.names = self._schema.names
-        self.first_row = [first_row.get(name, "") for name in self.names]
+        self.first_row = [first_row.get(self._in_file.get(name, ""), "") for name in self.names]
 
     def _stored(self, names: Iterable[str]) -> list[str]:
-        return sorted({self._in_file[name.lower()] for name in names if name.lower() in self._in_file})
+        return sorted({self._in_file[name] for name in names if name in self._in_file})
 
     def _column(self, batch: pa.RecordBatch, name: str, line: int) -> pl.Series:
         kind = self._schema.field(name).type
         if name in self._partition.column_names:
             return as_series(pa.repeat(self._partition[name][0], len(batch)))
-        if name.lower() not in self._in_file:
+        if name not in self._in_file:
             return as_series(pa.nulls(len(batch), kind))
-        column = batch[self._in_file[name.lower()]]
+        column = batch[self._in_file[name]]
         try:
-            return as_series(column.cast(kind, safe=not pa.types.is_timestamp(kind)))
+            physical = column.cast(_physical_type(kind), safe=not pa.types.is_timestamp(kind))
+            return as_series(physical.view(kind) if pa.types.is_nested(kind) else physical)
         except pa.ArrowException:
             raise InputError(f"holds {name} as {column.type}, but its Delta table declares {kind}") from None
 

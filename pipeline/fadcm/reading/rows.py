@@ -110,7 +110,7 @@ def _numbers(column: pl.Series, is_event: pl.Series, reading: Reading, tally: Co
     """Parse a position, score or value. The row of an unusable one is kept without it, and counted in `tally`."""
     role = column.name
     number = values.numbers(column)
-    if role != "position" and reading.purpose == "estimate":
+    if role in ("score", "value") and reading.purpose == "estimate":
         if (is_huge := number.abs() > _LARGEST_AMOUNT).any():
             number = number.set(is_huge.fill_null(False), None)
         some = number.head(_ROWS_FOR_PRECISION).drop_nulls()
@@ -118,7 +118,8 @@ def _numbers(column: pl.Series, is_event: pl.Series, reading: Reading, tally: Co
         tally[f"distinct rounded {role}"] = some.cast(pl.Float32).n_unique()
     if not number.has_nulls():
         return number
-    unusable = column.filter(number.is_null() & ~is_event).cast(pl.String)
+    unusable = column.filter(number.is_null() & ~is_event)
+    unusable = values.as_text(unusable) if column.dtype == pl.Binary else unusable.cast(pl.String)
     if role != "position":
         unusable = values.as_text(unusable).drop_nulls()
     if len(unusable):

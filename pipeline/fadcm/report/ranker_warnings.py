@@ -18,6 +18,12 @@ def about_the_scores(inputs: Inputs) -> Iterator[str]:
     scoring = inputs.scoring
     sample = inputs.sample
     yield from scoring.warnings
+    if not scoring.is_monotone:
+        yield (
+            "Some higher scores get far fewer clicks than lower ones, as when the scales of two models are mixed. "
+            "If a column names each row's model, fadcm puts them on one scale: add "
+            f"--column surface={inputs.traits.likely_model or 'NAME'}."
+        )
     for slot in scoring.likely_pins:
         yield (
             f"Position {slot + 1} of your pages looks pinned: the scores do not put its item there. The replay keeps "

@@ -15,11 +15,13 @@ from fadcm._files import digest
 from fadcm._locations import Address, Location, located
 from fadcm.errors import InputError
 from fadcm.reading.delta_part import Declared, packed_flags, packed_row, packed_schema
+from fadcm.store.deletion_vectors import Descriptor, deleted_rows, file_of
 from fadcm.store.filesystem import FileSystem, named_like
 from fadcm.store.mirror import mirror
 
 LOG = "_delta_log"
-_AS_A_FRAME = "In Python, pass it as a frame or an Arrow reader; or export it as Parquet"
+_EXPORT = "Export it as Parquet with the engine that wrote it"
+_INSTALL = "pip install 'fadcm-replay[delta]'"
 _OF_A_VERSION = re.compile(r"(\d{20})\.(json|checkpoint(?:\.\d{10}\.(\d{10})|\.[\w-]+)?\.(?:parquet|json))")
 _KNOWN_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
@@ -75,39 +77,38 @@ def _resolve_uri(listed: str, table: Location) -> Location:
 
 
 def _require_known_features(opened: Any, table: Location) -> None:
-    if opened.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
-        raise InputError(
-            f"{table} is a Delta table with column mapping, which renames columns. {_AS_A_FRAME}"
-        )
     if unknown := sorted(set(opened.protocol().reader_features or ()) - _KNOWN_FEATURES):
-        raise InputError(f"{table} is a Delta table with the feature {unknown[0]}. {_AS_A_FRAME}")
+        raise InputError(f"{table} is a Delta table with the feature {unknown[0]}. {_EXPORT}")
 
 
-def _deleted_rows(opened: Any, log_folder: Path) -> dict[Location, str]:
-    """Return each file's deletion flags, keyed by its path as if the table were in `log_folder`."""
-    deleted = {}
-    for batch in pa.RecordBatchReader.from_stream(opened.deletion_vectors()):
-        for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            deleted[_resolve_uri(uri, log_folder)] = packed_flags(~kept.values.to_numpy(zero_copy_only=False))
-    return deleted
+def _deleted_rows(vector: Descriptor, table: Location, log_folder: Path, filesystem: FileSystem) -> str:
+    """The packed flags of a deletion vector. The table's own vectors lie beside its log."""
+    if (uri := file_of(vector)) is None:
+        return packed_flags(deleted_rows(vector, None))
+    path = _resolve_uri(uri, log_folder)
+    try:
+        with filesystem.open(path) as file:
+            return packed_flags(deleted_rows(vector, file))
+    except (ValueError, FileNotFoundError) as error:
+        cause = "it is missing" if isinstance(error, OSError) else error
+        raise InputError(f"{table}: cannot read the deletion vector {uri}: {cause}") from None
 
 
-def _parts(opened: Any, table: Location, log_folder: Path) -> list[Part]:
+def _parts(opened: Any, table: Location, log_folder: Path, filesystem: FileSystem) -> list[Part]:
     schema = packed_schema(pa.schema(opened.schema().to_arrow()))
     added = pa.table(opened.get_add_actions())
     if not len(added):
         return []
     keys = opened.metadata().partition_columns
-    has_vector = [False] * len(added)
-    if "deletion_vector" in added.column_names:
-        has_vector = added["deletion_vector"].is_valid().to_pylist()
-    deleted = _deleted_rows(opened, log_folder) if any(has_vector) else {}
+    vectors = (
+        added["deletion_vector"].to_pylist()
+        if "deletion_vector" in added.column_names
+        else [None] * len(added)
+    )
     parts = []
-    for at, listed in enumerate(added["path"].to_pylist()):
+    for at, (listed, vector) in enumerate(zip(added["path"].to_pylist(), vectors, strict=True)):
         partition = packed_row({key: added["partition"][at][key] for key in keys})
-        flags = deleted.get(_resolve_uri(listed, log_folder), "")
-        if has_vector[at] and not flags:
-            raise InputError(f"{table}: cannot read the deletion vector of {listed}. {_AS_A_FRAME}")
+        flags = _deleted_rows(vector, table, log_folder, filesystem) if vector else ""
         parts.append(Part(_resolve_uri(listed, table), Declared(schema, partition, flags)))
     return parts
 
@@ -116,13 +117,15 @@ def snapshot_of(table: Location, filesystem: FileSystem, store: Path) -> Snapsho
     try:
         import deltalake  # noqa: PLC0415 (an extra)
     except ImportError:
-        raise InputError(f"{table} is a Delta table. To read it: pip install 'fadcm-replay[delta]'") from None
+        raise InputError(f"{table} is a Delta table. To read it: {_INSTALL}") from None
     log_folder = _local_log(table, filesystem, store).resolve()
     try:
         opened = deltalake.DeltaTable(log_folder)
         _require_known_features(opened, table)
-        parts = _parts(opened, table, log_folder)
+        parts = _parts(opened, table, log_folder, filesystem)
+    except ImportError:
+        raise InputError(f"{table} has deletion vectors. To read them: {_INSTALL}") from None
     except (deltalake.exceptions.DeltaError, OSError, pa.ArrowException) as error:
         cause = str(error).splitlines()[0].replace(str(log_folder), str(table))
-        raise InputError(f"{table}: cannot read this Delta table's log: {cause}. {_AS_A_FRAME}") from None
+        raise InputError(f"{table}: cannot read this Delta table's log: {cause}. {_EXPORT}") from None
     return Snapshot(table, {filesystem.resolve(part.path): part for part in parts})

@@ -15,6 +15,7 @@ from typing import IO, Literal, Protocol
 
 from fadcm._locations import Location
 from fadcm.reading.opening import InputFile
+from fadcm.store.buckets import StrayKeyError
 
 EntryKind = Literal["file", "folder", "special", "missing"]
 """A pipe or a device is special. Symbolic links are followed."""
@@ -69,7 +70,7 @@ def named_like(pattern: str, folder: Location, filesystem: FileSystem) -> list[L
     """List the folder's entries that match a name pattern; none if it cannot be listed."""
     try:
         return [path for path in filesystem.list(folder) if fnmatch(path.name, pattern)]
-    except (PermissionError, FileNotFoundError, NotADirectoryError):
+    except (PermissionError, FileNotFoundError, NotADirectoryError, StrayKeyError):
         return []
 
 
@@ -80,6 +81,11 @@ def matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
     if pattern[0] == "**":
         return any(matches(parts[skipped:], pattern[1:]) for skipped in range(len(parts) + 1))
     return bool(parts) and fnmatchcase(parts[0], pattern[0]) and matches(parts[1:], pattern[1:])
+
+
+def may_match_below(folder: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Whether a path inside the folder with these parts could fit the pattern."""
+    return any(matches(folder, pattern[:length]) for length in range(len(pattern) + (pattern[-1] == "**")))
 
 
 def base_of(pattern: Location) -> Location:

@@ -142,3 +142,16 @@ def about_bots(log: StoredLog, settings: Settings) -> Iterator[str]:
                 f"The column {name} looks like a flag for bots or other traffic that is not your users', but all rows "
                 f'are counted. Leave those out with --where "{in_sql(name)}::boolean is not true".'
             )
+
+
+def likely_model(log: StoredLog) -> str | None:
+    """An unused column that may name the model behind each row's score."""
+    names = _unused(log.of_kind("log"))
+    return next(
+        (
+            name
+            for name in names
+            if re.fullmatch("(model|ranker|algo(rithm)?)(id|name|version)?", plain(name))
+        ),
+        None,
+    )

@@ -13,14 +13,16 @@ from typing import IO, Any
 
 from fadcm._locations import Address
 from fadcm.errors import InputError
-from fadcm.store.buckets import ask, connect
-from fadcm.store.filesystem import GONE, EntryKind, Version, base_of, matches
+from fadcm.store.buckets import StrayKeyError, ask, connect
+from fadcm.store.filesystem import GONE, EntryKind, Version, base_of, matches, may_match_below
 
 PIECE_BYTES = 2**23  # per request, which times out after 30 seconds
 
 
 def _version_of(listed: Mapping[str, Any]) -> Version:
-    return Version(listed["size"], listed["e_tag"] or f"{listed['size']} {listed['last_modified']}")
+    """Azure lists an ETag without the quotes that it has everywhere else."""
+    tag = listed["e_tag"] or f"{listed['size']} {listed['last_modified']}"
+    return Version(listed["size"], f'"{tag}"' if listed["e_tag"] and not tag.endswith('"') else tag)
 
 
 class _Object(io.RawIOBase):
@@ -55,6 +57,7 @@ class ObjectStores:
     def __init__(self) -> None:
         self._clients: dict[Address, Any] = {}
         self._listed: set[Address] = set()
+        self._skimmed: set[Address] = set()  # listed without their subfolders, one of which has a stray key
         self._children: defaultdict[Address, set[Address]] = defaultdict(set)
         self._versions: dict[Address, Version] = {}
         self._kinds: dict[Address, EntryKind] = {}  # for addresses that no listing covers
@@ -68,10 +71,22 @@ class ObjectStores:
         return not self._listed.isdisjoint([address, *address.parents])
 
     def _load(self, folder: Address) -> None:
-        if self._is_listed(folder):
+        if self._is_listed(folder) or folder in self._skimmed:
             return
         client = self._client(folder)
-        for listed in ask(folder, lambda: client.list(folder.key or None).collect()):
+        try:
+            self._add(folder, ask(folder, lambda: client.list(folder.key or None).collect()))
+            self._listed.add(folder)
+        except StrayKeyError:
+            level = ask(folder, lambda: client.list_with_delimiter(folder.key or None))
+            self._add(folder, level["objects"])
+            for subfolder in (folder.bucket / prefix for prefix in level["common_prefixes"]):
+                self._children[folder].add(subfolder)
+                self._children.setdefault(subfolder, set())
+            self._skimmed.add(folder)
+
+    def _add(self, folder: Address, objects: Sequence[Mapping[str, Any]]) -> None:
+        for listed in objects:
             address = folder.bucket / listed["path"]
             is_marker = not listed["size"] and not address.suffix  # folder marker from a console or Hadoop
             if is_marker or address == folder:
@@ -82,7 +97,6 @@ class ObjectStores:
                 self._children[parent].add(child)
                 if is_known or parent == folder:
                     break
-        self._listed.add(folder)
 
     def list(self, folder: Address) -> Sequence[Address]:
         self._load(folder)
@@ -100,13 +114,13 @@ class ObjectStores:
                     continue
                 if matches(address.parts, pattern.parts):
                     yield address
-                if address in self._children:
+                if address in self._children and may_match_below(address.parts, pattern.parts):
                     waiting.append(address)
 
     def kind(self, address: Address) -> EntryKind:
         if address in self._children:
             return "folder"
-        if self._is_listed(address.parent):
+        if self._is_listed(address.parent) or address.parent in self._skimmed:
             return "missing" if self._versions.get(address, GONE) == GONE else "file"
         if address not in self._kinds:
             self._kinds[address] = self._probe(address)
@@ -118,6 +132,8 @@ class ObjectStores:
         try:
             if ask(address, lambda: next(iter(client.list(address.key or None, chunk_size=1)), None)):
                 return "folder"
+        except StrayKeyError:
+            return "folder"
         except PermissionError:
             if not address.key or self.version(address) == GONE:
                 raise

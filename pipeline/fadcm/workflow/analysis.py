@@ -28,6 +28,7 @@ from fadcm.sessions.sample import Sample
 from fadcm.sessions.visits import bounds, totals
 from fadcm.sessions.workers import Workers
 from fadcm.settings import Settings
+from fadcm.store.hints import likely_model
 from fadcm.store.stored_log import StoredLog
 from fadcm.validation.check import Checks, check
 from fadcm.workflow.driver import Driver
@@ -61,6 +62,7 @@ def _unscored_pages(sample: Sample) -> float:
 def _traits(log: StoredLog, sample: Sample, scoring: Scoring, settings: Settings) -> LogTraits:
     return LogTraits(
         has_scores=sample.has_scores,
+        likely_model=likely_model(log),
         names_scores=bool(settings.columns.get("score")),
         unscored_pages=_unscored_pages(sample),
         scores_explain_order=scoring.explains_order,

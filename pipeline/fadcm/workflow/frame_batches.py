@@ -79,6 +79,16 @@ def _narrowed(reader: pa.RecordBatchReader, is_used: IsUsed, metadata: Any) -> p
     return pa.RecordBatchReader.from_batches(schema, batches())
 
 
+def _of_iceberg_scan(scan: Any) -> pa.RecordBatchReader:
+    """Read one file at a time. The scan's own reader reads all files ahead, however slowly it is consumed."""
+    from pyiceberg.io.pyarrow import ArrowScan, schema_to_pyarrow  # noqa: PLC0415 (the user's own)
+
+    schema = schema_to_pyarrow(scan.projection())
+    files = ArrowScan(scan.table_metadata, scan.io, scan.projection(), scan.row_filter, scan.case_sensitive)
+    batches = (batch.cast(schema) for task in scan.plan_files() for batch in files.to_record_batches([task]))
+    return pa.RecordBatchReader.from_batches(schema, batches)
+
+
 def batches_of(frame: Any, is_used: IsUsed) -> pa.RecordBatchReader:
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(frame, pandas.Series):
@@ -86,7 +96,8 @@ def batches_of(frame: Any, is_used: IsUsed) -> pa.RecordBatchReader:
     if pandas and isinstance(frame, pandas.DataFrame):
         return _of_pandas(frame, is_used, pandas).to_reader()
     if not hasattr(frame, "__arrow_c_stream__"):
-        frame = frame.to_arrow_batch_reader()
+        is_whole_scan = hasattr(frame, "plan_files") and frame.limit is None
+        frame = _of_iceberg_scan(frame) if is_whole_scan else frame.to_arrow_batch_reader()
     reader = pa.RecordBatchReader.from_stream(frame)
     is_stale = isinstance(frame, pa.Table) and any(
         len(span) != len(frame) for span in range_index(frame.schema).values()

@@ -61,6 +61,10 @@ def name_of(url: str) -> str:
 
 
 def send(url: str, title: str, text: str) -> bool:
-    """Send a notification, and return whether it was delivered."""
+    """Send a notification, and return whether it was delivered. It is cut to the length that the service takes."""
     with _without_client_logs():
-        return bool(_targets([url]).notify(title=title, body=text, body_format="text"))
+        targets = _targets([url])
+        if "overflow=" not in url:
+            for target in targets:
+                target.overflow_mode = type(target.overflow_mode).TRUNCATE
+        return bool(targets.notify(title=title, body=text, body_format="text"))

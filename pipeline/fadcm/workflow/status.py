@@ -24,6 +24,7 @@ from fadcm.workflow.workspace import Workspace
 KILLED = "the run was killed, or its machine went down, before it ended"
 _KEPT = 200  # the most failures, and the most pending notifications, that are kept
 _KEPT_FLOW_RUNS = 10
+_MOST_REFUSED = 5  # if so many notifications fail in a row, their service is taken to be down
 # A re-ranker that is held back is told again after this many days of the log: every night, but not every hour.
 _REMINDER = 0.8
 _LOCK_TIMEOUT = 10  # seconds to wait for the workspace's lock in order to record a failure
@@ -181,19 +182,36 @@ class Recorder:
         finally:  # notify even if the status could not be written
             self._deliver()
 
+    def _warn(self, message: str) -> None:
+        with contextlib.suppress(OSError):
+            self._say(f"Warning: --notify: {message}")
+
+    def _deliver_to(self, url: str, name: str, number: int) -> None:
+        """A message that fails just before and just after another arrives is refused, and must not block the rest."""
+        status = self.status
+        failed: list[tuple[str, str]] = []
+        for message in status.untold[status.told.get(name, 0) :]:
+            if not notify.send(url, *message):
+                failed.append(message)
+                if len(failed) == _MOST_REFUSED:
+                    break
+                continue
+            for title, text in failed:
+                if not notify.send(url, title, text):
+                    self._warn(f"URL {number} refused the message {title!r}.")
+            status.told[name] = status.told.get(name, 0) + len(failed) + 1
+            failed = []
+            with contextlib.suppress(OSError):
+                self._save(self._write_status)
+        if failed:
+            self._warn(f"URL {number} could not be reached.")
+
     def _deliver(self) -> None:
         """Send each URL its queued notifications in order. Failures are retried after the next attempt."""
         status = self.status
         names = [notify.name_of(url) for url in self._settings.notify_urls]
         for number, (name, url) in enumerate(zip(names, self._settings.notify_urls, strict=True), 1):
-            for title, text in status.untold[status.told.get(name, 0) :]:
-                if not notify.send(url, title, text):
-                    with contextlib.suppress(OSError):
-                        self._say(f"Warning: --notify: URL {number} could not be reached.")
-                    break
-                status.told[name] = status.told.get(name, 0) + 1
-                with contextlib.suppress(OSError):
-                    self._save(self._write_status)
+            self._deliver_to(url, name, number)
         if done := min((status.told.get(name, 0) for name in names), default=0):
             self._drop_oldest(done)
             with contextlib.suppress(OSError):
