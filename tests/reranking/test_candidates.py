@@ -8,7 +8,7 @@ from fadcm.sessions.candidates import CandidateTables
 from fadcm.sessions.passes import take_sample
 from tests.support.decisions import shipped
 from tests.support.feeds import Feed
-from tests.support.running import sessions_of
+from tests.support.running import estimated, sessions_of
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 FEED = Feed(0, sessions=1500, rate=0.3)
@@ -60,8 +60,14 @@ def test_missing_candidates_are_refused_or_asked_for(tmp_path):
     settings = {"columns": FEED.columns, "out": tmp_path / "out"}
     with pytest.raises(fadcm.InputError, match=r"gone\.csv: no such file"):
         fadcm.estimate(log, candidates=tmp_path / "gone.csv", **settings)
-    with pytest.raises(fadcm.InputError, match="as --candidates, it has no column for score"):
-        fadcm.estimate(log, candidates=candidates.drop("score"), **settings)
+    with pytest.raises(fadcm.InputError, match="as --candidates, it has no column for item"):
+        fadcm.estimate(log, candidates=candidates.drop("item"), **settings)
+    candidates.drop("score").write_parquet(tmp_path / "unscored.parquet")
+    unscored = estimated(
+        tmp_path, log, candidates=tmp_path / "unscored.parquet", columns=FEED.columns, subjects=["reranker"]
+    )
+    assert "so those rows have no score" in " ".join(unscored.warnings)
+    assert unscored.reranker.among == "pages"
     (tmp_path / "logs").mkdir()
     log.write_parquet(tmp_path / "logs" / "log.parquet")
     candidates.write_parquet(tmp_path / "logs" / "candidates.parquet")

@@ -26,6 +26,8 @@ def too_few(matched: int, pages: int, by_request: bool) -> str | None:
 
 def mismatch(shown: pl.DataFrame, candidates: pl.DataFrame, item_keys: np.ndarray) -> str | None:
     """Why the candidates cannot be used, or None."""
+    if candidates.is_empty():
+        return f"None of the candidates has the score or the value that the log's rows have. {_FALLBACK}"
     best = candidates.filter(pl.col("score").rank("ordinal", descending=True).over("page") <= _BEST)
     if np.isin(best["item"].to_numpy(), item_keys).mean() < thresholds.MIN_KNOWN_CANDIDATES:
         return (

@@ -80,10 +80,9 @@ def _explained(error: BaseException, address: Address) -> Exception:
             "or name the other objects with a pattern"
         )
     if _EXPIRED.search(text):
-        advice = (
-            "the keys have expired. Those in the environment are never renewed, so use a profile or a role"
+        return InputError(
+            f"{address}: the keys have expired. Those in the environment are never renewed, so use a profile or a role"
         )
-        return PermissionError(errno.EACCES, advice, str(address))
     if _TRANSCODED.search(text):
         return InputError(
             f"{address}: the store does not serve this object as it is stored, as with Content-Encoding: gzip. "
