@@ -41,6 +41,9 @@ MAX_CATALOGUE_NOISE = 0.5
 winner."""
 MIN_REPLAY_PAGES = 100
 """Held-out pages needed to measure the re-ranker's lift, or to check it on shuffled pages."""
+DIVERSIFIED_MARGIN = 0.004
+"""On diversified pages, this margin is added in quadrature to the lift's CI. An earlier re-ranker's order holds what
+it learned from other clicks, which the reward model lacks. It is fitted to the errors on eight synthetic feeds."""
 MAX_UNSCORED_PAGES = 0.5
 """If a larger share of the pages lacks a score, the next step is to log those scores, and not more days."""
 MIN_BASELINE_UNITS = 200

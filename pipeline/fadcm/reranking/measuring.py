@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from fadcm.decision.thresholds import DIVERSIFIED_MARGIN
 from fadcm.estimation.scoring import Scoring
 from fadcm.off_policy.estimates import OffPolicyEstimates, estimate_in_memory
 from fadcm.off_policy.weights import EVERY_PLACE, reranked
@@ -141,6 +142,9 @@ class Replayed:
     def _next_day(self, model: RewardModel, lost: float) -> Estimate:
         """The CI is extended by the possible effect on loading further pages, and rounded outwards to 0.01%."""
         value, low, high = (end or 0.0 for end in model.estimate(self.served))
+        if self.scoring.order and self.scoring.order.is_diversified:
+            low = value - math.hypot(value - low, DIVERSIFIED_MARGIN)
+            high = value + math.hypot(high - value, DIVERSIFIED_MARGIN)
         loading = model.lift_from_further_pages(self.served)
         return Estimate(
             value - lost,
