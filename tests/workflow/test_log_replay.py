@@ -1,16 +1,20 @@
-"""`evaluate --policy`, and the same replay as a part of `run`. All logs are synthetic."""
+"""`evaluate --policy`, and the same replay as a part of `run`. All logs but RankLens are synthetic."""
+
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 import fadcm
 from fadcm.decision import policies
+from fadcm.replay.lineup import line_up
 from fadcm.stats.estimate import Estimate
 from fadcm.workflow import log_replay, run_builder
 from fadcm_flows.digest import as_markdown
 from tests.support.shuffled import Shuffled
 
 LOG = Shuffled(fatigue=0.3).log(1500)
+RANKLENS = Path(__file__).resolve().parents[3] / "shared" / "data" / "ranklens" / "log.parquet"
 BOTH = ["random", "thompson"]
 QUICK = {"horizon": 500, "runs": 4, "draws": 0}
 
@@ -126,3 +130,16 @@ def test_only_a_significant_lead_of_another_algorithm_counts():
     assert policies.runner_up(families, {"a2": behind, "b": behind, "c": level}) == ("c", False)
     assert policies.runner_up({"a": "x", "a2": "x"}, {"a2": behind}) == ("a2", True)
     assert policies.runner_up({"a": "x"}, {}) == (None, False)
+
+
+def test_the_logged_policy_is_never_labelled_as_the_ranker():
+    for chosen in ([], ["logged"]):
+        labels = {spec.typed: label for spec, label in zip(*line_up(chosen, False, True), strict=True)}
+        assert "not your ranker" in labels["logged"]
+
+
+@pytest.mark.skipif(not RANKLENS.exists(), reason="RankLens is not in ../shared")
+def test_on_ranklens_a_random_policy_earns_what_the_shuffle_did(tmp_path):
+    found = evaluated(RANKLENS, tmp_path, top=5).summary["evaluation"]
+    assert found["policies"]["random"]["value"] == pytest.approx(found["logged"]["value"], abs=0.02)
+    assert 1.5 * found["logged"]["value"] < found["policies"]["thompson"]["low"]

@@ -70,6 +70,7 @@ def about_tables_without(files: list[LogFile], reading: Reading) -> Iterator[str
             for file in used
             if (unfit := file.table.unfit.get(name))
             and name in file.table.roles.values()
+            and not (file.table.kind == "items" and name == file.table.roles["item"])  # see `listed_ids`
             and (file.table.kind in derived_in or not unfit.lacks_columns)
         ]
         if skipped:
