@@ -11,6 +11,8 @@ from fadcm.report.labels import ESTIMATES, EVALUATIONS, simulator
 from fadcm.report.numbers import interval, number, percent, significant
 from fadcm.summary import Summary
 
+_QUOTED = re.compile(r"""(?<= )(['"])(?:\\.|(?!\1)[^\\])*\1""")  # a text as `repr` writes it
+
 
 class Brief(NamedTuple):
     title: str
@@ -101,12 +103,17 @@ def briefs(summary: Summary) -> Iterator[Brief]:
         )
 
 
+def without_user_ids(warning: str) -> str:
+    """Mask what a warning about user ids quotes, since Prefect's server may be on another machine."""
+    return _QUOTED.sub("(id in the report)", warning) if "user ids" in warning else warning
+
+
 def as_markdown(summary: Summary) -> str:
     def plain(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|!&#~])", r"\\\1", " ".join(text.split()))
 
     lines = [f"- {plain(finding)}" for finding in summary.findings]
-    lines += [f"- **Warning:** {plain(warning)}" for warning in summary.warnings]
+    lines += [f"- **Warning:** {plain(without_user_ids(warning))}" for warning in summary.warnings]
     for title, headings, rows in briefs(summary):
         lines += ["", f"### {plain(title)}", ""]
         lines += [f"| {' | '.join(map(plain, row))} |" for row in (headings, ["---"] * len(headings), *rows)]

@@ -25,7 +25,7 @@ from fadcm.workflow.driver import Driver
 from fadcm.workflow.result import Result
 from fadcm.workflow.status import attempt
 from fadcm_flows.cluster import runner_for
-from fadcm_flows.digest import as_markdown
+from fadcm_flows.digest import as_markdown, without_user_ids
 from fadcm_flows.watch import Caller
 
 Value = TypeVar("Value")
@@ -122,7 +122,7 @@ def _execute(command: str, paths: Paths, settings: Settings, dask: str | None) -
     if outer:
         outer.end(result)
     for warning in result.warnings:
-        get_run_logger().warning(warning)
+        get_run_logger().warning(without_user_ids(warning))
     markdown = as_markdown(result._summary)
     create_markdown_artifact(markdown, key="fadcm-summary", description="Findings and estimates")
     return result.summary

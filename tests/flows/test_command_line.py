@@ -10,6 +10,7 @@ import pytest
 
 from fadcm import Result, estimate, run
 from fadcm.settings import Settings
+from fadcm_flows.digest import without_user_ids
 from tests.support.running import (
     KUAIRAND_COLUMNS,
     QUICK,
@@ -19,6 +20,7 @@ from tests.support.running import (
     outcome,
     own_environment,
 )
+from tests.support.traffic import traffic, with_a_bot
 from tests.support.worlds import thirty_items
 
 ROOT = Path(__file__).parents[2]
@@ -102,6 +104,29 @@ def test_prefect_runs_a_task_a_stage_retries_a_fault_and_stays_on_this_machine(t
     assert tasks == dict.fromkeys(stages, "COMPLETED")
     assert "Regret in the fitted simulator" in database.execute("select data from artifact").fetchone()[0]
     assert any("tables were parsed" in message for (message,) in database.execute("select message from log"))
+
+
+def test_a_bot_is_named_to_the_user_but_not_to_prefect(tmp_path):
+    with_a_bot(traffic(1000, 6), "crawler-7").write_parquet(tmp_path / "log.parquet")
+    command = [sys.executable, "-m", "fadcm_flows", "estimate", "log.parquet", "--json"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=own_environment(tmp_path), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert any("crawler-7" in warning for warning in json.loads(done.stdout)["warnings"])
+    database = sqlite3.connect(tmp_path / "fadcm-out" / "prefect" / "prefect.db")
+    for texts in ("select data from artifact", "select message from log"):
+        assert any("look like bots" in text for (text,) in database.execute(texts))
+    assert not any("crawler-7" in line for line in database.iterdump())
+
+
+@pytest.mark.parametrize("name", ["7", "o'neill", 'a "b" c', "both ' and \"", "ends in \\"])
+def test_a_user_id_is_masked_whatever_its_quotes(name):
+    warning = "These user ids: {} (5%), {}. They are in the paper's simulator and the log's counts."
+    assert without_user_ids(warning.format(repr(name), repr(name))) == warning.format(
+        *["(id in the report)"] * 2
+    )
+    assert without_user_ids(f"An item such as {name!r}.") == f"An item such as {name!r}."
 
 
 def test_kuairand_gives_a_regret_report_and_warns_that_g_is_below_q(tmp_path, real_data):
