@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -116,10 +118,20 @@ def test_evaluate_tries_a_reranker_on_other_users_shuffled_pages(tmp_path):
     settings = {"columns": {"score": "score"}, "randomized": True, "out": tmp_path}
     learned = fadcm.estimate(log.filter(pl.col("user") % 2 == 0), **settings).summary["reranker"]
     others = log.filter(pl.col("user") % 2 == 1)
-    ours = fadcm.evaluate(others, ranking=learned["file"], **settings).summary["evaluation"]
+    result = fadcm.evaluate(others, ranking=learned["file"], **settings)
+    ours = result.summary["evaluation"]
     gain = ours[ours["trusted"]]["value"] / ours["logged"]["value"] - 1
     assert gain == pytest.approx(learned["gain"]["value"], abs=0.1)
     assert gain > 0.05
+    assert not any("outside the range" in warning for warning in result.warnings)
+
+    is_scaled = pl.col("user") % 4 == 1
+    mixed = others.with_columns(score=pl.col("score") * pl.when(is_scaled).then(1024).otherwise(1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        told = fadcm.evaluate(mixed, ranking=learned["file"], **settings).warnings
+    expected = f"{len(others.filter(is_scaled)):,} of {len(others):,} impressions are on pages whose scores"
+    assert any(warning.startswith(expected) for warning in told)
 
 
 @pytest.mark.parametrize(

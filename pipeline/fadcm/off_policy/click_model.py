@@ -29,6 +29,7 @@ def cells_of(rows: pl.DataFrame) -> pl.DataFrame:
     """Counts by item and position, with the lowest and highest probability that the target policy gives each."""
     target = pl.col("target") if "target" in rows else pl.lit(0.0)
     unscored = pl.col("score").null_count() if "score" in rows else pl.lit(0)
+    off_scale = pl.col("is_off_scale").sum() if "is_off_scale" in rows else pl.lit(0)
     return (
         with_outcome(rows)
         .group_by("item", "position")
@@ -43,6 +44,7 @@ def cells_of(rows: pl.DataFrame) -> pl.DataFrame:
             least=target.min(),
             most=target.max(),
             unscored=unscored.cast(pl.Int64),
+            off_scale=off_scale.cast(pl.Int64),
         )
     )
 

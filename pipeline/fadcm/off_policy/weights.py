@@ -7,6 +7,7 @@ Either kind of log becomes a frame with these columns:
     counts               whether the row's clicks are of interest
     first, ties          with a ranking: it puts the item at one of `ties` positions, from `first` on
     page, category       with a ranking; category 0 is none
+    is_off_scale         with a re-ranker: the page's scores are on another scale than it learned
     target               with propensities: the target policy's probability
     reward               if it replaces the click
 """
@@ -79,7 +80,7 @@ class ShuffledBucket:
         seen = impressions_of(self.window.rows(self.bucket, read)[0])
         pages, is_shuffled = shuffled_pages_of(seen, self.is_all_shuffled)
         columns = {"user": seen.user, "item": seen.item, "click": seen.click > 0}
-        columns["score"] = np.array(self.ranking.scores(seen, pages), np.float64)
+        columns |= self.ranking.columns(seen, pages)
         if self.has_reward:
             columns["reward"] = np.array(seen.column("reward"))
         rows = pl.DataFrame(columns | {"page": spread(pages[:-1], pages), "position": ranks(pages)})

@@ -53,6 +53,7 @@ class Reranker:
         self._id = document.get("id")
         self._score_ranges = self._document.score_ranges()
         self._has_warned = False
+        self._off_scale_requests = 0
 
     @property
     def id(self) -> str:
@@ -205,6 +206,7 @@ class Reranker:
         known = self._score_ranges[surface]
         if not known.excludes(score):
             return False
+        self._off_scale_requests += 1
         if not self._has_warned:
             self._has_warned = True
             warnings.warn(

@@ -204,6 +204,12 @@ def _warnings_about_pages(
         yield f"{left_out:,} impressions are left out: their pages were not shuffled, or repeat a position."
     if unscored:
         yield f"{unscored / rows:.1%} of the impressions are of items without a score. They are put last."
+    if off_scale := int(cells["off_scale"].sum()):
+        yield (
+            f"{off_scale:,} of {rows:,} impressions are on pages whose scores lie far outside the range that the "
+            "re-ranker learned. As in serving, it ignores fatigue there and keeps your ranker's order. "
+            "If the scale has changed, convert the scores with --derive, or learn the re-ranker again."
+        )
     if interactions and interactions.is_significant:
         yield (
             "In this log, an item's clicks depend on the items before it, through fatigue or users leaving. "
