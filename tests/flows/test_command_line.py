@@ -108,12 +108,8 @@ def test_prefect_runs_a_task_a_stage_retries_a_fault_and_stays_on_this_machine(t
 
 def test_a_bot_is_named_to_the_user_but_not_to_prefect(tmp_path):
     with_a_bot(traffic(1000, 6), "crawler-7").write_parquet(tmp_path / "log.parquet")
-    command = [sys.executable, "-m", "fadcm_flows", "estimate", "log.parquet", "--json"]
-    done = subprocess.run(
-        command, cwd=tmp_path, env=own_environment(tmp_path), capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert any("crawler-7" in warning for warning in json.loads(done.stdout)["warnings"])
+    summary = fadcm_json(tmp_path, "estimate", "log.parquet")
+    assert any("crawler-7" in warning for warning in summary["warnings"])
     database = sqlite3.connect(tmp_path / "fadcm-out" / "prefect" / "prefect.db")
     for texts in ("select data from artifact", "select message from log"):
         assert any("look like bots" in text for (text,) in database.execute(texts))
